@@ -1,0 +1,5 @@
+"""Curves and their readers. Nothing here imports JAX."""
+
+from mfdlm_jax.data.curves import Curves
+
+__all__ = ["Curves"]

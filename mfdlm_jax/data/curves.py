@@ -1,0 +1,440 @@
+"""The data of a fit: curves of several outcomes over shared time steps."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mfdlm_jax.data import storage
+from mfdlm_jax.data.align import align, common_unit, overlay, spread
+from mfdlm_jax.data.arrays import outcomes_from_arrays
+from mfdlm_jax.data.calendar import Calendar, infer_calendar, show_time
+from mfdlm_jax.data.frames import outcomes_from_pandas, outcomes_from_xarray
+from mfdlm_jax.data.outcome import RESAMPLED, Outcome
+from mfdlm_jax.data.times import between, nothing_between
+from mfdlm_jax.errors import InputError
+
+MIN_TIMES = 2
+MIN_POINTS = 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curves:
+    """Curves of one or more outcomes, one for each series and time step. Immutable.
+
+    Build it with `read_curves`, `from_arrays`, `from_pandas` or `from_xarray`.
+
+    Attributes:
+        outcomes: The names of the outcomes.
+        tau: For each outcome, its points: sorted and distinct.
+        values: For each outcome, an array (series, time, point) with NaN where a cell is missing.
+        time: One date or number for each step. A step that the input skipped is there, all missing.
+        series: The labels of independent series (trials, subjects), or None for a single series.
+        series_info: A row of labels for each series, such as its subject and condition.
+        tau_unit: The unit of tau, where it is known.
+        attrs: Notes that survive storage and slicing.
+        levels: After `diff`, the data before it, which have one more step at the start.
+    """
+
+    outcomes: tuple[str, ...]
+    tau: tuple[np.ndarray, ...]
+    values: tuple[np.ndarray, ...]
+    time: pd.Index
+    series: pd.Index | None = None
+    series_info: pd.DataFrame | None = None
+    tau_unit: str | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+    levels: "Curves | None" = None
+    _calendar: Calendar | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tau", tuple(map(_read_only, self.tau)))
+        object.__setattr__(self, "values", tuple(map(_read_only, self.values)))
+        object.__setattr__(self, "attrs", _json_copy(self.attrs))
+        for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
+            expected = (1 if self.series is None else len(self.series), len(self.time), len(tau))
+            if values.shape != expected:
+                raise InputError(
+                    f"Outcome {name!r} has shape {values.shape}; expected (series, time, point) = {expected}."
+                )
+
+    @classmethod
+    def from_arrays(
+        cls,
+        values: Any,
+        tau: Any,
+        time: Any = None,
+        outcomes: Sequence[str] | str | None = None,
+        series: Any = None,
+        *,
+        series_info: Any = None,
+        tau_unit: str | None = None,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> "Curves":
+        """Curves from arrays. NaN and masked cells are missing.
+
+        Args:
+            values: An array (time, point) or (series, time, point), a list of (time, point) arrays for
+                series of different lengths, or a dict from outcome name to any of these.
+            tau: The points in any order, or an array shaped like the values where the points change over
+                time; or a dict of these by outcome.
+            time: Dates or numbers, or a dict of them by outcome. By default 0, 1, 2, ...
+            outcomes: The name of a single outcome ("y" by default), the names of a list of arrays, or
+                the keys to take from a dict.
+            series: A distinct label for each series.
+            series_info: A frame or dict of columns with a row for each series.
+            tau_unit: The unit of tau, for labels.
+            attrs: Notes that JSON can hold.
+        """
+        parts = outcomes_from_arrays(values, tau, time, outcomes, series)
+        return assemble(parts, series_info=series_info, tau_unit=tau_unit, attrs=attrs)
+
+    @classmethod
+    def from_pandas(
+        cls,
+        data: pd.DataFrame | Mapping[str, pd.DataFrame],
+        *,
+        time: str | None = None,
+        tau: Any = None,
+        value: str | Sequence[str] | None = None,
+        outcome: str | None = None,
+        series: str | None = None,
+        series_info: Any = None,
+        tau_unit: str | None = None,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> "Curves":
+        """Curves from a wide frame, a long frame, or a dict from outcome name to frame.
+
+        A wide frame has a row for each time and a column for each point, labelled 3, "3 Mo" or "12 Hz";
+        `tau` may list the points instead. A long frame has a row for each cell. `time`, `tau`, `value`,
+        `outcome` and `series` name its columns where they are called something else; several `value`
+        columns are an outcome each.
+        """
+        roles = {"time": time, "tau": tau, "value": value, "outcome": outcome, "series": series}
+        parts = outcomes_from_pandas(data, roles)
+        return assemble(parts, series_info=series_info, tau_unit=tau_unit, attrs=attrs)
+
+    @classmethod
+    def from_xarray(
+        cls,
+        data: xr.DataArray | xr.Dataset,
+        *,
+        time: str = "time",
+        tau: str = "tau",
+        outcome: str = "outcome",
+        series: str = "series",
+    ) -> "Curves":
+        """Curves from a DataArray, or from a Dataset with a variable for each outcome.
+
+        The arguments name the dimensions, which may come in any order; `outcome` and `series` need not be
+        there. Other coordinates along `series` become `series_info`.
+        """
+        parts, info = outcomes_from_xarray(data, time, tau, outcome, series)
+        return assemble(parts, series_info=info, attrs={k: v for k, v in data.attrs.items() if _is_json(v)})
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> "Curves":
+        """The inverse of `to_dataset`."""
+        return storage.from_dataset(dataset, cls)
+
+    @property
+    def grid(self) -> np.ndarray:
+        """The points of all outcomes, sorted."""
+        return np.unique(np.concatenate(self.tau))
+
+    def check_usable(self) -> None:
+        """Raise `InputError` if no model can be fitted to these curves."""
+        if len(self.time) < MIN_TIMES:
+            raise InputError(f"The data have {len(self.time)} time step; a fit needs at least {MIN_TIMES}.")
+        points = set()
+        for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
+            seen = ~np.isnan(values)
+            if not seen.any():
+                cause = (
+                    "every cell is missing" if self.levels is None else "no point is observed twice in a row"
+                )
+                raise InputError(f"Outcome {name!r} is empty: {cause}. Leave it out.")
+            if np.nanmin(values) == np.nanmax(values):
+                raise InputError(f"Outcome {name!r} is constant at {np.nanmin(values):g}. Leave it out.")
+            if seen.any(axis=2).sum() < MIN_TIMES:
+                raise InputError(
+                    f"Outcome {name!r} is observed at one time; a fit needs at least {MIN_TIMES}."
+                )
+            if np.array_equal(
+                np.fmin.reduce(values, (0, 1)), np.fmax.reduce(values, (0, 1)), equal_nan=True
+            ) and (seen.sum(axis=(0, 1)).max() > 1):
+                raise InputError(
+                    f"Outcome {name!r} is constant: it is the same curve at every time. Leave it out."
+                )
+            points.update(tau[seen.any(axis=(0, 1))])
+        if len(points) < MIN_POINTS:
+            raise InputError(
+                f"The curves have one distinct point, tau = {points.pop():g}; a fit needs at least {MIN_POINTS}. "
+                "Join files of one point each into an outcome with {name: [file, ...]} (NAME=FILE NAME=FILE ...)."
+            )
+
+    def diff(self) -> "Curves":
+        """The changes from step to step, missing where either end is. `levels` keeps these curves."""
+        if len(self.time) < 2:
+            raise InputError("Changes need at least two time steps, and the data have one.")
+        changes = tuple(np.diff(values, axis=1) for values in self.values)
+        return replace(self, values=changes, time=self.time[1:], levels=self, _calendar=self._steps)
+
+    def select(
+        self,
+        start: Any = None,
+        end: Any = None,
+        outcomes: Sequence[str] | str | None = None,
+        series: Any = None,
+    ) -> "Curves":
+        """The steps from `start` to `end` inclusive, and the named outcomes and series in the order given.
+
+        `series` is a label, a list of labels or a Boolean mask.
+        """
+        steps = between(self.time, start, end)
+        if steps.start >= steps.stop:
+            raise nothing_between("select", self.time, start, end)
+        kept = None if outcomes is None else _positions(pd.Index(self.outcomes), outcomes, "outcome")
+        if series is not None and self.series is None:
+            raise InputError("These curves are a single series, so there is none to select.")
+        return self._take(steps, kept, None if series is None else _positions(self.series, series, "series"))
+
+    def head(self, n: int) -> "Curves":
+        """The first `n` steps. Nothing later remains, in `levels` either."""
+        if n < 1:
+            raise InputError(f"head needs at least one step, not {n}.")
+        return self._take(slice(0, min(n, len(self.time))), None, None)
+
+    def resample(self, period: str) -> "Curves":
+        """The last curve of each "week" (dated on its Friday) or "month" (dated on its last day).
+
+        Changes become the changes between the resampled levels.
+        """
+        if self.levels is not None:
+            return self.levels.resample(period).diff()
+        return self._rebuilt([part.resample(period) for part in self._parts()], RESAMPLED[period])
+
+    def future_times(self, h: int) -> pd.Index:
+        """The `h` steps after the last. Future holidays are not known: every business day is a step."""
+        if h < 0:
+            raise InputError(f"The number of future steps cannot be negative, and is {h}.")
+        return self._steps.after(self.time, h)
+
+    def append(self, new: "Curves") -> "Curves":
+        """These curves followed by later ones of the same outcomes and series. Skipped steps are missing."""
+        if (self.levels is None) != (new.levels is None):
+            raise InputError(
+                "Changes and levels cannot be appended to each other. To add new levels to changes, use "
+                "changes.levels.append(new).diff()."
+            )
+        if new.time[0].__class__ is pd.Timestamp and not isinstance(self.time, pd.DatetimeIndex):
+            raise InputError("The new curves have dates, but these have numbers for times.")
+        if isinstance(self.time, pd.DatetimeIndex) and not isinstance(new.time, pd.DatetimeIndex):
+            raise InputError("The new curves have numbers for times, but these have dates.")
+        if new.time[0] <= self.time[-1]:
+            raise InputError(
+                f"The new curves start at {show_time(new.time[0])}, which is not after {show_time(self.time[-1])}. "
+                "Keep the later ones with select(start=...)."
+            )
+        if self.levels is not None and new.levels is not None:
+            later = (
+                new.levels.select(start=new.time[0]) if new.levels.time[0] == self.time[-1] else new.levels
+            )
+            return self.levels.append(later).diff()
+        return self._followed_by(new)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The observed cells, with columns outcome, time, tau and value, after series if there are several."""
+        frames = []
+        for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
+            layer, step, point = np.nonzero(~np.isnan(values))
+            columns = {} if self.series is None else {"series": self.series[layer]}
+            columns |= {"outcome": name, "time": self.time[step], "tau": tau[point]}
+            frames.append(pd.DataFrame({**columns, "value": values[layer, step, point]}))
+        return pd.concat(frames, ignore_index=True)
+
+    def to_xarray(self) -> xr.DataArray:
+        """An array ([series,] time, outcome, tau) on the points of all outcomes."""
+        grid = self.grid
+        values = np.stack(
+            [spread(part, self.time, self.series, grid).values for part in self._parts()], axis=2
+        )
+        coords: dict[str, Any] = {
+            "time": self.time.to_numpy(),
+            "outcome": list(self.outcomes),
+            "tau": ("tau", grid, {"units": self.tau_unit} if self.tau_unit else {}),
+        }
+        array = xr.DataArray(
+            values, coords, ("series", "time", "outcome", "tau"), attrs=_json_copy(self.attrs)
+        )
+        if self.series is None:
+            return array.isel(series=0)
+        info = {} if self.series_info is None else self.series_info
+        labels = {name: ("series", np.asarray(info[name])) for name in info if name not in array.dims}
+        return array.assign_coords({"series": np.asarray(self.series), **labels})
+
+    def to_dataset(self) -> xr.Dataset:
+        """Everything in these curves, in a form that NetCDF stores without loss."""
+        return storage.to_dataset(self)
+
+    def __repr__(self) -> str:
+        span = f"{show_time(self.time[0])} to {show_time(self.time[-1])}, {self._steps}"
+        series = "" if self.series is None else f"{len(self.series)} series, "
+        lines = [
+            f"Curves{'' if self.levels is None else ' (changes)'}: {series}{len(self.time)} times ({span})"
+        ]
+        width = max(map(len, self.outcomes))
+        for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
+            points = (
+                f"{len(tau)} points from {tau[0]:g} to {tau[-1]:g}"
+                if len(tau) > 1
+                else f"1 point at {tau[0]:g}"
+            )
+            unit = f" {self.tau_unit}" if self.tau_unit else ""
+            lines.append(f"  {name:<{width}}  {points}{unit}, {np.isnan(values).mean():.1%} missing")
+        return "\n".join(lines)
+
+    @property
+    def _steps(self) -> Calendar:
+        return self._calendar or infer_calendar(self.time)
+
+    def _parts(self) -> list[Outcome]:
+        return [
+            Outcome(name, self.time, tau, values, self.series, self.tau_unit)
+            for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True)
+        ]
+
+    def _rebuilt(self, parts: Sequence[Outcome], calendar: Calendar) -> "Curves":
+        parts, calendar = align(parts, calendar)
+        tau, values = tuple(part.tau for part in parts), tuple(part.values for part in parts)
+        return replace(self, tau=tau, values=values, time=parts[0].time, _calendar=calendar)
+
+    def _followed_by(self, new: "Curves") -> "Curves":
+        if set(new.outcomes) != set(self.outcomes):
+            raise InputError(f"The new curves have the outcomes {new.outcomes}; expected {self.outcomes}.")
+        if set([] if new.series is None else new.series) != set([] if self.series is None else self.series):
+            raise InputError("The new curves must have the same series as these.")
+        later = {part.name: part for part in new._parts()}
+        if self._steps.has_dates and len(new.time) == 1:
+            later = {name: replace(part, time=new.time.normalize()) for name, part in later.items()}
+        parts = [overlay(part.name, [part, later[part.name]]) for part in self._parts()]
+        time = parts[0].time
+        calendar = self._steps if len(self.time) > 1 else infer_calendar(time)
+        if calendar.kind == "day" and len(self.time) <= 5:  # too short to have shown its weekends
+            calendar = infer_calendar(time)
+        if not calendar.holds(time) or (calendar.has_dates and not time.is_normalized):
+            raise InputError(
+                f"The new times, from {show_time(new.time[0])}, do not continue the calendar ({calendar}), whose "
+                f"next step is {show_time(self.future_times(1)[0])}. Resample them first."
+            )
+        return self._rebuilt(parts, calendar)
+
+    def _take(self, steps: slice, outcomes: np.ndarray | None, series: np.ndarray | None) -> "Curves":
+        kept = range(len(self.outcomes)) if outcomes is None else outcomes
+        layers = slice(None) if series is None else series
+        one_more = slice(steps.start, steps.stop + 1)
+        labels = None if self.series is None else self.series[layers]
+        labels = None if labels is None or len(labels) == 1 else labels
+        return replace(
+            self,
+            outcomes=tuple(self.outcomes[i] for i in kept),
+            tau=tuple(self.tau[i] for i in kept),
+            values=tuple(self.values[i][layers, steps] for i in kept),
+            time=self.time[steps],
+            series=labels,
+            series_info=None if self.series_info is None else _indexed(self.series_info.iloc[layers], labels),
+            levels=None if self.levels is None else self.levels._take(one_more, outcomes, series),
+            _calendar=self._steps,
+        )
+
+
+def assemble(
+    parts: Sequence[Outcome],
+    *,
+    calendar: Calendar | None = None,
+    series_info: Any = None,
+    tau_unit: str | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> Curves:
+    """Curves from outcomes that each have their own times."""
+    names = [part.name for part in parts]
+    if not names:
+        raise InputError("There is no outcome: the data are empty.")
+    for part in parts:
+        if names.count(part.name) > 1:
+            raise InputError(
+                f"Two outcomes are named {part.name!r}. Name them with a dict from name to file (NAME=FILE); "
+                "files given one name are joined into one outcome."
+            )
+        if not part.has_curve.any():
+            raise InputError(f"Outcome {part.name!r} is empty: every cell is missing. Leave it out.")
+    parts, calendar = align(parts, calendar)
+    series = parts[0].series
+    labels = None if series is None or len(series) == 1 else series
+    return Curves(
+        outcomes=tuple(names),
+        tau=tuple(part.tau for part in parts),
+        values=tuple(part.values for part in parts),
+        time=parts[0].time,
+        series=labels,
+        series_info=None if series_info is None else _indexed(_in_order(series_info, series), labels),
+        tau_unit=tau_unit or common_unit(parts),
+        attrs=dict(attrs or {}),
+        _calendar=calendar,
+    )
+
+
+def _in_order(series_info: Any, series: pd.Index | None) -> pd.DataFrame:
+    """The rows for the series: by label where the frame is indexed by them, otherwise by position."""
+    info = pd.DataFrame(series_info).rename(columns=str)
+    if series is not None and info.index.is_unique and series.isin(info.index).all():
+        unlabelled = info.index.equals(pd.RangeIndex(len(info))) and not isinstance(series_info, pd.DataFrame)
+        positional = series.equals(pd.RangeIndex(len(series))) and len(info) != len(series)
+        if not unlabelled and not positional:
+            return info.loc[series]
+    count = 1 if series is None else len(series)
+    if len(info) != count:
+        raise InputError(f"series_info has {len(info)} rows; expected {count}, one for each series.")
+    return info
+
+
+def _indexed(info: pd.DataFrame, series: pd.Index | None) -> pd.DataFrame:
+    return info.reset_index(drop=True) if series is None else info.set_axis(series)
+
+
+def _positions(labels: pd.Index, wanted: Any, what: str) -> np.ndarray:
+    chosen = pd.Index([wanted] if np.ndim(wanted) == 0 else wanted)
+    if chosen.dtype == bool and len(chosen) == len(labels):
+        chosen = labels[chosen]
+    positions = labels.get_indexer(chosen)
+    if (positions < 0).any():
+        known = ", ".join(map(repr, labels[:10].tolist())) + (", ..." if len(labels) > 10 else "")
+        raise InputError(f"There is no {what} {chosen[positions < 0].tolist()[0]!r}; the data have {known}.")
+    if not len(chosen) or chosen.has_duplicates:
+        raise InputError(f"Select at least one {what}, and each only once.")
+    return positions
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = np.asarray(array, dtype=np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
+def _json_copy(attrs: Any) -> Any:
+    try:
+        return json.loads(json.dumps(attrs, default=lambda item: item.tolist()))
+    except (AttributeError, TypeError, ValueError):
+        raise InputError("attrs may hold only text, numbers, lists and dicts of them.") from None
+
+
+def _is_json(value: Any) -> bool:
+    try:
+        _json_copy(value)
+    except InputError:
+        return False
+    return True
