@@ -41,7 +41,7 @@ def as_floats(array: Any, what: str) -> np.ndarray:
         masked = np.ma.asarray(array)
         if masked.dtype.kind in "cmM":
             raise TypeError(f"found {masked.dtype}")
-        return masked.astype(np.float64).filled(np.nan)
+        return np.ma.filled(masked.astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must hold real numbers, with NaN where one is missing ({error}).") from None
 
@@ -111,7 +111,8 @@ def _outcome(name: str, values: np.ndarray, tau: Any, time: Any, series: pd.Inde
     shape = values.shape if len(values) > 1 else values.shape[1:]
     if points.ndim == 0 or (points.ndim > 1 and points.shape not in (values.shape, values.shape[1:])):
         raise InputError(
-            f"Outcome {name!r}: tau has shape {points.shape}; expected ({shape[-1]},), or {shape} like the values."
+            f"Outcome {name!r}: tau has shape {points.shape}; expected ({shape[-1]},), or {shape} like "
+            "the values."
         )
     if values.shape[1:] != (len(times), points.shape[-1]):
         transposed = shape[-2] == points.shape[-1] and (time is None or shape[-1] == len(times))

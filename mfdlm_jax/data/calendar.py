@@ -10,7 +10,6 @@ from mfdlm_jax.data.limits import check_steps
 from mfdlm_jax.errors import InputError
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-MONDAY_TO_FRIDAY = "1111100"
 _DAY = 86_400_000_000  # microseconds
 _LONGEST_HOLIDAY = 4  # working days; a longer closure is missing data
 _JITTER = 0.15  # of a step: room for rounded times such as 2004.08, 2004.17, 2004.25
@@ -121,6 +120,13 @@ def infer_calendar(times: pd.Index, what: str = "The data") -> Calendar:
     if calendar is None:
         raise _uneven(times, what)
     return calendar
+
+
+def is_business_daily(times: pd.Index) -> bool:
+    if not isinstance(times, pd.DatetimeIndex) or not times.is_normalized:
+        return False
+    calendar = _calendar_of_dates(times)
+    return calendar is not None and calendar.kind == "business"
 
 
 def _uneven(times: pd.Index, what: str) -> InputError:

@@ -115,8 +115,10 @@ class Curves:
         columns are an outcome each.
         """
         roles = {"time": time, "tau": tau, "value": value, "outcome": outcome, "series": series}
-        parts = outcomes_from_pandas(data, roles)
-        return assemble(parts, series_info=series_info, tau_unit=tau_unit, attrs=attrs)
+        parts, info = outcomes_from_pandas(data, roles)
+        return assemble(
+            parts, series_info=info if series_info is None else series_info, tau_unit=tau_unit, attrs=attrs
+        )
 
     @classmethod
     def from_xarray(
@@ -173,8 +175,10 @@ class Curves:
             points.update(tau[seen.any(axis=(0, 1))])
         if len(points) < MIN_POINTS:
             raise InputError(
-                f"The curves have one distinct point, tau = {points.pop():g}; a fit needs at least {MIN_POINTS}. "
-                "Join files of one point each into an outcome with {name: [file, ...]} (NAME=FILE NAME=FILE ...)."
+                f"The curves have one distinct point, tau = {points.pop():g}; a fit needs at least "
+                f"{MIN_POINTS}. "
+                "Join files of one point each into an outcome with {name: [file, ...]} (NAME=FILE "
+                "NAME=FILE ...)."
             )
 
     def diff(self) -> "Curves":
@@ -237,8 +241,8 @@ class Curves:
             raise InputError("The new curves have numbers for times, but these have dates.")
         if new.time[0] <= self.time[-1]:
             raise InputError(
-                f"The new curves start at {show_time(new.time[0])}, which is not after {show_time(self.time[-1])}. "
-                "Keep the later ones with select(start=...)."
+                f"The new curves start at {show_time(new.time[0])}, which is not after "
+                f"{show_time(self.time[-1])}. Keep the later ones with select(start=...)."
             )
         if self.levels is not None and new.levels is not None:
             later = (
@@ -328,8 +332,8 @@ class Curves:
             calendar = infer_calendar(time)
         if not calendar.holds(time) or (calendar.has_dates and not time.is_normalized):
             raise InputError(
-                f"The new times, from {show_time(new.time[0])}, do not continue the calendar ({calendar}), whose "
-                f"next step is {show_time(self.future_times(1)[0])}. Resample them first."
+                f"The new times, from {show_time(new.time[0])}, do not continue the calendar "
+                f"({calendar}), whose next step is {show_time(self.future_times(1)[0])}. Resample them first."
             )
         return self._rebuilt(parts, calendar)
 

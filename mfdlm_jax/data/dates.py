@@ -1,9 +1,206 @@
-"""Times written as text."""
+"""Times written as text. The order of day and month is settled for a whole column, never cell by cell."""
 
-from collections.abc import Sequence
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from mfdlm_jax.errors import InputError
 
-def parse_times(texts: Sequence[str], what: str) -> pd.Index:
-    return pd.to_datetime(texts, format="ISO8601")
+# English, German, French, Spanish, Italian, Dutch and Portuguese. Three or more first letters will do.
+_MONTHS = (
+    "january januar janvier enero gennaio januari janeiro",
+    "february februar fevrier febrero febbraio februari fevereiro",
+    "march marz mrz mars marzo maart mrt marco",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_WEEKDAY = re.compile(r"\b(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b\.?,?")
+_CLOCK = re.compile(
+    r"(?:t|,?\s+(?:at\s+)?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]\.?m\.?)?"
+    r"\s*(z|utc|gmt)?\s*([+-]\d\d(?::?\d\d)?)?$"
+)
+_SEPARATOR = r"(?:\s*[-/.]\s*|\s+)"
+_YEAR_FIRST = re.compile(rf"(\d{{4}}){_SEPARATOR}(\d\d?){_SEPARATOR}(\d\d?)\.?")
+_YEAR_LAST = re.compile(rf"(\d\d?){_SEPARATOR}(\d\d?){_SEPARATOR}(\d{{4}}|\d\d)\.?")
+_COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
+_CENTURY_PIVOT = 50  # two-digit years run from 1950 to 2049
+
+
+class _Date(NamedTuple):
+    """Where `either_order`, `month` and `day` are the first and second field as written."""
+
+    year: int
+    month: int
+    day: int = 1
+    either_order: bool = False
+    clock: dt.timedelta = dt.timedelta()
+    offset: dt.timedelta = dt.timedelta()
+
+    def stamp(self, dayfirst: bool) -> dt.datetime | None:
+        month, day = (self.day, self.month) if self.either_order and dayfirst else (self.month, self.day)
+        year = self.year if self.year >= 100 else self.year + (2000 if self.year < _CENTURY_PIVOT else 1900)
+        try:
+            return dt.datetime(year, month, day) + self.clock
+        except (ValueError, OverflowError):
+            return None
+
+
+def looks_like_date(cell: object) -> bool:
+    """Whether the cell has the form of a date, valid or not. A bare number has not."""
+    return isinstance(cell, str) and len(cell) < 50 and not cell.isdigit() and _fields(cell) is not None
+
+
+def parse_times(
+    texts: Sequence[str], what: str, dayfirst: bool | None = None, where: Callable[[int], str] | None = None
+) -> pd.DatetimeIndex:
+    """The dates of a column. `where` names the cell at a position."""
+    codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
+
+    def refuse(code: int, problem: str) -> InputError:
+        place = what if where is None else where(int(np.argmax(codes == code)))
+        return InputError(f"{place}: {distinct[code][:40]!r} {problem}")
+
+    dates = []
+    for code, text in enumerate(distinct):
+        date = _fields(text)
+        if date is None:
+            raise refuse(code, "is not a date. Write dates like 2024-01-31.")
+        dates.append(date)
+    if dayfirst is None:
+        dayfirst = _day_comes_first(dates, refuse, in_file=where is not None)
+    stamps = [date.stamp(dayfirst) for date in dates]
+    if None in stamps:
+        code = stamps.index(None)
+        order = f" with the {'day' if dayfirst else 'month'} first" if dates[code].either_order else ""
+        raise refuse(code, f"is not a valid date{order}.")
+    index = pd.DatetimeIndex(stamps).as_unit("us")
+    _check_spellings(dates, index, refuse)
+    if index.normalize().has_duplicates:  # several a day: the offsets matter
+        index -= pd.TimedeltaIndex([date.offset for date in dates])
+    return index[codes]
+
+
+def dates_from_numbers(numbers: np.ndarray, named_date: bool) -> pd.DatetimeIndex | None:
+    """20240131 and 202401 as dates, and a spreadsheet's day counts in a column that is called a date."""
+    if named_date and numbers.min() >= 10_000 and numbers.max() < 80_000:
+        return pd.Timestamp("1899-12-30") + pd.to_timedelta(np.rint(numbers * 86_400), unit="s")
+    if numbers.min() < 160_001 or np.any(numbers != np.rint(numbers)):
+        return None
+    distinct, codes = np.unique(numbers, return_inverse=True)
+    dates = [_fields(f"{number:.0f}") for number in distinct]
+    stamps = [date and date.stamp(False) for date in dates]
+    return None if None in stamps else pd.DatetimeIndex(stamps)[codes]
+
+
+def _day_comes_first(dates: list[_Date], refuse: Callable[[int, str], InputError], in_file: bool) -> bool:
+    open_ = [(code, date) for code, date in enumerate(dates) if date.either_order]
+    day_first = [code for code, date in open_ if date.month > 12]
+    month_first = [code for code, date in open_ if date.day > 12]
+    if day_first and month_first:
+        rarer = min(day_first, month_first, key=len)[0]
+        raise refuse(rarer, "has day and month in another order than other dates. Write them all one way.")
+    unsure = [code for code, date in open_ if date.day != date.month]
+    if unsure and not day_first and not month_first:
+        remedy = "Pass dayfirst=True (--day-first) or dayfirst=False (--month-first)."
+        raise refuse(
+            unsure[0],
+            f"may have the day or the month first. {remedy if in_file else 'Write it like 2024-01-31.'}",
+        )
+    return bool(day_first)
+
+
+def _check_spellings(
+    dates: list[_Date], index: pd.DatetimeIndex, refuse: Callable[[int, str], InputError]
+) -> None:
+    open_ = [date.either_order for date in dates]
+    if any(open_) and not all(open_) and not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+        raise refuse(
+            open_.index(True),
+            "is spelled unlike other dates, and they are out of order. A spreadsheet may have swapped "
+            "day and month in some of them. Write them all one way.",
+        )
+    if all(date.either_order and date.year < 100 for date in dates):
+        year_first = [_Date(date.month, date.day, date.year).stamp(False) for date in dates]
+        if None not in year_first and np.ptp(pd.DatetimeIndex(year_first)) < np.ptp(index) / 20:
+            raise refuse(0, "seems to have a two-digit year first. Write years with four digits.")
+
+
+def _fields(text: str) -> _Date | None:
+    text = text.strip().lstrip("'").lower()
+    if not text.isascii():
+        text = re.sub("[\u5e74\u6708\ub144\uc6d4\u2010-\u2015\u2212]", "-", text).rstrip("\u65e5\uc77c-")
+        text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    clock = _CLOCK.search(text) if ":" in text else None
+    date = _day(text[: clock.start()] if clock else text)
+    if date is None or clock is None:
+        return date
+    hour, minute, second, half, _, zone = clock.groups()
+    if int(hour) > 24 or int(minute) > 59:
+        return None
+    hours = int(hour) if half is None else int(hour) % 12 + 12 * half.startswith("p")
+    seconds = float((second or "0").replace(",", "."))
+    digits = (zone or "+00").replace(":", "").ljust(5, "0")
+    return date._replace(
+        clock=dt.timedelta(hours=hours, minutes=int(minute), seconds=seconds),
+        offset=dt.timedelta(hours=int(digits[:3]), minutes=int(digits[0] + digits[3:])),
+    )
+
+
+def _day(text: str) -> _Date | None:
+    if match := _YEAR_FIRST.fullmatch(text):
+        return _Date(int(match[1]), int(match[2]), int(match[3]))
+    text = _WEEKDAY.sub("", text).strip()
+    if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
+        return _Date(int(match[1]), int(match[2]), int(match[3] or 1))
+    if match := _YEAR_LAST.fullmatch(text):
+        return _Date(int(match[3]), int(match[1]), int(match[2]), either_order=True)
+    return _period(text) or _with_month_name(text)
+
+
+def _period(text: str) -> _Date | None:
+    """A month or quarter by its first day, an ISO week by its Monday."""
+    if match := re.fullmatch(r"(\d{4})(?:[-/]|-?m)(\d\d?)", text):
+        return _Date(int(match[1]), int(match[2]))
+    if match := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
+        return _Date(int(match[2]), int(match[1]))
+    if match := re.fullmatch(r"(\d{4})[-/: ]?q([1-4])", text):
+        return _Date(int(match[1]), 3 * int(match[2]) - 2)
+    if match := re.fullmatch(r"q([1-4])[-/ ]?(\d{4})", text):
+        return _Date(int(match[2]), 3 * int(match[1]) - 2)
+    if match := re.fullmatch(r"(\d{4})-?w(\d\d)(?:-?([1-7]))?", text):
+        try:
+            day = dt.date.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 1))
+        except ValueError:
+            return None
+        return _Date(day.year, day.month, day.day)
+    return None
+
+
+def _with_month_name(text: str) -> _Date | None:
+    text = re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de)\b", " ", text)
+    words, numbers = re.findall(r"[a-z]+", text), re.findall(r"\d+", text)
+    if len(words) != 1 or len(words[0]) < 3 or re.search(r"[^a-z\d\s,./'-]", text):
+        return None
+    months = [i + 1 for i, names in enumerate(_MONTHS) if any(n.startswith(words[0]) for n in names.split())]
+    lengths = tuple(map(len, numbers))
+    if len(months) != 1:
+        return None
+    if lengths in ((4,), (2,)):
+        return _Date(int(numbers[0]), months[0])
+    if lengths in ((4, 1), (4, 2)):
+        return _Date(int(numbers[0]), months[0], int(numbers[1]))
+    if lengths in ((1, 4), (2, 4), (1, 2), (2, 2)):
+        return _Date(int(numbers[1]), months[0], int(numbers[0]))
+    return None

@@ -1,0 +1,119 @@
+"""Covariates: reading them, and matching them to the times of the curves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.files import FilePath, load
+from mfdlm_jax.data.frames import table_from_frame
+from mfdlm_jax.data.locate import holds_row_numbers
+from mfdlm_jax.data.options import Options, listed
+from mfdlm_jax.data.roles import show_label
+from mfdlm_jax.data.table import Table, holds_dates, is_blank
+from mfdlm_jax.data.times import as_times
+from mfdlm_jax.errors import InputError
+
+_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+
+
+def read_covariates(
+    path: FilePath,
+    *,
+    columns: Any = None,
+    time_column: str | None = None,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    missing: Any = None,
+) -> pd.DataFrame:
+    """A file with a row for each time and a column for each covariate, as floats indexed by sorted time.
+
+    True, false, yes and no become 1 and 0. The arguments are those of `read_curves`.
+    """
+    options = Options(
+        columns=listed(columns),
+        time_column=time_column,
+        sheet=sheet,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=encoding,
+        missing=listed(missing) or (),
+    )
+    loaded = load(path, options)
+    return _covariates(
+        table_from_frame(loaded, str(path), options) if isinstance(loaded, pd.DataFrame) else loaded
+    )
+
+
+def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndarray:
+    """The covariates at these times, as an array (time, covariate). Every one must be there."""
+    frame = frame.to_frame(frame.name or "covariate") if isinstance(frame, pd.Series) else frame
+    table = _covariates(table_from_frame(frame, "The table of covariates", Options(in_memory=True)))
+    wanted = as_times(time, "The curves")
+    dated = isinstance(wanted, pd.DatetimeIndex)
+    if dated != isinstance(table.index, pd.DatetimeIndex):
+        kinds = ("dates", "numbers") if dated else ("numbers", "dates")
+        raise InputError(
+            f"The curves have {kinds[0]} for times, but the covariates are indexed by {kinds[1]}."
+        )
+    if dated:
+        rows = table.index.get_indexer(wanted)
+    else:
+        rounding = 1e-12 * np.abs(table.index.to_numpy()).max()
+        rows = table.index.astype(float).get_indexer(
+            wanted.astype(float), method="nearest", tolerance=rounding
+        )
+    if (rows < 0).any():
+        absent = wanted[rows < 0]
+        raise InputError(
+            f"The covariates have no row for {show_time(absent[0])} ({len(absent)} of {len(wanted)} times "
+            f"lack one). They run from {show_time(table.index[0])} to {show_time(table.index[-1])}; add "
+            "the rows."
+        )
+    values = table.to_numpy(dtype=np.float64)[rows]
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        fault = "missing" if np.isnan(values[row, column]) else "infinite"
+        raise InputError(
+            f"Covariate {table.columns[column]!r} is {fault} at {show_time(wanted[row])}. "
+            "Covariates must be known at every time."
+        )
+    return values
+
+
+def _covariates(table: Table) -> pd.DataFrame:
+    options = table.options
+    if options.time_column is not None:
+        table.find(options.time_column, "time_column")
+    if table.time_column is None:
+        raise InputError(f"{table.name} has no column of times. Name it with {options.spell('time_column')}.")
+    chosen = [table.find(name, "columns") for name in options.columns or ()] or [
+        i for i in range(len(table.labels)) if i != table.time_column and not _is_aside(table, i)
+    ]
+    names = pd.Index([show_label(table.labels[i]) for i in chosen])
+    if not chosen or names.has_duplicates or "" in names:
+        raise InputError(
+            f"{table.name} needs a column for each covariate, each with its own name: {list(names)}."
+        )
+    table.warn_of_guessed_text(list(names))
+    for column in chosen:
+        if table.columns[column].dtype == object:
+            cells = [_TRUTH.get(str(cell).lower(), cell) for cell in table.columns[column]]
+            table.columns[column] = np.array(cells, dtype=object)
+    time = table.times()
+    if time.has_duplicates:
+        raise InputError(f"{table.name} has the time {show_time(time[time.duplicated()][0])} twice.")
+    values = np.column_stack([table.numbers(column) for column in chosen])
+    return pd.DataFrame(values, index=time, columns=names).sort_index()
+
+
+def _is_aside(table: Table, column: int) -> bool:
+    cells = table.columns[column]
+    return holds_dates(cells) or (
+        table.labels[column] == "" and (is_blank(cells) or holds_row_numbers(cells))
+    )

@@ -1,0 +1,73 @@
+"""Bytes to text."""
+
+import codecs
+import re
+
+from charset_normalizer import from_bytes
+
+from mfdlm_jax.errors import InputError
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+    "mac_roman",
+    "cp850",
+]
+_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]")
+
+
+def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text with plain line ends, and the code page if it had to be guessed."""
+    guess = None
+    marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
+    codec = marked or encoding or _unmarked_utf16(raw)
+    try:
+        text = raw.decode(codec or "utf-8")
+    except LookupError:
+        raise InputError(f"encoding (--encoding) {encoding!r} is not known. Try utf-8 or cp1252.") from None
+    except UnicodeError:
+        if codec:
+            raise InputError(
+                f"{name} is not valid {codec} text. Save it again as UTF-8, or pass the right encoding= "
+                "(--encoding)."
+            ) from None
+        guess = _code_page(raw)
+        text = raw.decode(guess, errors="replace")
+    text = text.rstrip("\0")
+    if "\0" in text:
+        raise InputError(
+            f"{name} is not a text file. The formats read are CSV, TSV, Excel (.xlsx) and Parquet."
+        )
+    return _INVISIBLE.sub("", re.sub(r"\r+\n?", "\n", text)), guess
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """Digits in UTF-16 have a zero in every second byte."""
+    start = raw[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _code_page(raw: bytes) -> str:
+    """Western European where the words look it: a table has too little prose to tell the Latin pages apart."""
+    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw[:1_000_000])))
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
+        return "cp1252"
+    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"

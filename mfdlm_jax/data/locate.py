@@ -1,0 +1,282 @@
+"""Find the table in the rows of a file: its header, its body, and the titles and notes around them."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mfdlm_jax.data.dates import looks_like_date
+from mfdlm_jax.data.headers import parse_label, unit_of
+from mfdlm_jax.data.limits import check_table
+from mfdlm_jax.data.numbers import is_missing, is_number
+from mfdlm_jax.data.options import Options
+from mfdlm_jax.data.roles import columns_for, columns_named, show_label
+from mfdlm_jax.data.table import Row, Table, find_time_column
+from mfdlm_jax.errors import DataWarning, InputError
+
+_SEARCHED_ROWS = 200
+_SUMMARY = re.compile(
+    r"\W*(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|avg|mean|median|min(?:imum)?|max(?:imum)?|std|sd|stdev|"
+    r"count|rows?|records?|page|notes?|sources?)\b",
+    re.IGNORECASE,
+)
+
+
+def locate_table(rows: list[Row], name: str, options: Options, delimiter: str | None) -> Table:
+    """The table in these rows. A row that may hold data is never dropped: it is read, or it is an error."""
+    rows = _without_margin(rows)
+    header = _find_header(rows, options)
+    if header is None:
+        return _without_header(rows, name, options, delimiter)
+    labels = list(rows[header].cells)
+    if _runs_across(labels):
+        table = locate_table(_transposed(rows[header:]), name, options, delimiter)
+        table.notes.append("times run across the columns")
+        return table
+    if isinstance(labels[0], str):
+        labels[0] = labels[0].lstrip("# ")
+    table = _under(labels, rows[header + 1 :], name, options, delimiter)
+    if header:
+        table.notes.append(f"header on line {rows[header].line}")
+    return table
+
+
+def _without_margin(rows: list[Row]) -> list[Row]:
+    """Without the empty columns to the left of the table."""
+    margin = 0
+    while rows and all(len(row.cells) > margin and row.cells[margin] == "" for row in rows):
+        margin += 1
+    return [Row(row.line, row.cells[margin:]) for row in rows] if margin else rows
+
+
+def _filled(row: Row) -> int:
+    return sum(cell != "" for cell in row.cells)
+
+
+def _is_comment(row: Row) -> bool:
+    return isinstance(row.cells[0], str) and row.cells[0].startswith(("#", "//"))
+
+
+def _is_time(cell: Any) -> bool:
+    return looks_like_date(cell) or is_number(cell)
+
+
+def _find_header(rows: list[Row], options: Options) -> int | None:
+    """The position of the header: the best of the rows above the first row of data."""
+    start = rows[:_SEARCHED_ROWS]
+    width = max(map(_filled, start), default=0)
+    for position, row in enumerate(start):
+        if _runs_across(row.cells) and _filled(row) >= width - 1:
+            return position
+    first = _first_data_row(start)
+    above = [i for i in range(first) if _filled(start[i]) > (start[i].cells[0] != "")]
+    if not above:
+        return None
+    widest = max(_filled(start[i]) for i in above)
+
+    def merit(position: int) -> tuple[Any, ...]:
+        row = start[position]
+        labels = [cell for cell in row.cells[1:] if cell != ""]
+        asked = [
+            *(options.columns or ()),
+            *(options.value_column or ()),
+            options.time_column,
+            options.tau_column,
+        ]
+        points = {parse_label(label) for label in labels}
+        wide_enough = 2 * _filled(row) > min(widest, _filled(start[min(first, len(start) - 1)]))
+        dated = any(map(looks_like_date, row.cells))
+        return (
+            wide_enough and not dated,
+            any(columns_named(name, row.cells) for name in asked if name is not None),
+            bool(columns_for("time", row.cells)) and len(labels) >= widest - 2,
+            len(labels),
+            None not in points and len(points) == len(labels),
+            not _is_comment(row),
+            -position,
+        )
+
+    return max(above, key=merit)
+
+
+def _first_data_row(rows: list[Row]) -> int:
+    """The first row with a date and a number; failing that, the first whose cells begin like those below."""
+    for position, row in enumerate(rows):
+        if (
+            not _is_comment(row)
+            and any(map(looks_like_date, row.cells[:20]))
+            and any(map(is_number, row.cells))
+        ):
+            later = rows[position + 1 : position + 3]
+            if not later or any(looks_like_date(cell) for other in later for cell in other.cells[:20]):
+                if not (later and columns_for("time", later[0].cells) and not _is_time(later[0].cells[0])):
+                    return position
+    for position, row in enumerate(rows):
+        numeric = sum(map(is_number, row.cells))
+        if _filled(row) < 2 or _is_comment(row) or not numeric or columns_for("time", row.cells):
+            continue
+        if is_number(row.cells[0]) or (position and _names_columns(rows[position - 1], row)):
+            return position
+    return len(rows)
+
+
+def _names_columns(header: Row, row: Row) -> bool:
+    return (
+        bool(columns_for("time", header.cells)) and 2 * _filled(header) > _filled(row) and _filled(header) > 2
+    )
+
+
+def _runs_across(labels: list[Any]) -> bool:
+    """Whether a row is dates from end to end, as the header of a table with a row for each point is."""
+    filled = [label for label in labels[1:] if label != ""]
+    return len(filled) > 2 and not _is_time(labels[0]) and all(map(looks_like_date, filled))
+
+
+def _transposed(rows: list[Row]) -> list[Row]:
+    rows = [row for row in rows if _filled(row) > 1]
+    width = max(len(row.cells) for row in rows)
+    columns = zip(*(row.cells + [""] * (width - len(row.cells)) for row in rows), strict=True)
+    return [Row(rows[0].line, list(cells)) for cells in columns if any(cell != "" for cell in cells)]
+
+
+def _without_header(rows: list[Row], name: str, options: Options, delimiter: str | None) -> Table:
+    body = rows[_first_data_row(rows[:_SEARCHED_ROWS]) :]
+    if not body:
+        raise InputError(
+            f"{name} holds no table of numbers. Expected a header, then rows with a time and values"
+            + (
+                f"; if the delimiter was missed, pass {options.spell('delimiter')}."
+                if rows and delimiter
+                else "."
+            )
+        )
+    if options.tau is None:
+        raise InputError(
+            f"{name}, line {body[0].line} looks like data, with no header above it. Add a header that "
+            "starts with "
+            f'"time", or give the points with {options.spell("tau")}.'
+        )
+    width = len(body[0].cells)
+    timed = looks_like_date(body[0].cells[0]) or width != len(options.tau)
+    labels = ["time"] * timed + [f"column {i + 1}" for i in range(timed, width)]
+    return _under(labels, body, name, options, delimiter, timed)
+
+
+def _under(
+    labels: list[Any], rows: list[Row], name: str, options: Options, delimiter: str | None, timed: bool = True
+) -> Table:
+    """The table of these labels and the rows of data among those below them."""
+    rows = [row for row in rows if not _is_comment(row) or _is_error_code(row)]
+    sample = [row.cells for row in rows[:_SEARCHED_ROWS] if any(map(is_number, row.cells))]
+    if not sample and not any(is_number(cell) for row in rows for cell in row.cells):
+        if any(_is_time(row.cells[0]) and _filled(row) > 1 for row in rows):
+            sample = [row.cells for row in rows[:_SEARCHED_ROWS]]
+        else:
+            raise InputError(f"{name} is empty: it has no numbers below its header.")
+    if (
+        sample
+        and all(len(cells) == len(labels) + 1 and cells[-1] != "" for cells in sample)
+        and (not columns_for("time", labels) or holds_row_numbers([cells[0] for cells in sample]))
+    ):
+        labels = ["", *labels]  # R writes no label above its row names
+    heads = [[cells[i] if i < len(cells) else "" for cells in sample] for i in range(len(labels))]
+    time = find_time_column(labels, heads, options)
+    if time is None and timed and options.time_column is None and parse_label(labels[0]) is None:
+        time = 0
+    skipped: list[int] = []
+    if options.time_column is None or time is not None:
+        rows, skipped = _data_rows(labels, rows, time or 0, name, has_time=time is not None)
+    table = Table(
+        name,
+        labels,
+        _columns(labels, rows, name, delimiter),
+        [r.line for r in rows],
+        options,
+        time,
+        delimiter,
+    )
+    if skipped:
+        lines = ", ".join(map(str, skipped[:8])) + (", ..." if len(skipped) > 8 else "")
+        table.notes.append(f"not data: line {lines}")
+    return table
+
+
+def holds_row_numbers(cells: Any) -> bool:
+    texts = [show_label(cell) for cell in cells]
+    return all(text.isdigit() for text in texts) and len(set(texts)) == len(texts)
+
+
+def _is_error_code(row: Row) -> bool:
+    """A row whose first cell is #VALUE! or #### is a damaged row, not a comment."""
+    return is_missing(row.cells[0]) or (set(row.cells[0]) == {"#"} and len(row.cells[0]) > 2)
+
+
+def _data_rows(
+    labels: list[Any], rows: list[Row], key: int, name: str, has_time: bool
+) -> tuple[list[Row], list[int]]:
+    """The rows with a time in the key column, and the lines of the others."""
+    cells = [row.cells[key] if key < len(row.cells) else "" for row in rows]
+    verdicts = {cell: _is_time(cell) or (not has_time and is_missing(cell)) for cell in set(cells)}
+    timed = [i for i, cell in enumerate(cells) if verdicts[cell] and not _is_note(rows[i], labels, cell)]
+    if not timed:
+        raise InputError(
+            f"{name}, line {rows[0].line}: {show_label(cells[0])[:40]!r} is not a date or a number. Write "
+            "dates like 2024-01-31, or name the column of times with time_column= (--time-column)."
+        )
+    others = sorted(set(range(len(rows))).difference(timed))
+    for i in others:
+        if not _may_be_skipped(rows[i], cells[i], labels, before=i < timed[0], after=i > timed[-1]):
+            problem = "the time is missing" if cells[i] == "" else f"{cells[i]!r} is not a date or a number"
+            raise InputError(f"{name}, line {rows[i].line}: {problem}. Correct the row, or delete it.")
+    return [rows[i] for i in timed], [rows[i].line for i in others]
+
+
+def _is_note(row: Row, labels: list[Any], cell: Any) -> bool:
+    """A count or a date alone on its line, as in a footer. Without values it would add nothing anyway."""
+    return (
+        len(labels) > 1
+        and (len(row.cells) == 1 or (not looks_like_date(cell) and len(row.cells) < len(labels) / 2))
+        and _filled(row) == 1
+    )
+
+
+def _may_be_skipped(row: Row, time: Any, labels: list[Any], before: bool, after: bool) -> bool:
+    if row.cells[1:] == labels[1:]:
+        return True
+    values = [cell for cell in row.cells if cell is not time and not is_missing(cell)]
+    if not any(map(is_number, values)):
+        return before or after or not values
+    text = show_label(time) or show_label(row.cells[0])
+    if before:
+        return text.endswith(":") or unit_of(text) is not None or bool(_SUMMARY.match(text))
+    labelled = text.endswith(":") or (
+        len(values) < (len(labels) - 1) / 2 and re.match(r"[^\W\d]", text) and not is_missing(text)
+    )
+    return after and bool(_SUMMARY.match(text) or _SUMMARY.match(show_label(row.cells[0])) or labelled)
+
+
+def _columns(labels: list[Any], rows: list[Row], name: str, delimiter: str | None) -> list[np.ndarray]:
+    width = len(labels)
+    check_table(name, width * len(rows))
+    named = max((i + 1 for i, label in enumerate(labels) if label != ""), default=0)
+    grid = np.full((len(rows), width), "", dtype=object)
+    short = []
+    for target, row in zip(grid, rows, strict=True):
+        if any(cell != "" for cell in row.cells[width:]) or (delimiter == " " and len(row.cells) < width):
+            raise InputError(
+                f"{name}, line {row.line} has {len(row.cells)} cells, but the header has {width}. "
+                "Look for a stray or missing delimiter, or a decimal comma without quotes."
+            )
+        if len(row.cells) < named:
+            short.append(row)
+        target[: len(row.cells)] = row.cells[:width]
+    if short:
+        warnings.warn(
+            f"{name}, line {short[0].line} has {len(short[0].cells)} cells, but the header has {named} "
+            f"({len(short)} such lines). The last columns were taken as missing; check that no cell was "
+            "lost.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return list(grid.T)

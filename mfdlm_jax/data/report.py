@@ -1,0 +1,64 @@
+"""What was understood of the data, in words."""
+
+import numpy as np
+
+from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.curves import Curves
+from mfdlm_jax.errors import InputError
+
+_SUSPECT_RATIO = 25  # decimals beside percent differ by about 100
+
+
+def describe(curves: Curves) -> str:
+    """The calendar, each outcome's points, times and values, and how its file was read."""
+    lines = [repr(curves).split("\n")[0]]
+    if curves.series_info is not None:
+        lines.append(f"Labels of the series: {', '.join(curves.series_info.columns)}")
+    for name, tau, values in zip(curves.outcomes, curves.tau, curves.values, strict=True):
+        lines += ["", name, *(f"  {line}" for line in _outcome_lines(curves, tau, values))]
+    if reading := curves.attrs.get("reading"):
+        lines += ["", "Read from", *(f"  {note}" for note in reading)]
+    if remarks := [remark for remark in (mixed_scales(curves), _obstacle(curves)) if remark]:
+        lines += ["", *(f"Note: {remark}" for remark in remarks)]
+    return "\n".join(lines)
+
+
+def mixed_scales(curves: Curves) -> str | None:
+    """A message if one outcome is many times the size of another, as percent is beside decimals."""
+    if curves.levels is not None:
+        return mixed_scales(curves.levels)
+    sizes = {}
+    for name, values in zip(curves.outcomes, curves.values, strict=True):
+        magnitudes = np.abs(values[np.abs(values) > 0])
+        if magnitudes.size:
+            sizes[name] = float(np.quantile(magnitudes, 0.9))
+    if not sizes or max(sizes.values()) < _SUSPECT_RATIO * min(sizes.values()):
+        return None
+    small, *_, large = sorted(sizes, key=sizes.__getitem__)
+    return (
+        f"The values of {large!r} (about {sizes[large]:.4g}) are {sizes[large] / sizes[small]:,.0f} times "
+        f"those of {small!r} (about {sizes[small]:.4g}), like percent beside decimals. If they measure "
+        "the same thing, put them in one unit."
+    )
+
+
+def _outcome_lines(curves: Curves, tau: np.ndarray, values: np.ndarray) -> list[str]:
+    shown = [f"{point:g}" for point in tau]
+    shown = shown if len(shown) <= 14 else [*shown[:6], "...", *shown[-3:]]
+    lines = [f"points   {len(tau)}: {', '.join(shown)} {curves.tau_unit or ''}".rstrip()]
+    seen = ~np.isnan(values)
+    times = curves.time[seen.any(axis=(0, 2))]
+    if len(times):
+        lines += [
+            f"times    {len(times):,} with data: {show_time(times[0])} to {show_time(times[-1])}",
+            f"values   {seen.sum():,}: from {np.nanmin(values):g} to {np.nanmax(values):g}",
+        ]
+    return [*lines, f"missing  {(~seen).sum():,} cells ({(~seen).mean():.1%})"]
+
+
+def _obstacle(curves: Curves) -> str | None:
+    try:
+        curves.check_usable()
+    except InputError as error:
+        return str(error)
+    return None
