@@ -5,6 +5,7 @@ NumPy and pandas are imported inside the functions, so that `--help` answers at 
 
 import csv
 import glob
+import io
 import os
 import sys
 from typing import TYPE_CHECKING, Annotated, Any
@@ -113,6 +114,8 @@ def inspect(
         end=end,
         diff=diff,
     )
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names may be outside the locale's characters
+        sys.stdout.reconfigure(encoding="utf-8" if as_csv else None, errors="backslashreplace")
     if as_csv:
         write_csv(curves.to_frame(), sys.stdout)
     else:
@@ -139,7 +142,7 @@ def _split(argument: str) -> tuple[str | None, str]:
     cuts = [i for i, character in enumerate(argument) if character == "=" and i]
     if not cuts or os.path.exists(argument) or "://" in argument:
         return None, argument
-    cut = next((i for i in cuts if os.path.exists(argument[i + 1 :])), cuts[0])
+    cut = next((i for i in cuts if os.path.exists(_expand(argument[i + 1 :])[0])), cuts[0])
     if not argument[cut + 1 :]:
         raise InputError(f"{argument} names no file. Write NAME=FILE, without spaces.")
     return argument[:cut], argument[cut + 1 :]

@@ -1,5 +1,6 @@
 """Put outcomes on one calendar and one list of series."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -10,15 +11,23 @@ import pandas as pd
 from mfdlm_jax.data.calendar import Calendar, infer_calendar, show_time
 from mfdlm_jax.data.limits import check_cells
 from mfdlm_jax.data.outcome import Outcome
-from mfdlm_jax.errors import InputError
+from mfdlm_jax.errors import DataWarning, InputError
 
 
 def align(outcomes: Sequence[Outcome], calendar: Calendar | None = None) -> tuple[list[Outcome], Calendar]:
     """The outcomes on shared times and series, skipped steps included, and the calendar they follow."""
-    outcomes = same_steps(outcomes)
-    time = union_of_times(outcomes)
-    calendar = calendar or infer_calendar(time, "Outcome " + ", ".join(repr(o.name) for o in outcomes))
-    time = calendar.fill(time).rename("time")
+    outcomes = outcomes if calendar else same_steps(outcomes)
+    given = union_of_times(outcomes)
+    calendar = calendar or infer_calendar(given, "Outcome " + ", ".join(repr(o.name) for o in outcomes))
+    time = pd.Index(calendar.fill(given).to_numpy(), name="time")
+    if len(time) > 2 * len(given) + 10:
+        at = int(np.argmax(given[1:] - given[:-1]))
+        warnings.warn(
+            f"Only {len(given):,} of {len(time):,} steps ({calendar}) are in the data; the longest gap is "
+            f"from {show_time(given[at])} to {show_time(given[at + 1])}. Look for a mistyped time.",
+            DataWarning,
+            stacklevel=2,
+        )
     series = union_of_series(outcomes)
     return [spread(outcome, time, series) for outcome in outcomes], calendar
 
@@ -40,7 +49,7 @@ def same_steps(outcomes: Sequence[Outcome]) -> list[Outcome]:
         return list(outcomes)
     first, reference = own[0]
     for name, calendar in own:
-        if calendar.kind != reference.kind and {calendar.kind, reference.kind} != {"day", "business"}:
+        if not calendar.same_frequency(reference):
             period = "month" if "month" in (calendar.kind, reference.kind) else "week"
             raise InputError(
                 f"{first!r} is {reference} but {name!r} is {calendar}. Pass "
@@ -121,7 +130,7 @@ def spread(
 
 
 def overlay(name: str, parts: Sequence[Outcome]) -> Outcome:
-    """Parts that hold different points or times of one outcome, joined. Where they overlap they must agree."""
+    """Different points or times of one outcome, joined. Where the parts overlap they must agree."""
     time, series = union_of_times(parts), union_of_series(parts)
     tau = np.unique(np.concatenate([part.tau for part in parts]))
     values = spread(parts[0], time, series, tau).values.copy()

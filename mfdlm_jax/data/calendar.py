@@ -31,6 +31,9 @@ class Calendar:
     def has_dates(self) -> bool:
         return self.kind not in ("number", "clock")
 
+    def same_frequency(self, other: "Calendar") -> bool:
+        return self.kind == other.kind or {self.kind, other.kind} == {"day", "business"}
+
     def count(self, times: pd.Index) -> np.ndarray:
         """Each time as a count of this calendar's units."""
         if self.kind == "number":
@@ -172,10 +175,10 @@ def _calendar_of_dates(times: pd.DatetimeIndex) -> Calendar | None:
         anchor = _month_anchor(times)
         if anchor or not evenly_spaced:
             return Calendar("month", int(np.gcd.reduce(months)), anchor or str(int(np.median(times.day))))
-    weekly = Calendar("week", 1, WEEKDAYS[int(np.bincount(times.weekday).argmax())])
+    weekly = Calendar("week", 1, WEEKDAYS[int(np.bincount(times.day_of_week).argmax())])
     if evenly_spaced and divisor % 7 == 0:
         return Calendar("week", divisor // 7, weekly.anchor)
-    friday_then_monday = len(times) == 2 and list(times.weekday) == [4, 0] and divisor == 3
+    friday_then_monday = len(times) == 2 and list(times.day_of_week) == [4, 0] and divisor == 3
     if evenly_spaced and not friday_then_monday:
         return Calendar("day", divisor)
     if usual <= 4:
@@ -185,9 +188,9 @@ def _calendar_of_dates(times: pd.DatetimeIndex) -> Calendar | None:
 
 
 def _daily_calendar(times: pd.DatetimeIndex) -> Calendar:
-    counts = np.bincount(times.weekday, minlength=7)
+    counts = np.bincount(times.day_of_week, minlength=7)
     span = (times[-1] - times[0]).days
-    if not counts[5:].any() and times[0].weekday() + span > 6:
+    if not counts[5:].any() and times[0].day_of_week + span > 6:
         worked = np.arange(7) < 5
         worked &= (counts > 0) | (counts.max() < 8)
     else:
@@ -201,8 +204,8 @@ def _month_anchor(times: pd.DatetimeIndex) -> str | None:
     if times.day.nunique() == 1:
         return str(times.day[0])
     if (times.days_in_month - times.day <= 6).all():
-        return "business-end" if (times.weekday < 5).all() else "end"
-    if (times.day <= 6).all() and (times.weekday < 5).all():
+        return "business-end" if (times.day_of_week < 5).all() else "end"
+    if (times.day <= 6).all() and (times.day_of_week < 5).all():
         return "business-start"
     return None
 

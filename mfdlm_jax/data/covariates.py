@@ -53,6 +53,8 @@ def read_covariates(
 def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndarray:
     """The covariates at these times, as an array (time, covariate). Every one must be there."""
     frame = frame.to_frame(frame.name or "covariate") if isinstance(frame, pd.Series) else frame
+    if isinstance(frame, pd.DataFrame) and not _has_time_column(frame):
+        frame = frame.set_axis(frame.index.to_flat_index().rename("time"))
     table = _covariates(table_from_frame(frame, "The table of covariates", Options(in_memory=True)))
     wanted = as_times(time, "The curves")
     dated = isinstance(wanted, pd.DatetimeIndex)
@@ -86,6 +88,11 @@ def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndar
     return values
 
 
+def _has_time_column(frame: pd.DataFrame) -> bool:
+    """Otherwise the index holds the times, and a column called day or month is a covariate."""
+    return any(label == "time" or holds_dates(cells.to_numpy()) for label, cells in frame.items())
+
+
 def _covariates(table: Table) -> pd.DataFrame:
     options = table.options
     if options.time_column is not None:
@@ -108,7 +115,9 @@ def _covariates(table: Table) -> pd.DataFrame:
     time = table.times()
     if time.has_duplicates:
         raise InputError(f"{table.name} has the time {show_time(time[time.duplicated()][0])} twice.")
-    values = np.column_stack([table.numbers(column) for column in chosen])
+    choose = "drop the column" if options.in_memory else f"choose the columns with {options.spell('columns')}"
+    advice = f" Covariates are numbers: correct it, code a category as 0 and 1, or {choose}."
+    values = np.column_stack([table.numbers(column, advice) for column in chosen])
     return pd.DataFrame(values, index=time, columns=names).sort_index()
 
 

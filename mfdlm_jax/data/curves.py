@@ -235,10 +235,8 @@ class Curves:
                 "Changes and levels cannot be appended to each other. To add new levels to changes, use "
                 "changes.levels.append(new).diff()."
             )
-        if new.time[0].__class__ is pd.Timestamp and not isinstance(self.time, pd.DatetimeIndex):
-            raise InputError("The new curves have dates, but these have numbers for times.")
-        if isinstance(self.time, pd.DatetimeIndex) and not isinstance(new.time, pd.DatetimeIndex):
-            raise InputError("The new curves have numbers for times, but these have dates.")
+        if isinstance(self.time, pd.DatetimeIndex) != isinstance(new.time, pd.DatetimeIndex):
+            raise InputError("Curves with dates and curves with numbers for times cannot be appended.")
         if new.time[0] <= self.time[-1]:
             raise InputError(
                 f"The new curves start at {show_time(new.time[0])}, which is not after "
@@ -252,7 +250,7 @@ class Curves:
         return self._followed_by(new)
 
     def to_frame(self) -> pd.DataFrame:
-        """The observed cells, with columns outcome, time, tau and value, after series if there are several."""
+        """The observed cells, in the columns [series,] outcome, time, tau and value."""
         frames = []
         for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
             layer, step, point = np.nonzero(~np.isnan(values))
@@ -330,7 +328,8 @@ class Curves:
         calendar = self._steps if len(self.time) > 1 else infer_calendar(time)
         if calendar.kind == "day" and len(self.time) <= 5:  # too short to have shown its weekends
             calendar = infer_calendar(time)
-        if not calendar.holds(time) or (calendar.has_dates and not time.is_normalized):
+        alike = len(new.time) < 3 or calendar.same_frequency(new._steps)
+        if not alike or not calendar.holds(time) or (calendar.has_dates and not time.is_normalized):
             raise InputError(
                 f"The new times, from {show_time(new.time[0])}, do not continue the calendar "
                 f"({calendar}), whose next step is {show_time(self.future_times(1)[0])}. Resample them first."

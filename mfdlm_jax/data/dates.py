@@ -35,6 +35,7 @@ _SEPARATOR = r"(?:\s*[-/.]\s*|\s+)"
 _YEAR_FIRST = re.compile(rf"(\d{{4}}){_SEPARATOR}(\d\d?){_SEPARATOR}(\d\d?)\.?")
 _YEAR_LAST = re.compile(rf"(\d\d?){_SEPARATOR}(\d\d?){_SEPARATOR}(\d{{4}}|\d\d)\.?")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
+_PLAIN_NUMBER = re.compile(r"-?\d*[.,]?\d*")
 _CENTURY_PIVOT = 50  # two-digit years run from 1950 to 2049
 
 
@@ -59,7 +60,9 @@ class _Date(NamedTuple):
 
 def looks_like_date(cell: object) -> bool:
     """Whether the cell has the form of a date, valid or not. A bare number has not."""
-    return isinstance(cell, str) and len(cell) < 50 and not cell.isdigit() and _fields(cell) is not None
+    if not isinstance(cell, str) or len(cell) >= 50 or _PLAIN_NUMBER.fullmatch(cell):
+        return False
+    return _fields(cell) is not None
 
 
 def parse_times(

@@ -27,7 +27,7 @@ _CODE_PAGES = [
     "mac_roman",
     "cp850",
 ]
-_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e\u2060\x1a]")
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
@@ -45,13 +45,15 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str
                 f"{name} is not valid {codec} text. Save it again as UTF-8, or pass the right encoding= "
                 "(--encoding)."
             ) from None
-        guess = _code_page(raw)
-        text = raw.decode(guess, errors="replace")
+        text, guess = _guess(raw)
     text = text.rstrip("\0")
-    if "\0" in text:
+    if "\0" in text[:4096] and re.search("[\x01-\x08]", text[:4096]):
         raise InputError(
             f"{name} is not a text file. The formats read are CSV, TSV, Excel (.xlsx) and Parquet."
         )
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name}, line {line} holds a NUL character: the file is damaged or is not text.")
     return _INVISIBLE.sub("", re.sub(r"\r+\n?", "\n", text)), guess
 
 
@@ -64,10 +66,20 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return None
 
 
+def _guess(raw: bytes) -> tuple[str, str]:
+    text = raw.decode("utf-8", errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[\x80-\ud7ff]", text)) > 3 * len(stray.findall(text)):
+        mended = stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+        return mended, "UTF-8 with some cp1252"
+    code_page = _code_page(raw)
+    return raw.decode(code_page, errors="replace"), code_page
+
+
 def _code_page(raw: bytes) -> str:
-    """Western European where the words look it: a table has too little prose to tell the Latin pages apart."""
-    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw[:1_000_000])))
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
+    """Western European where the words look it: a table has too little prose to tell Latin pages apart."""
+    words = b" ".join(dict.fromkeys(re.findall(rb"[@-~]*[\x80-\xff][@-~\x80-\xff]*", raw[:1_000_000])))
+    if not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f].){3}|[\x81\x8d\x8f\x90\x9d]", words):
         return "cp1252"
     best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"

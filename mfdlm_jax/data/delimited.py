@@ -61,7 +61,7 @@ def _detect(text: str) -> str:
         )
 
     present = [mark for mark in _DELIMITERS[:-1] if sum(mark in line for line in sample) > len(sample) / 2]
-    if len(present) == 1 and present != [","]:
+    if len(present) == 1:
         return present[0]
-    best = max(_DELIMITERS, key=score)
+    best = max(present or _DELIMITERS, key=score)
     return best if score(best) else next(iter(present), ",")

@@ -78,6 +78,8 @@ def _key_columns(table: Table) -> _Keys:
             i for i in found["outcome"] if table.labels[i] == "variable" and parse_label(table.columns[i][0])
         ]
         found["tau"], found["outcome"] = melted, [i for i in found["outcome"] if i not in melted]
+        clocks = [i for i in columns_for("time", table.labels) if i not in taken and _holds_clock(table, i)]
+        found["tau"] = melted or clocks
     if len(found["tau"]) > 1 and show_label(table.labels[found["tau"][0]]).lower() != "tau":
         raise InputError(
             f"{table.name}: the points may be in column {table.show(found['tau'][0])} or "
@@ -89,6 +91,11 @@ def _key_columns(table: Table) -> _Keys:
     if not stated["series"] and series and show_label(table.labels[series[0]]).lower() == "series":
         series = series[:1]
     return _Keys(next(iter(found["tau"]), None), next(iter(found["outcome"]), None), series)
+
+
+def _holds_clock(table: Table, column: int) -> bool:
+    point = parse_label(table.columns[column][0])
+    return point is not None and point.unit == "hours"
 
 
 def _groups(table: Table, column: int | None, name: str) -> dict[str, np.ndarray]:
@@ -169,6 +176,7 @@ def _wide(
 ) -> list[Outcome]:
     tau, unit = _header_points(table, columns)
     time = table.times()
+    _check_orientation(table, time)
     values = np.column_stack([table.numbers(column) for column in columns])
     table.notes.insert(0, f"wide, {_time_note(table)}, {_points_note(table, columns, tau, unit)}")
     if series is None:
@@ -187,6 +195,18 @@ def _wide(
             from_cells(name, time[each], np.tile(tau, len(rows)), values[rows].ravel(), series[each], unit)
         )
     return outcomes
+
+
+def _check_orientation(table: Table, time: pd.Index) -> None:
+    """With numbers both down and across, only the corner says which are the times."""
+    if table.time_column is None or table.options.time_column or isinstance(time, pd.DatetimeIndex):
+        return
+    if re.match("tau|matur|tenor|freq|wavelength", show_label(table.labels[table.time_column]).lower()):
+        raise InputError(
+            f"{table.name} looks transposed: its rows are headed {table.show(table.time_column)}, and a wide "
+            "table has a row for each time. If they are times, say so with "
+            f"{table.options.spell('time_column')}."
+        )
 
 
 def _header_points(table: Table, columns: list[int]) -> tuple[np.ndarray, str | None]:

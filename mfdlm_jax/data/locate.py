@@ -17,8 +17,8 @@ from mfdlm_jax.errors import DataWarning, InputError
 
 _SEARCHED_ROWS = 200
 _SUMMARY = re.compile(
-    r"\W*(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|avg|mean|median|min(?:imum)?|max(?:imum)?|std|sd|stdev|"
-    r"count|rows?|records?|page|notes?|sources?)\b",
+    r"\W*(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|avg|mean|median|"
+    r"min(?:imum)?|max(?:imum)?|std|sd|stdev|count|rows?|records?|page|notes?|sources?)\b",
     re.IGNORECASE,
 )
 
@@ -109,9 +109,12 @@ def _first_data_row(rows: list[Row]) -> int:
             and any(map(is_number, row.cells))
         ):
             later = rows[position + 1 : position + 3]
-            if not later or any(looks_like_date(cell) for other in later for cell in other.cells[:20]):
-                if not (later and columns_for("time", later[0].cells) and not _is_time(later[0].cells[0])):
-                    return position
+            # "Exported, 2024-01-31, 3" is a title if the header is still to come.
+            titled = not _is_time(row.cells[0]) and any(
+                columns_for("time", other.cells[:1]) for other in later
+            )
+            if not titled or (position and columns_for("time", rows[position - 1].cells)):
+                return position
     for position, row in enumerate(rows):
         numeric = sum(map(is_number, row.cells))
         if _filled(row) < 2 or _is_comment(row) or not numeric or columns_for("time", row.cells):
@@ -167,23 +170,14 @@ def _under(
     labels: list[Any], rows: list[Row], name: str, options: Options, delimiter: str | None, timed: bool = True
 ) -> Table:
     """The table of these labels and the rows of data among those below them."""
-    rows = [row for row in rows if not _is_comment(row) or _is_error_code(row)]
-    sample = [row.cells for row in rows[:_SEARCHED_ROWS] if any(map(is_number, row.cells))]
-    if not sample and not any(is_number(cell) for row in rows for cell in row.cells):
-        if any(_is_time(row.cells[0]) and _filled(row) > 1 for row in rows):
-            sample = [row.cells for row in rows[:_SEARCHED_ROWS]]
-        else:
-            raise InputError(f"{name} is empty: it has no numbers below its header.")
-    if (
-        sample
-        and all(len(cells) == len(labels) + 1 and cells[-1] != "" for cells in sample)
-        and (not columns_for("time", labels) or holds_row_numbers([cells[0] for cells in sample]))
-    ):
-        labels = ["", *labels]  # R writes no label above its row names
+    sample = _sample(rows, name)
+    if _lacks_first_label(labels, sample):
+        labels = ["", *labels]
     heads = [[cells[i] if i < len(cells) else "" for cells in sample] for i in range(len(labels))]
     time = find_time_column(labels, heads, options)
     if time is None and timed and options.time_column is None and parse_label(labels[0]) is None:
         time = 0
+    rows = [row for row in rows if not _is_commented_out(row, time)]
     skipped: list[int] = []
     if options.time_column is None or time is not None:
         rows, skipped = _data_rows(labels, rows, time or 0, name, has_time=time is not None)
@@ -207,9 +201,33 @@ def holds_row_numbers(cells: Any) -> bool:
     return all(text.isdigit() for text in texts) and len(set(texts)) == len(texts)
 
 
-def _is_error_code(row: Row) -> bool:
-    """A row whose first cell is #VALUE! or #### is a damaged row, not a comment."""
-    return is_missing(row.cells[0]) or (set(row.cells[0]) == {"#"} and len(row.cells[0]) > 2)
+def _sample(rows: list[Row], name: str) -> list[list[Any]]:
+    """The cells of the first rows of data."""
+    start = rows[:_SEARCHED_ROWS]
+    start = [row for row in start if not _is_comment(row)] or start
+    sample = [row.cells for row in start if any(map(is_number, row.cells))]
+    sample = sample or [row.cells for row in start if _filled(row) > 1 and any(map(_is_time, row.cells))]
+    if not sample and not any(is_number(cell) for row in rows for cell in row.cells):
+        raise InputError(f"{name} is empty: it has no numbers below its header.")
+    return sample or [row.cells for row in start]
+
+
+def _lacks_first_label(labels: list[Any], sample: list[list[Any]]) -> bool:
+    """R writes no label above its row names."""
+    if not all(len(cells) == len(labels) + 1 and cells[-1] != "" for cells in sample):
+        return False
+    named = columns_for("time", labels)
+    return looks_like_date(sample[0][named[0] + 1 if named else 0]) and not (
+        named and looks_like_date(sample[0][0])
+    )
+
+
+def _is_commented_out(row: Row, time: int | None) -> bool:
+    """#VALUE! and ##### stand for a lost time, and #1 before a time is a label: those rows are data."""
+    if not _is_comment(row):
+        return False
+    lost_time = is_missing(row.cells[0]) or re.fullmatch("#{3,}", row.cells[0])
+    return not lost_time and not (time and time < len(row.cells) and _is_time(row.cells[time]))
 
 
 def _data_rows(
@@ -218,7 +236,9 @@ def _data_rows(
     """The rows with a time in the key column, and the lines of the others."""
     cells = [row.cells[key] if key < len(row.cells) else "" for row in rows]
     verdicts = {cell: _is_time(cell) or (not has_time and is_missing(cell)) for cell in set(cells)}
-    timed = [i for i, cell in enumerate(cells) if verdicts[cell] and not _is_note(rows[i], labels, cell)]
+    timed = [i for i, cell in enumerate(cells) if verdicts[cell] and not _is_note(rows[i], len(labels))]
+    if not rows:
+        raise InputError(f"{name} is empty: every row below its header is a comment.")
     if not timed:
         raise InputError(
             f"{name}, line {rows[0].line}: {show_label(cells[0])[:40]!r} is not a date or a number. Write "
@@ -226,34 +246,30 @@ def _data_rows(
         )
     others = sorted(set(range(len(rows))).difference(timed))
     for i in others:
-        if not _may_be_skipped(rows[i], cells[i], labels, before=i < timed[0], after=i > timed[-1]):
+        if not _may_be_skipped(rows[i], key, labels, before=i < timed[0], after=i > timed[-1]):
             problem = "the time is missing" if cells[i] == "" else f"{cells[i]!r} is not a date or a number"
             raise InputError(f"{name}, line {rows[i].line}: {problem}. Correct the row, or delete it.")
     return [rows[i] for i in timed], [rows[i].line for i in others]
 
 
-def _is_note(row: Row, labels: list[Any], cell: Any) -> bool:
+def _is_note(row: Row, width: int) -> bool:
     """A count or a date alone on its line, as in a footer. Without values it would add nothing anyway."""
-    return (
-        len(labels) > 1
-        and (len(row.cells) == 1 or (not looks_like_date(cell) and len(row.cells) < len(labels) / 2))
-        and _filled(row) == 1
-    )
+    return len(row.cells) == 1 < width
 
 
-def _may_be_skipped(row: Row, time: Any, labels: list[Any], before: bool, after: bool) -> bool:
+def _may_be_skipped(row: Row, key: int, labels: list[Any], before: bool, after: bool) -> bool:
     if row.cells[1:] == labels[1:]:
         return True
-    values = [cell for cell in row.cells if cell is not time and not is_missing(cell)]
+    time = row.cells[key] if key < len(row.cells) else ""
+    values = [cell for i, cell in enumerate(row.cells) if i != key and not is_missing(cell)]
     if not any(map(is_number, values)):
         return before or after or not values
     text = show_label(time) or show_label(row.cells[0])
     if before:
         return text.endswith(":") or unit_of(text) is not None or bool(_SUMMARY.match(text))
-    labelled = text.endswith(":") or (
-        len(values) < (len(labels) - 1) / 2 and re.match(r"[^\W\d]", text) and not is_missing(text)
-    )
-    return after and bool(_SUMMARY.match(text) or _SUMMARY.match(show_label(row.cells[0])) or labelled)
+    remark = 2 * len(values) < len(labels) - 1 and not is_missing(text) and not re.search(r"\d", text)
+    summary = _SUMMARY.match(text) or _SUMMARY.match(show_label(row.cells[0]))
+    return after and bool(summary or remark or text.endswith(":"))
 
 
 def _columns(labels: list[Any], rows: list[Row], name: str, delimiter: str | None) -> list[np.ndarray]:

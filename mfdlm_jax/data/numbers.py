@@ -1,7 +1,9 @@
 """Numbers written as text: decimal commas, digit groups, signs and markers of a missing value."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -30,7 +32,8 @@ MISSING = frozenset(
 _PLAIN = re.compile(r"[0-9.eE+\-\n]*")
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?|[+-]?inf(?:inity)?")
 _SPACED_GROUP = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
-_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u221e": "inf"})
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u221e": "inf"}) | _FULL_WIDTH
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{2,3}})*[{mark}]\d{{3}}") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -42,7 +45,7 @@ def is_missing(cell: Any) -> bool:
 
 def is_number(cell: Any) -> bool:
     if not isinstance(cell, str):
-        return isinstance(cell, int | float | np.number) and not np.isnan(cell)
+        return isinstance(cell, int | float | np.number | Decimal) and not math.isnan(cell)
     return _NUMBER.fullmatch(_bare(cell)) is not None
 
 

@@ -1,6 +1,6 @@
 """Curves as an xarray Dataset that NetCDF holds without loss.
 
-Variables are numeric and named by position. Names and labels, which may be any text, are JSON in one attribute.
+Variables are numeric and named by position. Names and labels may be any text, and are JSON in an attribute.
 """
 
 import json

@@ -1,6 +1,7 @@
 """A header and its columns, whatever file or frame they came from."""
 
 import datetime as dt
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -79,12 +80,9 @@ class Table:
                 stacklevel=2,
             )
 
-    def numbers(self, column: int) -> np.ndarray:
-        advice = " Correct it" + (
-            "."
-            if self.options.in_memory
-            else f", or if it marks a missing value pass {self.options.spell('missing')}."
-        )
+    def numbers(self, column: int, advice: str | None = None) -> np.ndarray:
+        marker = "make it NaN" if self.options.in_memory else f"pass {self.options.spell('missing')}"
+        advice = advice or f" Correct it, or if it marks a missing value {marker}."
         return parse_numbers(
             self.columns[column],
             self.decimal,
@@ -94,9 +92,9 @@ class Table:
         )
 
     def names(self, column: int) -> np.ndarray:
-        """A column of labels, none blank. The apostrophe that guards a formula in a spreadsheet is dropped."""
+        """A column of labels, without the apostrophe that `write_csv` puts before a formula."""
         codes, distinct = pd.factorize(self.columns[column])
-        texts = [show_label(label) for label in distinct]
+        texts = [unicodedata.normalize("NFC", show_label(label)) for label in distinct]
         blank = np.array([text == "" for text in texts] + [True])[codes]
         if blank.any():
             raise InputError(

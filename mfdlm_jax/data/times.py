@@ -37,7 +37,9 @@ def _plain_dates(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """One curve a day is dated by its day; more than one is timed in UTC, which has no summer time."""
     days = index.tz_localize(None).normalize()
     distinct = index.unique().sort_values()
-    daily = days.nunique() == len(distinct) and not (np.diff(distinct.values) < np.timedelta64(12, "h")).any()
+    daily = (
+        days.nunique() == len(distinct) and not (distinct[1:] - distinct[:-1] < pd.Timedelta(hours=12)).any()
+    )
     if daily and len(distinct) > 1:
         index = days
     elif index.tz is not None:
@@ -46,7 +48,7 @@ def _plain_dates(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
 
 
 def between(time: pd.Index, start: Any, end: Any) -> slice:
-    """The sorted times from `start` to `end`, both included. "2010" and "2010-06" stand for all their days."""
+    """The sorted times from `start` to `end` inclusive. "2010" and "2010-06" stand for all their days."""
     first = 0 if start is None else time.searchsorted(_bound(time, start, "start"), side="left")
     stop = len(time) if end is None else time.searchsorted(_bound(time, end, "end"), side="right")
     return slice(int(first), int(stop))
