@@ -1,0 +1,73 @@
+"""Draws of scalar parameters from their sufficient statistics: conjugate where the prior allows, else by slicing."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpyro.distributions import Distribution, biject_to
+
+from mfdlm_jax.blocks.checks import bounds
+from mfdlm_jax.blocks.distributions import PrecisionGamma
+from mfdlm_jax.kernels import variates
+from mfdlm_jax.kernels.slice import slice_sample
+
+
+def log_prior(prior: Distribution, value: Array) -> Array:
+    """The elementwise log density, and minus infinity outside the support."""
+    return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
+
+
+def draw_scalar(
+    key: PRNGKeyArray, prior: Distribution, log_likelihood: Callable[[Array], Array], current: Array, width: ArrayLike
+) -> Array:
+    """Slice-sample independent scalars with any prior. `width` is on the unconstrained scale."""
+    transform = biject_to(prior.support)
+
+    def log_density(free: Array) -> Array:
+        value = transform(free)
+        return log_likelihood(value) + prior.log_prob(value) + transform.log_abs_det_jacobian(free, value)
+
+    return transform(slice_sample(key, log_density, transform.inv(current), width))
+
+
+def draw_location(key: PRNGKeyArray, prior: Distribution, precision: Array, linear: Array, current: Array) -> Array:
+    """Draw x whose likelihood is exp(-precision x^2 / 2 + linear x)."""
+    base = getattr(prior, "base_dist", prior) if "Truncated" in type(prior).__name__ else prior
+    if isinstance(base, dist.Normal):
+        precision, linear = precision + base.scale**-2.0, linear + base.loc * base.scale**-2.0
+    elif isinstance(base, dist.Uniform):
+        precision = jnp.maximum(precision, 1e-30)
+    else:
+        unbounded = prior.support is dist.constraints.real
+        width = jnp.minimum(10 * precision**-0.5, 10 * getattr(prior, "scale", 1.0)) if unbounded else 6.0
+        return draw_scalar(key, prior, lambda x: x * (linear - 0.5 * precision * x), current, width)
+    if isinstance(prior, dist.Normal):
+        return linear / precision + jax.random.normal(key, current.shape) * precision**-0.5
+    return variates.truncated_normal(key, linear / precision, precision, *bounds(prior))
+
+
+def draw_scale(key: PRNGKeyArray, prior: Distribution, count: ArrayLike, squares: Array, current: Array) -> Array:
+    """Draw the standard deviation of `count` centred normals from their sum of `squares`."""
+    if isinstance(prior, PrecisionGamma):
+        return variates.gamma(key, prior.concentration + count / 2, prior.rate + squares / 2) ** -0.5
+    if not isinstance(prior, dist.HalfCauchy | dist.HalfNormal):
+        return draw_scalar(key, prior, lambda sd: -count * jnp.log(sd) - 0.5 * squares / sd**2, current, 4.0)
+    # These priors are nearly flat where the likelihood lives, so its own gamma is a close proposal.
+    draw_key, accept_key = jax.random.split(key)
+    proposal = variates.gamma(draw_key, count / 2, squares / 2) ** -0.5
+    ratio = prior.log_prob(proposal) - prior.log_prob(current) + jnp.log(proposal / current)
+    return jnp.where(accept(accept_key, ratio) | jnp.isnan(proposal), proposal, current)
+
+
+def accept(key: PRNGKeyArray, log_ratio: Array) -> Array:
+    """Metropolis decisions, elementwise."""
+    return jax.random.uniform(key, log_ratio.shape) < jnp.exp(log_ratio)
+
+
+def normal_moments(prior: Distribution, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
+    """The mean and precision of a normal prior, or None for any other."""
+    if not isinstance(prior, dist.Normal):
+        return None
+    return jnp.broadcast_to(prior.loc, shape), jnp.broadcast_to(prior.scale**-2.0, shape)

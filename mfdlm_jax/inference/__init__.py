@@ -1,0 +1,1 @@
+"""Samplers for a composed model, and the machinery that runs them."""

@@ -1,0 +1,131 @@
+"""The move that turns the curves, and shifts the parameters of the dynamics, with factors integrated out.
+
+Given the factors, the curves can hardly turn inside their span and the variance of a factor that the data barely
+see can hardly change. Both become free once the Kalman likelihood stands in for the factors. The factors of one
+group of outcomes are integrated out, and the others turn with the curves, which leaves their fit unchanged. The
+group's factors must be drawn anew straight afterwards.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from mfdlm_jax import sites
+from mfdlm_jax.blocks.base import Frame, Params
+from mfdlm_jax.blocks.loadings import SplineLoadings
+from mfdlm_jax.kernels import hamiltonian, projection
+from mfdlm_jax.kernels.hamiltonian import Trajectory, Tuning
+from mfdlm_jax.kernels.projection import Moments
+from mfdlm_jax.kernels.smoother import Evidence, Smoother
+from mfdlm_jax.model import MFDLM, Problem
+from mfdlm_jax.sites import Sites
+
+#: Three steps of the adapted size are about a quarter of a period, which gives nearly independent draws.
+_LEAPFROG_STEPS = 3
+#: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
+_MOST_SHIFTED = 300
+
+
+@dataclass(frozen=True, eq=False)
+class CollapsedMove:
+    """The move for one model, with the outcomes of `group` integrated out (None for all, as one state)."""
+
+    model: MFDLM
+    layout: Sites
+    group: tuple[int, ...] | None
+
+    @property
+    def shifted(self) -> list[str]:
+        """The sites that move."""
+        loose = sorted((np.prod(site.shape), name) for name, site in self.layout.items() if site.loose)
+        totals = np.cumsum([size for size, _ in loose])
+        return [name for (_, name), total in zip(loose, totals, strict=True) if total <= _MOST_SHIFTED]
+
+    def rotation_shape(self, frame: Frame) -> tuple[int, int]:
+        return (self.model.loadings.n_sets(frame), frame.n_factors) if self.model.loadings.orthonormal else (1, 1)
+
+    def dimension(self, params: Params, frame: Frame) -> int:
+        n_sets, size = self.rotation_shape(frame)
+        free = jax.eval_shape(self._unconstrained, params, frame)
+        return n_sets * size * (size - 1) // 2 + sum(value.size for value in free.values())
+
+    def _sites(self, frame: Frame) -> None:
+        self.model.loadings(frame)
+        self.model.factor_law(frame)
+
+    def _unconstrained(self, params: Params, frame: Frame) -> Params:
+        return sites.unconstrain(self._sites, frame, params, self.shifted)
+
+    def _moved(
+        self, params: Params, frame: Frame, identity: Array, rotation: Array, shift: Array
+    ) -> tuple[Params, Array, Params]:
+        """The parameters at a position, the log Jacobian with the curves' prior, and the paths carried along."""
+        free, known, offset = self._unconstrained(params, frame), self.model.layout(frame), 0
+        for name, value in free.items():
+            step, offset = shift[offset : offset + value.size].reshape(value.shape), offset + value.size
+            if name in known:
+                step = sites.relabel(step, self.layout[name], identity) * known[name].unit
+            free[name] = value + step
+
+        choose = sites.Constrain(free, params)
+        trace, log_weight = sites.run(self._sites, frame, choose)[1], choose.log_jacobian
+        new = params | {name: trace[name]["value"] for name in free}
+        carried = self.model.dynamics.carry(params, new, frame)
+        if isinstance(self.model.loadings, SplineLoadings):
+            new |= {name: _turned(value, self.layout[name], rotation) for name, value in new.items() if self.layout[name].turns}
+            smoothing, log_prior = self.model.loadings.follow(params, new["loading_coefficients"], frame)
+            new, log_weight = new | smoothing, log_weight + log_prior
+        return new | carried, log_weight, carried
+
+    def __call__(
+        self, key: PRNGKeyArray, params: Params, problem: Problem, moments: Moments, identity: Array, tuning: Tuning
+    ) -> tuple[Params, Trajectory]:
+        """One trajectory. The metric belongs to curves, not places: `identity` says which curve is at each."""
+        model, frame, smoother = self.model, problem.frame, Smoother(problem.frame.parallel)
+        loadings = model.loadings.replay(params, frame)
+        evidence = projection.evidence(moments, loadings, params["factors"]).of(self.group)
+
+        def placed(rotation: Array) -> Array:
+            return jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
+
+        def position(rotation: Array, shift: Array) -> tuple[Params, Array, Params]:
+            return self._moved(params, frame, identity, placed(rotation), shift)
+
+        def log_density(rotation: Array, shift: Array) -> tuple[Array, Array]:
+            new, total, carried = position(rotation, shift)
+            system, trace = sites.run(model.factor_law, frame, sites.given(new))
+            total += sites.log_probability(trace, skip=carried)
+            if model.loadings.orthonormal:
+                seen = _turned_evidence(evidence, placed(rotation), self.group)
+            else:
+                moved, trace = sites.run(model.loadings, frame, sites.given(new))
+                seen = projection.evidence(moments, moved, new["factors"]).of(self.group)
+                total += sites.log_probability(trace) + projection.log_likelihood_change(moments, loadings, moved, new["factors"])
+            ordered = (jnp.diff(new["smoothing"]) < 0).all() if "smoothing" in new else True
+            return total + smoother.log_integral(system, seen, new["factors"], self.group), ordered | ~frame.ordered
+
+        trajectory = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, _LEAPFROG_STEPS)
+        return position(trajectory.rotation, trajectory.shift)[0], trajectory
+
+
+def _turned(value: Array, site: sites.Site, rotation: Array) -> Array:
+    """Multiply the last axis by the rotation of each set of curves."""
+    if len(rotation) == 1:
+        return (value.reshape(-1, value.shape[-1]) @ rotation[0]).reshape(value.shape)
+    axis = next(axis for axis, dim in enumerate(site.dims) if dim in ("set", "outcome", "term"))
+    rows = jnp.moveaxis(value, axis, 0)
+    turned = rows.reshape(len(rows), -1, rows.shape[-1]) @ jnp.tile(rotation, (len(rows) // len(rotation), 1, 1))
+    return jnp.moveaxis(turned.reshape(rows.shape), 0, axis)
+
+
+def _turned_evidence(evidence: Evidence, rotation: Array, group: tuple[int, ...] | None) -> Evidence:
+    if len(rotation) > 1:
+        rotation = rotation if group is None else rotation[np.array(group)]
+        precision = jnp.einsum("cia,stcij,cjb->stcab", rotation, evidence.precision, rotation)
+    else:
+        flat = evidence.precision.reshape(-1, rotation.size)
+        precision = (flat @ jnp.kron(rotation[0], rotation[0])).reshape(evidence.precision.shape)
+    return Evidence(precision, projection.by_outcome(evidence.score, rotation))

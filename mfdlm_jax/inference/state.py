@@ -1,0 +1,62 @@
+"""What every sampler carries from one sweep to the next, and the interface that the driver runs."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.model import MFDLM, Problem
+
+#: The steps of a sweep, as a failure names them.
+STEPS = ("start values", "loadings", "rotation", "factors", "dynamics", "regression", "noise", "NUTS")
+
+
+class ChainState(NamedTuple):
+    """One chain.
+
+    Attributes:
+        params: The value of every latent site.
+        sweep: How many sweeps are done.
+        tuning: What the sampler has adapted.
+        stats: Scalars about the last sweep.
+        failure: The step, counted from one, and the sweep at which a value first was not finite; zeros if none.
+    """
+
+    params: Params
+    sweep: Array
+    tuning: Any
+    stats: dict[str, Array]
+    failure: Array
+
+    def updated(self, step: str, new: Params) -> "ChainState":
+        """The state with new values, and a note of this step if they are the first that are not finite."""
+        total = sum((value.sum() for value in jax.tree.leaves(new)), jnp.zeros(()))
+        failed = (self.failure[0] == 0) & ~jnp.isfinite(total)
+        failure = jnp.where(failed, jnp.stack([STEPS.index(step) + 1, self.sweep + 1]), self.failure)
+        return self._replace(params=self.params | new, failure=failure.astype(self.failure.dtype))
+
+
+def first_state(params: Params, tuning: Any, stats: tuple[str, ...]) -> ChainState:
+    zeros = dict.fromkeys(("log_likelihood", *stats), jnp.zeros(()))
+    return ChainState({}, jnp.zeros((), jnp.int32), tuning, zeros, jnp.zeros(2, jnp.int32)).updated(STEPS[0], params)
+
+
+def log_likelihood(model: MFDLM, problem: Problem, params: Params) -> Array:
+    """The log density of the data given loadings, factors and noise."""
+    noise, loadings = (block.replay(params, problem.frame) for block in (model.noise, model.loadings))
+    return model.noise.log_likelihood(noise, problem.observations, loadings, params["factors"]).sum()
+
+
+class Sampler(Protocol):
+    """A Markov chain for one model. Both methods are pure, and the caller compiles them."""
+
+    @property
+    def model(self) -> MFDLM: ...
+
+    def init(self, params: Params, problem: Problem) -> ChainState:
+        """The state at these values of the latent sites."""
+
+    def step(self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike) -> ChainState:
+        """One sweep, which adapts if fewer than `warmup` are done."""

@@ -1,0 +1,135 @@
+"""Hamiltonian Monte Carlo on rotations and translations together, and the tuning of its metric.
+
+The position is a stack of rotation matrices and a vector. The velocity of a rotation R is a skew matrix A, and
+R moves to R cayley(A). That preserves Haar measure and is undone by -A, so the leapfrog scheme is reversible and
+volume preserving for any mass matrix, as it is in flat space.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from mfdlm_jax.kernels.curves import inverse_root
+
+#: Above this dimension the metric is diagonal.
+DENSE_LIMIT = 400
+_TARGET_ACCEPTANCE = 0.75
+
+
+class Tuning(NamedTuple):
+    """The step size and metric, and what is needed to go on adapting them.
+
+    `information` estimates the covariance of the gradient, which is the expected curvature of the target
+    *given* what the other moves hold. `root` is its inverse Cholesky factor. Both are vectors if diagonal.
+    """
+
+    log_step: Array
+    root: Array
+    information: Array
+    gradient: Array
+
+
+def initial_tuning(dimension: int, information: float) -> Tuning:
+    """A cautious start, from a guess at the curvature."""
+    unit = jnp.eye(dimension) if dimension <= DENSE_LIMIT else jnp.ones(dimension)
+    return Tuning(jnp.log(jnp.array(0.1)), unit / np.sqrt(information), unit * information, jnp.zeros(dimension))
+
+
+def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warmup: ArrayLike) -> Tuning:
+    """One step of warm-up adaptation; afterwards the identity.
+
+    Differences of successive gradients remove the drift of a chain that is still travelling, and old sweeps are
+    forgotten polynomially. The last sixth of the warm-up tunes the step size alone.
+    """
+
+    def learn_metric() -> tuple[Array, Array]:
+        change, weight = (gradient - tuning.gradient) * np.sqrt(0.5), 6 / (sweep + 12.0)
+        if tuning.root.ndim == 1:
+            information = (1 - weight) * tuning.information + weight * change**2
+            return lax.rsqrt(information + 0.1), information
+        information = (1 - weight) * tuning.information + weight * jnp.outer(change, change)
+        trust = sweep / (sweep + 2.0 * len(gradient) + 20)
+        shrunk = trust * information + jnp.diag((1 - trust) * jnp.diagonal(information) + 0.1)
+        return inverse_root(shrunk), information
+
+    learning = (6 * sweep < 5 * warmup) & jnp.isfinite(gradient).all()
+    root, information = lax.cond(learning, learn_metric, lambda: (tuning.root, tuning.information))
+    gain = jnp.where(sweep < warmup, jnp.where(6 * sweep < 5 * warmup, 0.2, 0.05), 0.0)
+    log_step = jnp.minimum(tuning.log_step + gain * (acceptance - _TARGET_ACCEPTANCE), 0.0)
+    return Tuning(log_step, root, information, jnp.where(learning, gradient, tuning.gradient))
+
+
+def skew(angles: Float[Array, "set pair"], size: int) -> Float[Array, "set size size"]:
+    """Skew matrices with `angles` above the diagonal."""
+    rows, columns = np.triu_indices(size, 1)
+    place, sign = np.zeros((size, size), int), np.zeros((size, size))
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    sign[rows, columns], sign[columns, rows] = 1.0, -1.0
+    return angles[:, place] * sign[None] if len(rows) else jnp.zeros((len(angles), size, size))
+
+
+def cayley(generator: Array) -> Array:
+    """The rotation (I - A/2)^-1 (I + A/2) of a skew matrix A."""
+    identity = jnp.broadcast_to(jnp.eye(generator.shape[-1]), generator.shape)
+    return jnp.linalg.solve(identity - generator / 2, identity + generator / 2)
+
+
+class Trajectory(NamedTuple):
+    """Where the move ended (the start if it was refused), its acceptance probability and its first gradient."""
+
+    rotation: Array
+    shift: Array
+    acceptance: Array
+    gradient: Array
+
+
+def move(
+    key: PRNGKeyArray,
+    log_density: Callable[[Array, Array], tuple[Array, Array]],
+    n_sets: int,
+    size: int,
+    tuning: Tuning,
+    n_steps: int,
+) -> Trajectory:
+    """One trajectory from the identity and zero.
+
+    `log_density(rotation, shift)` returns the target and whether the position is allowed; a trajectory may
+    cross a forbidden region but not end there. The metric covers the angles first and then the shift.
+    """
+    n_angles, dimension = n_sets * size * (size - 1) // 2, len(tuning.gradient)
+    start = (jnp.broadcast_to(jnp.eye(size), (n_sets, size, size)), jnp.zeros(dimension - n_angles))
+    root = tuning.root
+    noise = jax.random.normal(key, (dimension + 3,))
+    step = jnp.exp(tuning.log_step) * (1 + 0.3 * jnp.tanh(noise[-3]))
+
+    def split(vector: Array) -> tuple[Array, Array]:
+        return skew(vector[:n_angles].reshape(n_sets, n_angles // n_sets), size), vector[n_angles:]
+
+    def leapfrog(carry: tuple[Array, Array, Array], index: Array) -> tuple:
+        # The first and last passes kick by half a step and the first does not drift: one compiled gradient.
+        rotation, shift, momentum = carry
+        velocity = (index > 0) * step * (root.T @ momentum if root.ndim == 2 else root * momentum)
+        generator, translation = split(velocity)
+        rotation, shift = rotation @ cayley(generator), shift + translation
+
+        def nearby(vector: Array) -> tuple[Array, Array]:
+            generator, translation = split(vector)
+            return log_density(rotation + rotation @ generator, shift + translation)
+
+        (value, allowed), gradient = jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension))
+        kick = jnp.where((index == 0) | (index == n_steps), 0.5, 1.0) * step
+        momentum += kick * (root @ gradient if root.ndim == 2 else root * gradient)
+        return (rotation, shift, momentum), (value, allowed, gradient)
+
+    momentum = noise[:dimension]
+    (*end, final), (values, allowed, gradients) = lax.scan(leapfrog, (*start, momentum), jnp.arange(n_steps + 1))
+    ratio = values[-1] - values[0] + 0.5 * (momentum @ momentum - final @ final)
+    ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
+    take = allowed[-1] & (ratio > -0.5 * (noise[-2:] ** 2).sum())
+    rotation, shift = (jnp.where(take, new, old) for new, old in zip(end, start, strict=True))
+    return Trajectory(rotation, shift, jnp.exp(jnp.minimum(ratio, 0.0)), gradients[0])

@@ -1,0 +1,86 @@
+"""Sufficient statistics for what enters a linear system linearly: means, AR coefficients, transitions."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfdlm_jax.kernels.system import (
+    Factors,
+    LinearSystem,
+    delay,
+    grouped,
+    initial_weights,
+    score,
+    weights,
+)
+
+
+def mean_statistics(
+    system: LinearSystem, factors: Factors, covariates: Float[Array, "time covariate"]
+) -> tuple[Array, Array]:
+    """Precision and linear term of coefficients that add covariates[t] @ coefficients to the system's mean.
+
+    Within each group of the system the coefficients run over (covariate, n).
+    """
+    width, shape = system.width, factors.shape
+    lagged = [delay(covariates[None], lag)[:, :, None, :, None, None] for lag in range(system.order + 1)]
+    design = sum((matrices[:, :, :, None] * x for matrices, x in zip(system.lags, lagged, strict=True)), jnp.zeros(()))
+    design = design.reshape(*design.shape[:3], -1, design.shape[-1])
+    precision = grouped(weights(system, shape), width)
+    weighted = design * precision[:, :, :, None]
+    design = jnp.broadcast_to(design, weighted.shape)
+    total = jnp.einsum("steag,stebg->gab", weighted, design) * (shape[0] // weighted.shape[0])
+    first = grouped(initial_weights(system, shape), width)[0, : system.order]
+    head = covariates[: system.order]
+    initial = jnp.einsum("tj,tk,tag,ab->gjakb", head, head, first, jnp.eye(width))
+    linear = -jnp.einsum("tj,stag->gja", covariates, grouped(score(system, factors), width))
+    return total + shape[0] * initial.reshape(total.shape), linear.reshape(len(linear), -1)
+
+
+def ar_coefficients(partial: Float[Array, "lag ..."]) -> Float[Array, "lag ..."]:
+    """AR coefficients from partial autocorrelations (Durbin and Levinson); stationary if all lie in (-1, 1)."""
+    coefficients = partial[:0]
+    for value in partial:
+        coefficients = jnp.concatenate([coefficients - value[None] * coefficients[::-1], value[None]])
+    return coefficients
+
+
+def lag_moments(x: Factors, precision: Factors, order: int) -> Float[Array, "lag lag outcome factor"]:
+    """Weighted sums of x[t-l] x[t-m] for l and m from 0 to `order`."""
+    lagged = [delay(x, lag) for lag in range(order + 1)]
+    sums = {
+        (i, j): (precision * lagged[i] * lagged[j]).sum((0, 1)) for i in range(order + 1) for j in range(i + 1)
+    }
+    return jnp.stack([jnp.stack([sums[max(i, j), min(i, j)] for j in range(order + 1)]) for i in range(order + 1)])
+
+
+def partial_statistics(partial: Array, lag: Array, moments: Array) -> tuple[Array, Array]:
+    """Precision and linear term of one partial autocorrelation, in which the AR coefficients are affine."""
+    here = (jnp.arange(len(partial)) == lag)[:, None, None]
+    base = ar_coefficients(jnp.where(here, 0.0, partial))
+    slope = ar_coefficients(jnp.where(here, 1.0, partial)) - base
+    pulled = (moments[1:, 1:] * slope[None]).sum(1)
+    return (slope * pulled).sum(0), (slope * moments[0, 1:] - base * pulled).sum(0)
+
+
+def free_entries(free_width: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns, within a group of `width`, of the entries of matrices of `free_width`."""
+    fold = width // free_width
+    row, column, place = np.indices((free_width, free_width, fold)).reshape(3, -1)
+    return row * fold + place, column * fold + place
+
+
+def transition_statistics(x: Factors, precision: Factors, width: int) -> tuple[Array, Array]:
+    """Precision (row, group, n, n) and linear term of each row of G in x[t] = G x[t-1] + independent errors."""
+    now, before = grouped(x, width), grouped(delay(x, 1), width)
+    weighted = grouped(precision, width)[:, :, :, None] * before[:, :, None]
+    return jnp.einsum("staig,stjg->agij", weighted, before), jnp.einsum("staig,stag->agi", weighted, now)
+
+
+def coupled_transition_statistics(x: Factors, precision: Float[Array, "group n n"], width: int) -> tuple[Array, Array]:
+    """The same for errors with a constant precision matrix, over the free entries of each of its groups."""
+    now, before = grouped(x[:, 1:], precision.shape[1]), grouped(x[:, :-1], precision.shape[1])
+    rows, columns = free_entries(width, precision.shape[1])
+    squares = jnp.einsum("stig,stjg->gij", before, before)
+    products = precision @ jnp.einsum("stag,stig->gai", now, before)
+    return precision[:, rows][:, :, rows] * squares[:, columns][:, :, columns], products[:, rows, columns]

@@ -1,0 +1,39 @@
+"""Slice sampling (Neal 2003) of many independent scalars at once."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+_SHRINKAGES = 100
+
+
+def slice_sample(key: PRNGKeyArray, log_density: Callable[[Array], Array], current: Array, width: ArrayLike) -> Array:
+    """Update each element of `current`, whose log density is that element of `log_density(values)`.
+
+    A bracket of `width` is laid at random around the current value and shrunk, so a generous width costs only
+    its logarithm in evaluations. The width may not depend on the current value.
+    """
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        # The first pass evaluates the current value, so that the density is compiled once.
+        count, level, low, high, value, done = carry
+        uniform = jax.random.uniform(jax.random.fold_in(key, count), (2, *current.shape))
+        first = count == 0
+        proposal = jnp.where(first, current, low + uniform[0] * (high - low))
+        height = log_density(proposal)
+        accepted = ~first & ~done & (height >= level)
+        left = current - uniform[0] * width
+        return (
+            count + 1,
+            jnp.where(first, height + jnp.log1p(-uniform[1]), level),
+            jnp.where(first, left, jnp.where(proposal < current, proposal, low)),
+            jnp.where(first, left + width, jnp.where(proposal < current, high, proposal)),
+            jnp.where(accepted, proposal, value),
+            done | accepted,
+        )
+
+    start = (jnp.zeros((), jnp.uint32), current, current, current, current, jnp.zeros(current.shape, bool))
+    return lax.while_loop(lambda carry: (carry[0] < _SHRINKAGES) & ~carry[5].all(), attempt, start)[4]

@@ -1,0 +1,94 @@
+"""The simulation smoother for the factors and the Kalman likelihood (appendix, step 2).
+
+Both work on the departure from given factors. That is exact wherever those lie, it makes conditioning on
+other outcomes free, and near the posterior it avoids subtracting large squares.
+"""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mfdlm_jax.kernels import bands, cyclic, tridiagonal
+from mfdlm_jax.kernels.system import Factors, LinearSystem, log_density, score, widen
+
+#: Outcomes that are independent given the others, or None for all outcomes as one state.
+Group = tuple[int, ...] | Array | None
+
+
+class Evidence(NamedTuple):
+    """What the curves say about the factors: F'F / noise variance, and F'(y - F factors) / noise variance.
+
+    The precision may be singular or zero, and its series and time axes may have length one.
+    """
+
+    precision: Float[Array, "series time outcome factor factor"]
+    score: Factors
+
+    def of(self, group: Group) -> "Evidence":
+        """The evidence on the outcomes of `group`."""
+        return self if group is None else Evidence(*(bands.take_outcomes(part, group) for part in self))
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Conditional Gaussians of the factors, solved step by step or, if `parallel`, by cyclic reduction."""
+
+    parallel: bool = False
+
+    @property
+    def solver(self) -> ModuleType:
+        return cyclic if self.parallel else tridiagonal
+
+    def draw(
+        self, key: PRNGKeyArray, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
+    ) -> Factors:
+        """Draw the factors of `group` anew, given the data and the other outcomes' factors."""
+        gaussian, shape = _conditional(system, evidence.of(group), factors, group)
+        step = self.solver.draw(gaussian, jax.random.normal(key, gaussian.linear.shape))
+        return _moved(factors, bands.unpack(step, shape), group)
+
+    def mean(self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None) -> Factors:
+        """The factors with those of `group` at their conditional mean."""
+        gaussian, shape = _conditional(system, evidence.of(group), factors, group)
+        step = self.solver.draw(gaussian, jnp.zeros_like(gaussian.linear))
+        return _moved(factors, bands.unpack(step, shape), group)
+
+    def log_integral(self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None) -> Array:
+        """Add the log likelihood at `factors` to this, and the factors of `group` are integrated out.
+
+        `evidence` is that of the group alone.
+        """
+        gaussian, shape = _conditional(system, evidence, factors, group)
+        volume = 0.5 * np.prod(shape) * np.log(2 * np.pi)
+        return log_density(system, factors) + self.solver.log_partition(gaussian).sum() + volume
+
+
+def _conditional(
+    system: LinearSystem, evidence: Evidence, factors: Factors, group: Group
+) -> tuple[tridiagonal.Tridiagonal, tuple[int, ...]]:
+    pull = score(system, factors)
+    if group is None:
+        size = factors.shape[2] * factors.shape[3]
+        prior = [widen(jnp.moveaxis(band, 2, 4), size) for band in bands.group_bands(system, factors.shape)]
+        prior = [jnp.moveaxis(band, 4, 2) for band in prior]
+        own = jnp.eye(factors.shape[2])[None, None, :, None, :, None]
+        data = (evidence.precision[:, :, :, :, None] * own).reshape(*evidence.precision.shape[:2], 1, size, size)
+        linear = (pull + evidence.score).reshape(*factors.shape[:2], 1, size)
+    else:
+        prior, data = bands.outcome_bands(system, factors.shape, group), evidence.precision
+        linear = bands.take_outcomes(pull, group) + evidence.score
+    prior[0] = data + (prior[0] if prior[0].ndim == 5 else bands.as_matrices(prior[0]))
+    return bands.pack(prior, linear), linear.shape
+
+
+def _moved(factors: Factors, step: Array, group: Group) -> Factors:
+    if group is None or step.shape == factors.shape:
+        return factors + step.reshape(factors.shape)
+    member = jnp.arange(factors.shape[2])[:, None] == jnp.asarray(group)[None]
+    spread = jnp.take(step, member.argmax(1), axis=2, mode="clip")
+    return factors + jnp.where(member.any(1)[None, None, :, None], spread, 0.0)

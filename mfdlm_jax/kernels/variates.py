@@ -1,0 +1,151 @@
+"""Gamma, Wishart and truncated draws that stay exact far into the tails and compile quickly."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+#: Every proposal below is accepted more often than not; only invalid arguments use up the attempts.
+_ATTEMPTS = 200
+
+
+def _reject(key: PRNGKeyArray, propose: Callable[[PRNGKeyArray], tuple[Array, Array]], like: Array) -> Array:
+    """Propose until every element has been accepted once. An element that never is comes back as NaN."""
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, value = carry
+        proposal, accepted = propose(jax.random.fold_in(key, count))
+        return count + 1, jnp.where(jnp.isnan(value) & accepted, proposal, value)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < _ATTEMPTS) & jnp.isnan(carry[1]).any()
+
+    return lax.while_loop(unfinished, attempt, (jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan)))[1]
+
+
+def gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike) -> Array:
+    """Gamma draws by the method of Marsaglia and Tsang (2000), all elements at once."""
+    shape, rate = jnp.broadcast_arrays(shape, rate)
+    # A gamma of shape a < 1 is one of shape a + 1 times U^(1/a).
+    centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+
+    def propose(key: PRNGKeyArray) -> tuple[Array, Array]:
+        logs = jnp.log1p(-jax.random.uniform(key, (4, *centre.shape)))
+        normal = jnp.sqrt(-2 * logs[0]) * jnp.cos(2 * jnp.pi * jnp.exp(logs[1]))
+        step = normal * lax.rsqrt(9 * centre)
+        excess = step * (3 + step * (3 + step))
+        accepted = logs[2] < 0.5 * normal**2 + centre * (3 * jnp.log1p(step) - excess)
+        return centre * (1 + excess) * jnp.where(shape < 1, jnp.exp(logs[3] / shape), 1.0), accepted
+
+    return _reject(key, propose, centre) / rate
+
+
+def _log_concave(
+    key: PRNGKeyArray, log_density: Callable[[Array], Array], low: Array, high: Array, reach: Array
+) -> Array:
+    """Draw from a log-concave density on [low, high] whose highest point is log_density(0) = 0.
+
+    The envelope is flat within `reach` of zero and follows the chord through zero beyond, which by concavity
+    lies above the density there. No distribution function is evaluated, so nothing underflows.
+    """
+    room = jnp.stack([-low, high])
+    side = jnp.array([-1.0, 1.0]).reshape(2, *(1,) * low.ndim)
+    flat = jnp.minimum(room, reach[None])
+    drop = jnp.maximum(-log_density(side * reach[None]), 1e-300)
+    rate = drop / reach[None]
+    inside = -jnp.expm1(-rate * (room - flat))
+    mass = flat + jnp.exp(-drop) * inside / rate
+
+    def propose(key: PRNGKeyArray) -> tuple[Array, Array]:
+        uniform = jax.random.uniform(key, (3, *low.shape))
+        up = uniform[0] * mass.sum(0) >= mass[0]
+        my_flat, my_mass, my_rate, my_inside = (jnp.where(up, x[1], x[0]) for x in (flat, mass, rate, inside))
+        place = uniform[1] * my_mass
+        tail = place > my_flat
+        beyond = -jnp.log1p(-my_inside * (place - my_flat) / (my_mass - my_flat)) / my_rate
+        distance = jnp.where(tail, my_flat + beyond, place)
+        value = jnp.where(up, distance, -distance)
+        envelope = jnp.where(tail, -my_rate * distance, 0.0)
+        return value, jnp.log(uniform[2]) <= log_density(value[None])[0] - envelope
+
+    return _reject(key, propose, low)
+
+
+def _reach(slope: Array, curvature: Array) -> Array:
+    """The distance over which a parabola with this slope and curvature falls by one."""
+    return 2 / (jnp.abs(slope) + jnp.hypot(slope, jnp.sqrt(2 * curvature)))
+
+
+def truncated_gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+    """Gamma draws restricted to [low, high], by rejection on the log scale, where the density is log-concave."""
+    shape, rate, low, high = jnp.broadcast_arrays(shape, rate, low, high)
+    peak = jnp.clip(shape / rate, low, high)
+    scaled = rate * peak
+    offset = _log_concave(
+        key,
+        lambda x: shape[None] * x - scaled[None] * jnp.expm1(x),
+        jnp.log(low / peak),
+        jnp.log(high / peak),
+        _reach(shape - scaled, scaled),
+    )
+    return jnp.clip(peak * jnp.exp(offset), low, high)
+
+
+def truncated_normal(key: PRNGKeyArray, mean: ArrayLike, precision: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+    """Normal draws restricted to [low, high]."""
+    mean, precision, low, high = jnp.broadcast_arrays(mean, precision, low, high)
+    peak = jnp.clip(mean, low, high)
+    slope = precision * (mean - peak)
+    offset = _log_concave(
+        key, lambda x: x * (slope[None] - 0.5 * precision[None] * x), low - peak, high - peak, _reach(slope, precision)
+    )
+    return jnp.clip(peak + offset, low, high)
+
+
+def ordered_gamma(
+    key: PRNGKeyArray,
+    current: Float[Array, "set factor"],
+    shape: ArrayLike,
+    rate: Float[Array, "set factor"],
+    floor: float,
+    ordered: ArrayLike,
+    log_weight: Callable[[Array], Array] | None = None,
+) -> Array:
+    """One Gibbs pass over gamma variables above `floor` that, if `ordered`, decrease along the last axis.
+
+    Given the even places the odd ones are independent truncated gammas, and the reverse (appendix, step 1).
+    `log_weight`, if given, multiplies the density of each variable and is met by a Metropolis step.
+    """
+    parity = jnp.arange(current.shape[1])[None] % 2
+
+    def half(which: Array, values: Array) -> Array:
+        draw_key, accept_key = jax.random.split(jax.random.fold_in(key, which))
+        padded = jnp.pad(values, [(0, 0), (1, 1)], constant_values=((0, 0), (jnp.inf, floor)))
+        low, high = jnp.where(ordered, padded[:, 2:], floor), jnp.where(ordered, padded[:, :-2], jnp.inf)
+        proposal, take = truncated_gamma(draw_key, shape, rate, low, high), parity == which
+        if log_weight is not None:
+            take &= jnp.log(jax.random.uniform(accept_key, values.shape)) < log_weight(proposal) - log_weight(values)
+        return jnp.where(take, proposal, values)
+
+    return lax.fori_loop(0, 2, half, current)
+
+
+def inverse_wishart(key: PRNGKeyArray, dof: ArrayLike, scale: Float[Array, "group n n"]) -> Array:
+    """Covariances whose inverses are Wishart(scale^-1, dof), by Bartlett's decomposition."""
+    groups, size, _ = scale.shape
+    normal_key, gamma_key = jax.random.split(key)
+    chi = jnp.sqrt(gamma(gamma_key, jnp.broadcast_to((dof - jnp.arange(size)) / 2, (groups, size)), 0.5))
+    bartlett = jnp.tril(jax.random.normal(normal_key, scale.shape), -1) + chi[:, :, None] * jnp.eye(size)[None]
+    root = solve_triangular(bartlett, jnp.linalg.cholesky(scale).mT, lower=True)
+    return root.mT @ root
+
+
+def gaussian(key: PRNGKeyArray, precision: Float[Array, "*batch n n"], linear: Float[Array, "*batch n"]) -> Array:
+    """A draw from the density proportional to exp(-x'Px/2 + g'x)."""
+    factor = jnp.linalg.cholesky(precision)
+    whitened = solve_triangular(factor, linear[..., None], lower=True)
+    noise = jax.random.normal(key, whitened.shape)
+    return solve_triangular(factor, whitened + noise, lower=True, trans=1)[..., 0]

@@ -1,0 +1,126 @@
+"""Stochastic volatility by the auxiliary mixture and interweaving (Kastner and Fruhwirth-Schnatter 2014).
+
+An innovation e has log variance h, a stationary AR(1). Then log e^2 - h is log chi-squared, which ten normals
+approximate (Omori, Chib, Shephard and Nakajima 2007); given the component, h is Gaussian. Paths have axes
+(series, time, ...) and their parameters the axes after those two.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from mfdlm_jax.kernels.tridiagonal import Tridiagonal
+
+WEIGHTS = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
+MEANS = np.array([1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65])
+VARIANCES = np.array([0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342])
+
+
+class Process(NamedTuple):
+    """h[t] - level = persistence (h[t-1] - level) + sd z[t], started from its stationary law."""
+
+    level: Array
+    persistence: Array
+    sd: Array
+
+    def shocks(self, path: Array) -> Array:
+        """The standard normal z of a path."""
+        level, persistence, sd = (part[None, None] for part in self)
+        centred = path - level
+        first = centred[:, :1] * jnp.sqrt(1 - persistence**2)
+        return jnp.concatenate([first, centred[:, 1:] - persistence * centred[:, :-1]], axis=1) / sd
+
+    def path(self, shocks: Array, last: Array | None = None) -> Array:
+        """The path with these shocks: from the stationary law, or continuing from `last`."""
+        level, persistence, sd = (part[None] for part in self)
+        steps = sd[None] * shocks.swapaxes(0, 1)
+        first = steps[0] / jnp.sqrt(1 - persistence**2) if last is None else steps[0] + persistence * (last - level)
+        later = jax.lax.scan(lambda value, step: (persistence * value + step,) * 2, first, steps[1:])[1]
+        return level[None] + jnp.concatenate([first[None], later]).swapaxes(0, 1)
+
+    def log_jacobian(self, n_series: int, n_times: int) -> Array:
+        """Log determinant of the map from shocks to paths."""
+        return n_series * (n_times * jnp.log(self.sd) - 0.5 * jnp.log1p(-(self.persistence**2)))
+
+
+class Pseudodata(NamedTuple):
+    """Given the mixture components, `value` is h plus normal noise of `precision`, zero where unobserved."""
+
+    value: Array
+    precision: Array
+
+
+def _densities(residual: Array) -> tuple[list[Array], Array]:
+    """The weighted density of each component, relative to the widest one, and the log of that one."""
+    logs = [
+        np.log(weight) - 0.5 * np.log(variance) - (residual - mean) ** 2 * (0.5 / variance)
+        for weight, mean, variance in zip(WEIGHTS, MEANS, VARIANCES, strict=True)
+    ]
+    # The widest component dominates both tails, so these ratios never overflow.
+    return [*(jnp.exp(log - logs[-1]) for log in logs[:-1]), jnp.ones_like(residual)], logs[-1]
+
+
+def draw_components(key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
+    """Draw the mixture component of each log squared innovation."""
+    densities, _ = _densities(log_squares - path)
+    threshold = jax.random.uniform(key, path.shape) * sum(densities)
+    component, below = jnp.zeros(path.shape, jnp.int32), jnp.zeros(())
+    for density in densities[:-1]:
+        below += density
+        component += below < threshold
+    mean, precision = (jnp.asarray(table).at[component].get(mode="promise_in_bounds") for table in (MEANS, 1 / VARIANCES))
+    return Pseudodata(log_squares - mean, jnp.where(observed, precision, 0.0))
+
+
+def log_correction(squares: Array, log_squares: Array, path: Array, observed: Array) -> Array:
+    """Log of the true likelihood of each path over its mixture approximation, with axes (series, ...)."""
+    densities, widest = _densities(log_squares - path)
+    exact = -0.5 * (path + squares * jnp.exp(-path))
+    return jnp.where(observed, exact - widest - jnp.log(sum(densities)), 0.0).sum(1)
+
+
+def conditional(process: Process, data: Pseudodata) -> Tridiagonal:
+    """The Gaussian of h - level given the pseudodata; its batch is the series and the parameter axes."""
+    n_times = data.value.shape[1]
+    level, persistence, sd = (part[None, None] for part in process)
+    time = jnp.arange(n_times).reshape(1, -1, *(1,) * process.level.ndim)
+    neighbours = (time < n_times - 1).astype(float) - (time == 0)
+    diagonal = data.precision + (1 + neighbours * persistence**2) / sd**2
+    lower = jnp.broadcast_to(jnp.where(time > 0, -persistence / sd**2, 0.0), diagonal.shape)
+    diagonal, lower, linear = (
+        part.swapaxes(0, 1).reshape(n_times, 1, -1) for part in (diagonal, lower, data.precision * (data.value - level))
+    )
+    return Tridiagonal(diagonal[:, None], lower, linear[..., None])
+
+
+def draw_path(key: PRNGKeyArray, process: Process, data: Pseudodata, solver: ModuleType) -> Array:
+    """Draw whole paths given the pseudodata."""
+    gaussian = conditional(process, data)
+    n_series, n_times, *rest = data.value.shape
+    centred = solver.draw(gaussian, jax.random.normal(key, gaussian.linear.shape))
+    return process.level[None, None] + centred.reshape(n_times, n_series, *rest).swapaxes(0, 1)
+
+
+def interweave(
+    key: PRNGKeyArray, process: Process, path: Array, data: Pseudodata, level_prior: tuple[Array, Array], sd_scale: Array
+) -> tuple[Process, Array]:
+    """Redraw level and sd with (h - level) / sd held: a regression of the pseudodata on that path.
+
+    The level has a normal prior with mean and sd `level_prior`. The sd is half-normal with `sd_scale`, so it
+    is drawn on the whole line and its sign passed to the path.
+    """
+    standard = (path - process.level[None, None]) / process.sd[None, None]
+    target = data.value - process.level[None, None]
+    terms = (1.0, standard, standard**2, target, standard * target)
+    ones, sums, squares, first, second = ((data.precision * term).sum((0, 1)) for term in terms)
+    ones, squares = ones + level_prior[1] ** -2, squares + sd_scale**-2
+    first += (level_prior[0] - process.level) / level_prior[1] ** 2
+    noise = jax.random.normal(key, (2, *ones.shape))
+    remaining = squares - sums**2 / ones
+    sd = (second - sums * first / ones) / remaining + noise[0] / jnp.sqrt(remaining)
+    level = process.level + (first - sums * sd) / ones + noise[1] / jnp.sqrt(ones)
+    return Process(level, process.persistence, jnp.abs(sd)), level[None, None] + sd[None, None] * standard
