@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -19,7 +18,7 @@ from mfdlm_jax.blocks.noise import GaussianNoise, Noise
 from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import projection
+from mfdlm_jax.kernels import generator, projection
 from mfdlm_jax.kernels.smoother import Group, Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem
 
@@ -126,14 +125,14 @@ class MFDLM(Block):
         integral = Smoother(problem.frame.parallel).log_integral(system, evidence, near, everything(system, problem.frame))
         return self.noise.log_likelihood(noise, problem.observations, loadings, near).sum() + integral
 
-    def redraw_factors(self, key: PRNGKeyArray, params: Params, problem: Problem) -> Factors:
-        """All factors at once, given the data and the other parameters; `params["factors"]` may be anything."""
+    def redraw_factors(self, key: PRNGKeyArray | None, params: Params, problem: Problem) -> Factors:
+        """All factors at once, given the data and the other parameters: a draw or, without a key, their mean."""
         (frame, observations), near = problem, params["factors"]
-        noise_key, key = jax.random.split(key)
+        noise_key, key = (None, None) if key is None else generator.split(key)
         loadings, system = self.loadings.replay(params, frame), self.system(params, frame)
         moments = self.noise.moments(noise_key, self.noise.replay(params, frame), observations, loadings, near)
-        evidence = projection.evidence(moments, loadings, near)
-        return Smoother(frame.parallel).draw(key, system, evidence, near, everything(system, frame))
+        arguments = system, projection.evidence(moments, loadings, near), near, everything(system, frame)
+        return Smoother(frame.parallel).mean(*arguments) if key is None else Smoother(frame.parallel).draw(key, *arguments)
 
     def bind(self, data: Curves) -> "Bound":
         """Check the model against `data` and project them. Pass the result in place of the data to do so once."""
@@ -143,6 +142,7 @@ class MFDLM(Block):
                 "Use mf.read_curves, mf.Curves.from_pandas, from_xarray or from_arrays."
             )
         data.check_usable()
+        data = _without_empty_points(data)
         model = self.resolve(data)
         return model.bind_to(data, model.loadings.basis(data))
 
@@ -189,6 +189,17 @@ class MFDLM(Block):
 def everything(system: LinearSystem, frame: Frame) -> Group:
     """The cheapest way to treat the factors of all outcomes at once."""
     return tuple(range(frame.n_outcomes)) if system.width == 1 else None
+
+
+def _without_empty_points(data: Curves) -> Curves:
+    seen = [~np.isnan(values).all((0, 1)) for values in data.values]
+    if all(points.all() for points in seen):
+        return data
+    return replace(
+        data,
+        tau=tuple(tau[points] for tau, points in zip(data.tau, seen, strict=True)),
+        values=tuple(values[..., points] for values, points in zip(data.values, seen, strict=True)),
+    )
 
 
 def _scales(values: np.ndarray) -> tuple[float, float, float]:

@@ -13,7 +13,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.model import MFDLM, Bound
-from mfdlm_jax.programs import cached, random_key
+from mfdlm_jax.programs import cached, compile_program, random_key
 from mfdlm_jax.specification import fingerprint
 
 
@@ -46,8 +46,9 @@ def simulate(model: MFDLM, tau: np.ndarray, n_times: int, outcomes: Any, n_serie
     frame = bound.problem.frame
     with jax.enable_x64(True):
         identity = ("simulate", fingerprint(bound.model), frame.shape, template.grid.tobytes(), frame.covariates.tobytes())
-        layout, draw = cached(identity, lambda: (sites.describe(bound.model, bound.problem), jax.jit(lambda key: _draw(bound, key))))
-        values = jax.tree.map(np.asarray, draw(random_key(seed)))
+        key = random_key(seed)
+        layout, draw = cached(identity, lambda: (sites.describe(bound.model, bound.problem), compile_program(lambda key: _draw(bound, key), key)))
+        values = jax.tree.map(np.asarray, draw(key))
     curves = values.pop("curves")
     if not np.isfinite(curves).all():
         raise InputError("The prior gave curves that are not finite. Fix or narrow the priors that allow explosive values.")

@@ -111,3 +111,14 @@ def decode(description: Any) -> Any:
     block: Block = object.__new__(kind)
     vars(block).update(settings)
     return block
+
+
+def same_model(first: Any, second: Any) -> bool:
+    """Whether two descriptions agree, wherever the user's blocks were defined."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: item.rpartition(":")[2] if key == "block" else plain(item) for key, item in value.items()}
+        return value
+
+    return json.dumps(plain(first), sort_keys=True) == json.dumps(plain(second), sort_keys=True)

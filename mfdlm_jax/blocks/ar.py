@@ -16,7 +16,7 @@ from mfdlm_jax.blocks.dynamics import Autoregressive, diagonal_lag
 from mfdlm_jax.blocks.volatility import Shocks, Wishart
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.regression import ar_coefficients, lag_moments, partial_statistics
-from mfdlm_jax.kernels.system import Factors, started
+from mfdlm_jax.kernels.system import Factors, started, stored
 
 _PARTIAL = "partial_autocorrelation"
 
@@ -85,7 +85,7 @@ class AR(Autoregressive):
 
     def precision(self, shocks: Shocks, frame: Frame) -> Array:
         """The precisions of the innovations, zero at the times that have none."""
-        return jnp.where(started(frame.n_times, self.order), jnp.exp(-shocks.log_variance), 0.0)
+        return stored(jnp.where(started(frame.n_times, self.order), jnp.exp(-shocks.log_variance), 0.0))
 
     def update_coefficients(self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> Params:
         if not self.free_ar:

@@ -19,7 +19,7 @@ from mfdlm_jax.blocks.base import Frame, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import draw_scalar, draw_scale, log_prior
 from mfdlm_jax.blocks.noise import GaussianNoise
 from mfdlm_jax.blocks.observations import Cells, gather_cells
-from mfdlm_jax.kernels import variates
+from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.projection import Loadings, Moments, PerCurve, by_outcome, per_curve
 from mfdlm_jax.kernels.system import Factors
 
@@ -96,12 +96,12 @@ class CorrelatedNoise(_TwoParameters):
 
     def errors(self, key: PRNGKeyArray, value: Any, tau: Array, shape: tuple[int, ...]) -> Array:
         slopes = jnp.exp(-jnp.diff(tau, prepend=-jnp.inf)[:, None] / value[1][None])[:, None, None]
-        normals = jax.random.normal(key, (shape[-1], *shape[:-1])) * jnp.sqrt(1 - slopes**2)
+        normals = generator.normal(key, (shape[-1], *shape[:-1])) * jnp.sqrt(1 - slopes**2)
         errors = lax.scan(lambda last, x: (x[0] * last + x[1],) * 2, jnp.zeros(shape[:-1]), (slopes, normals))[1]
         return self.scale(value)[..., None] * jnp.moveaxis(errors, 0, -1)
 
     def update(self, key: PRNGKeyArray, params: Params, data: Cells, loadings: Loadings, factors: Factors, frame: Frame) -> Params:
-        length_key, sd_key = jax.random.split(key)
+        length_key, sd_key = generator.split(key)
         (sd, length), (sd_site, length_site) = self.replay(params, frame), self.parameters(frame).values()
         residuals, count, new = _residuals(data, loadings, factors), data.count.sum((0, 1)), {}
 
@@ -178,12 +178,12 @@ class StudentNoise(_TwoParameters):
         return Moments(gram, pattern, by_outcome(weights * data.values, data.basis), self.scale(value) ** -2)
 
     def errors(self, key: PRNGKeyArray, value: Any, tau: Array, shape: tuple[int, ...]) -> Array:
-        normal_key, weight_key = jax.random.split(key)
+        normal_key, weight_key = generator.split(key)
         half = jnp.broadcast_to(value[1][:, None] / 2, shape)
         return super().errors(normal_key, value, tau, shape) * variates.gamma(weight_key, half, half) ** -0.5
 
     def update(self, key: PRNGKeyArray, params: Params, data: Cells, loadings: Loadings, factors: Factors, frame: Frame) -> Params:
-        sd_key, dof_key = jax.random.split(key)
+        sd_key, dof_key = generator.split(key)
         (sd, dof), (sd_site, dof_site) = self.replay(params, frame), self.parameters(frame).values()
         squares, count, new = _residuals(data, loadings, factors) ** 2, data.count.sum((0, 1)), {}
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -17,7 +16,8 @@ from mfdlm_jax.blocks.distributions import Either
 from mfdlm_jax.blocks.volatility import Shocks
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels.system import Factors, delay, filtered
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.system import Factors, delay, filtered, total
 
 #: Slopes that the model does not use have this prior scale. They touch no data; being small, like the slopes of
 #: the last linked factors, they let a linked and an unlinked factor change places.
@@ -112,14 +112,14 @@ class CommonTrend(AR):
         return super().start_coefficients(centred, frame) | {"gamma": jnp.zeros(frame.shape[2:])}
 
     def update_coefficients(self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> Params:
-        slope_key, ar_key = jax.random.split(key)
+        slope_key, ar_key = generator.split(key)
         trend = jnp.broadcast_to(self.exposure(values) * self._trend(centred), centred.shape)
         prior, used, new = self._slope_prior(frame), self.used(frame), {}
         if isinstance(prior, dist.Distribution):
             whiten = AR.lags(self, values, frame)
             regressor = filtered(whiten, trend)
             weighted = self.precision(shocks, frame) * regressor
-            precision, linear = (used * (weighted * part).sum((0, 1)) for part in (regressor, filtered(whiten, centred)))
+            precision, linear = (used * total(weighted * part) for part in (regressor, filtered(whiten, centred)))
             if self.gamma is None:
                 prior = dist.Normal(0.0, jnp.where(used, prior.scale, self._dormant_prior(frame).scale))
             new["gamma"] = draw_location(slope_key, prior, precision, linear, values["gamma"])

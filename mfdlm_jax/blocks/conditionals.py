@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, biject_to
 
 from mfdlm_jax.blocks.checks import bounds
 from mfdlm_jax.blocks.distributions import PrecisionGamma
-from mfdlm_jax.kernels import variates
+from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.slice import slice_sample
 
 
@@ -44,7 +44,7 @@ def draw_location(key: PRNGKeyArray, prior: Distribution, precision: Array, line
         width = jnp.minimum(10 * precision**-0.5, 10 * getattr(prior, "scale", 1.0)) if unbounded else 6.0
         return draw_scalar(key, prior, lambda x: x * (linear - 0.5 * precision * x), current, width)
     if isinstance(prior, dist.Normal):
-        return linear / precision + jax.random.normal(key, current.shape) * precision**-0.5
+        return linear / precision + generator.normal(key, current.shape) * precision**-0.5
     return variates.truncated_normal(key, linear / precision, precision, *bounds(prior))
 
 
@@ -55,7 +55,7 @@ def draw_scale(key: PRNGKeyArray, prior: Distribution, count: ArrayLike, squares
     if not isinstance(prior, dist.HalfCauchy | dist.HalfNormal):
         return draw_scalar(key, prior, lambda sd: -count * jnp.log(sd) - 0.5 * squares / sd**2, current, 4.0)
     # These priors are nearly flat where the likelihood lives, so its own gamma is a close proposal.
-    draw_key, accept_key = jax.random.split(key)
+    draw_key, accept_key = generator.split(key)
     proposal = variates.gamma(draw_key, count / 2, squares / 2) ** -0.5
     ratio = prior.log_prob(proposal) - prior.log_prob(current) + jnp.log(proposal / current)
     return jnp.where(accept(accept_key, ratio) | jnp.isnan(proposal), proposal, current)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
-from mfdlm_jax.kernels import regimes, system, variates
+from mfdlm_jax.kernels import generator, regimes, system, variates
 from mfdlm_jax.kernels.volatility import Process
 
 
@@ -83,7 +83,7 @@ class InverseWishart(Custom):
         return self.scale
 
     def draw(self, key: PRNGKeyArray) -> Array:
-        scale_key, key = jax.random.split(key)
+        scale_key, key = generator.split(key)
         return variates.inverse_wishart(key, self.dof, jax.vmap(jnp.diag)(self.scale_given(scale_key, None)))
 
     def _log_scale_terms(self, precisions: Array) -> Array:
@@ -130,7 +130,7 @@ class FactorPaths(Custom):
         super().__init__((), event_shape or shape)
 
     def draw(self, key: PRNGKeyArray) -> Array:
-        return system.simulate(self.system, jax.random.normal(key, self.axes)).reshape(self.event_shape)
+        return system.simulate(self.system, generator.normal(key, self.axes)).reshape(self.event_shape)
 
     def log_prob(self, value: Any) -> Array:
         return system.log_density(self.system, value.reshape(self.axes))
@@ -198,7 +198,7 @@ class StationaryPaths(Custom):
         return _PathOf(self.process)
 
     def draw(self, key: PRNGKeyArray) -> Array:
-        return self.process.path(jax.random.normal(key, self.event_shape))
+        return self.process.path(generator.normal(key, self.event_shape))
 
     def log_prob(self, value: Any) -> Array:
         squares = (self.process.shocks(value) ** 2).sum() + value.size * np.log(2 * np.pi)

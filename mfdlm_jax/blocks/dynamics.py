@@ -15,7 +15,7 @@ from mfdlm_jax.blocks.conditionals import normal_moments
 from mfdlm_jax.blocks.volatility import ConstantVolatility, Shocks, Volatility
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import variates
+from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.regression import mean_statistics
 from mfdlm_jax.kernels.system import Factors, LinearSystem, compose, filtered, log_density, widen
 
@@ -147,7 +147,7 @@ class Autoregressive(Dynamics):
         return new | self.volatility.start(innovations[:, self.order :], frame)
 
     def update(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
-        mean_key, coefficient_key, volatility_key = jax.random.split(key, 3)
+        mean_key, coefficient_key, volatility_key = generator.split(key, 3)
         values, new = self.current(params, frame), {}
         if self.mean is not False:
             prior, constant = self.parameters(frame)["mean"].prior, jnp.ones((frame.n_times, 1))

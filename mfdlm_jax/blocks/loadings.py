@@ -18,7 +18,7 @@ from mfdlm_jax.blocks.smoothness import CurvePrior, SmoothingPrior, Smoothness
 from mfdlm_jax.components import factor_range
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import curves
+from mfdlm_jax.kernels import curves, generator
 from mfdlm_jax.kernels.projection import Loadings as Coefficients
 
 _MOST_KNOTS = 200
@@ -46,15 +46,11 @@ class Loadings(Block):
 
     def check_points(self, data: Curves) -> None:
         """Refuse more factors than the points can tell apart."""
-        counts = {
-            name: tau[~np.isnan(values).all((0, 1))]
-            for name, tau, values in zip(data.outcomes, data.tau, data.values, strict=True)
-        }
         if self.common:
-            where, points = "The data have", len(np.unique(np.concatenate(list(counts.values()))))
+            where, points = "The data have", len(data.grid)
         else:
-            name = min(counts, key=lambda name: len(counts[name]))
-            where, points = f"Outcome {name!r} has", len(counts[name])
+            points, name = min(zip(map(len, data.tau), data.outcomes, strict=True))
+            where = f"Outcome {name!r} has"
         if self.n_factors is not None and self.n_factors > points:
             raise InputError(
                 f"{where} {points} distinct points, too few for {self.n_factors} factors. "
@@ -160,7 +156,7 @@ class SplineLoadings(Loadings):
         return {"loading_coefficients": self.replay(params, frame)}
 
     def update(self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame) -> Params:
-        smoothing_key, curve_key = jax.random.split(key)
+        smoothing_key, curve_key = generator.split(key)
         smoothness, loadings = self.smoothness(frame), self.replay(params, frame)
         smoothing, new = self.current(params, frame)["smoothing"], {}
         if not self.fixed_smoothing:

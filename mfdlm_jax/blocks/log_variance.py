@@ -13,6 +13,8 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import PER_TIME, Block, Frame, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import accept, draw_location, draw_scale, log_prior
 from mfdlm_jax.blocks.distributions import StationaryPaths
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.system import total
 from mfdlm_jax.kernels.volatility import Process
 
 _NAMES = ("volatility_level", "volatility_persistence", "volatility_sd")
@@ -88,7 +90,7 @@ class LogVarianceProcess(Block):
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         path = params[self.path_name]
-        shocks = jax.random.normal(key, (len(path), frame.n_times - path.shape[1], *path.shape[2:]))
+        shocks = generator.normal(key, (len(path), frame.n_times - path.shape[1], *path.shape[2:]))
         return {self.path_name: jnp.concatenate([path, self.process(params, frame).path(shocks, path[:, -1])], axis=1)}
 
     def update_process(self, key: PRNGKeyArray, process: Process, path: Array, frame: Frame) -> Process:
@@ -98,14 +100,14 @@ class LogVarianceProcess(Block):
         keys, n_series, n_steps = jax.random.split(key, 4), path.shape[0], path.shape[0] * (path.shape[1] - 1)
         centred = path - level[None, None]
         before, after, first, last = centred[:, :-1], centred[:, 1:], centred[:, 0], centred[:, -1]
-        lagged, cross, total = (before**2).sum((0, 1)), (before * after).sum((0, 1)), before.sum((0, 1))
+        lagged, cross, summed = total(before**2), total(before * after), total(before)
         opening, closing = (first**2).sum(0), (last**2).sum(0)
 
         def stationary_start(value: Array) -> Array:
             return 0.5 * (n_series * jnp.log1p(-(value**2)) + value**2 * opening / sd**2)
 
         if persistence_prior.free:
-            proposal = cross / lagged + sd * lagged**-0.5 * jax.random.normal(keys[0], level.shape)
+            proposal = cross / lagged + sd * lagged**-0.5 * generator.normal(keys[0], level.shape)
             proposal = jnp.where(jnp.abs(proposal) < 1, proposal, persistence)
             both = jnp.stack([proposal, persistence])
             weights = log_prior(persistence_prior.prior, both) + jax.vmap(stationary_start)(both)
@@ -115,7 +117,7 @@ class LogVarianceProcess(Block):
             sd = draw_scale(keys[2], sd_prior.prior, n_steps + n_series, squares, sd)
         if level_prior.free:
             precision = (n_series * (1 - persistence**2) + n_steps * (1 - persistence) ** 2) / sd**2
-            steps = (1 - persistence) * total + last.sum(0) - first.sum(0)
+            steps = (1 - persistence) * summed + last.sum(0) - first.sum(0)
             linear = ((1 - persistence**2) * first.sum(0) + (1 - persistence) * steps) / sd**2
             level = draw_location(keys[3], level_prior.prior, precision, linear + precision * level, level)
         return Process(level, persistence, sd)

@@ -16,6 +16,7 @@ from mfdlm_jax.blocks.conditionals import draw_scalar, draw_scale
 from mfdlm_jax.blocks.log_variance import LogVarianceProcess
 from mfdlm_jax.blocks.observations import project
 from mfdlm_jax.blocks.volatility import scale_prior
+from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.projection import Loadings, Moments, PerCurve, Projection, residual_squares
 from mfdlm_jax.kernels.slice import slice_sample
 from mfdlm_jax.kernels.system import Factors, delay
@@ -43,11 +44,11 @@ class Noise(Block):
 
     def moments(self, key: PRNGKeyArray | None, value: Any, data: Any, loadings: Loadings, factors: Factors) -> Moments:
         """The likelihood in Gaussian form. A block that is not `gaussian` draws auxiliary weights with `key`."""
-        return Moments(data.root.mT @ data.root, data.pattern, data.linear, self.scale(value) ** -2)
+        return Moments(data.gram, data.pattern, data.linear, self.scale(value) ** -2)
 
     def errors(self, key: PRNGKeyArray, value: Any, tau: Array, shape: tuple[int, ...]) -> Array:
         """Simulate noise (series, time, outcome, point) at the sorted points `tau`."""
-        return self.scale(value)[..., None] * jax.random.normal(key, shape)
+        return self.scale(value)[..., None] * generator.normal(key, shape)
 
     def start(self, sd: Array, frame: Frame) -> Params:
         """Start values, from each outcome's residual standard deviation."""
@@ -113,7 +114,7 @@ class VolatileNoise(LogVarianceProcess, Noise):
     def update(
         self, key: PRNGKeyArray, params: Params, data: Projection, loadings: Loadings, factors: Factors, frame: Frame
     ) -> Params:
-        path_key, centred_key, weave_key = jax.random.split(key, 3)
+        path_key, centred_key, weave_key = generator.split(key, 3)
         process, squares = self.process(params, frame), residual_squares(data, loadings, factors)
         level, persistence, sd = (part[None, None] for part in process)
         time = jnp.arange(frame.n_times)[None, :, None]

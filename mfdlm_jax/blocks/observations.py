@@ -65,7 +65,8 @@ def project(data: Curves, basis: Basis) -> Projection:
             coordinates[*rows, outcome, : len(triangle)] = inside
             linear[*rows, outcome] = inside @ triangle
             remainder[*rows, outcome] = ((curves - inside @ orthonormal.T) ** 2).sum(1)
-    arrays: Any = (root, _compact(pattern), coordinates, linear, remainder, _counts(data))
+    squares = remainder + (coordinates**2).sum(3)
+    arrays: Any = (root, _compact(pattern), coordinates, linear, remainder, root.mT @ root, squares, _counts(data))
     return Projection(*arrays)
 
 

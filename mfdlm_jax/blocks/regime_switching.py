@@ -16,7 +16,7 @@ from mfdlm_jax.blocks.common_trend import CommonTrend
 from mfdlm_jax.blocks.conditionals import draw_scalar
 from mfdlm_jax.blocks.distributions import MarkovPaths, switch_counts
 from mfdlm_jax.blocks.volatility import Shocks
-from mfdlm_jax.kernels import regimes
+from mfdlm_jax.kernels import generator, regimes
 from mfdlm_jax.kernels.system import Factors, delay, filtered, log_density
 
 _SWITCHES = ("switch_on", "switch_off")
@@ -68,7 +68,7 @@ class RegimeSwitching(CommonTrend):
         return super().start_coefficients(centred, frame) | switches | {"regime": jnp.ones(frame.shape)}
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
-        own_key, key = jax.random.split(key)
+        own_key, key = generator.split(key)
         values, past = self.current(params, frame), params["regime"]
         uniforms = jax.random.uniform(own_key, (frame.n_times - past.shape[1], len(past), *past.shape[2:]))
         future = regimes.simulate(uniforms, values["switch_on"][None], values["switch_off"][None], past[:, -1])
@@ -96,7 +96,7 @@ class RegimeSwitching(CommonTrend):
         return {"regime": regimes.draw_states(key, *chain).swapaxes(0, 1)}
 
     def update_coefficients(self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> Params:
-        state_key, rest_key, *switch_keys = jax.random.split(key, 4)
+        state_key, rest_key, *switch_keys = generator.split(key, 4)
         paths = regimes.draw_states(state_key, *self._chain(values, centred, shocks, frame)).swapaxes(0, 1)
         new, counts, parameters = {"regime": paths}, switch_counts(paths), self.parameters(frame)
         for name, switch_key, switched, stayed in zip(_SWITCHES, switch_keys, counts[1:3], counts[::3], strict=True):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -18,7 +17,7 @@ from mfdlm_jax.blocks.distributions import FactorPaths
 from mfdlm_jax.blocks.dynamics import Dynamics, draw_mean
 from mfdlm_jax.data import align_covariates
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import bands
+from mfdlm_jax.kernels import bands, generator
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, grouped, score, simulate, weights, widen
 
@@ -124,7 +123,7 @@ class Regression(Block):
             prior, current = self.parameters(frame)["coefficients"].prior, self.current(params, frame)["coefficients"]
             drawn = draw_mean(key, system, factors, frame.covariates, current, prior)
             return {} if drawn is None else {"coefficients": drawn}
-        path_key, key = jax.random.split(key)
+        path_key, key = generator.split(key)
         inner, own = self._inner(frame), _stripped(params)
         current = params["coefficients"].reshape(inner.shape)
         paths = current + _draw_step(path_key, self.dynamics.replay(own, inner), current, system, factors, frame)
@@ -134,11 +133,11 @@ class Regression(Block):
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         if self.dynamics is None:
             return {}
-        path_key, key = jax.random.split(key)
+        path_key, key = generator.split(key)
         inner, own, past = self._inner(frame), _stripped(params), params["coefficients"]
         new = self.dynamics.extend(key, own, inner)
         system = self.dynamics.replay(own | new, inner)
-        paths = simulate(system, jax.random.normal(path_key, inner.shape), past.reshape(1, len(past), *inner.shape[2:]))
+        paths = simulate(system, generator.normal(path_key, inner.shape), past.reshape(1, len(past), *inner.shape[2:]))
         return _prefixed(new) | {"coefficients": paths.reshape(frame.n_times, *past.shape[1:])}
 
 
@@ -167,5 +166,5 @@ def _draw_step(
     pull = -(design[:, :, None, None] * score(errors, factors).sum(0)[:, None]).reshape(current.shape)
     linear = grouped(pull + score(law, current), width).mT
     gaussian = bands.pack(prior, linear)
-    step = Smoother(frame.parallel).solver.draw(gaussian, jax.random.normal(key, gaussian.linear.shape))
+    step = Smoother(frame.parallel).solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
     return bands.unpack(step, linear.shape).mT.reshape(current.shape)

@@ -17,7 +17,7 @@ from numpyro.distributions import Distribution, biject_to, constraints, transfor
 
 from mfdlm_jax.blocks.conditionals import accept, log_prior
 from mfdlm_jax.blocks.distributions import Custom
-from mfdlm_jax.kernels import curves, variates
+from mfdlm_jax.kernels import curves, generator, variates
 from mfdlm_jax.kernels.hamiltonian import cayley
 from mfdlm_jax.kernels.projection import Loadings
 
@@ -72,16 +72,16 @@ class Smoothness(NamedTuple):
                 jax.random.split(keys[0], n_sets), loadings, values[..., None] * self.penalty[None, None]
             )
             # One curve at a time cannot turn inside the span; a turn of neighbours, of any size, can.
-            noise = jax.random.normal(keys[1], (n_sets + 1, n_factors))
+            noise = generator.normal(keys[1], (n_sets + 1, n_factors))
             near = noise[1:, :, None] * jnp.eye(n_factors, k=1)[None] * (noise[0] == noise[0].max())[None, :, None]
             turned = loadings @ cayley(near - near.mT)
             ratio = -0.5 * (values * (self.roughness(turned) - self.roughness(loadings))).sum(1)
             loadings = jnp.where(accept(keys[2], ratio)[:, None, None], turned, loadings)
             return (loadings, self.draw_smoothing(keys[3], loadings, values, False) if smoothing is None else values), None
 
-        start_key, key = jax.random.split(key)
+        start_key, key = generator.split(key)
         decay = (1 + self.penalty[None, :, None] / 100) ** -0.5
-        loadings = curves.orthonormalise(jax.random.normal(start_key, shape) * decay)[0]
+        loadings = curves.orthonormalise(generator.normal(start_key, shape) * decay)[0]
         values = smoothing
         if values is None:
             centre = self.rank / self.roughness(loadings) if self.prior is None else self.prior.sample(start_key)

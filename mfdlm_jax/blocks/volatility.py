@@ -16,9 +16,9 @@ from mfdlm_jax.blocks.conditionals import accept, draw_scale
 from mfdlm_jax.blocks.distributions import HalfTWishart, InverseWishart, PrecisionGamma
 from mfdlm_jax.blocks.log_variance import LogVarianceProcess
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import variates, volatility
+from mfdlm_jax.kernels import generator, variates, volatility
 from mfdlm_jax.kernels.smoother import Smoother
-from mfdlm_jax.kernels.system import Factors, grouped, started
+from mfdlm_jax.kernels.system import Factors, grouped, started, stored
 
 #: Added to squared innovations before their logarithm, as a share of the outcome's squared changes.
 _OFFSET = 1e-24
@@ -99,15 +99,15 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         return self.start_at(jnp.log(_mean_squares(innovations, frame)), frame)
 
     def update(self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame) -> Params:
-        mixture_key, path_key, accept_key, centred_key, weave_key = jax.random.split(key, 5)
+        mixture_key, path_key, accept_key, centred_key, weave_key = generator.split(key, 5)
         process, old = self.process(params, frame), params[self.path_name]
         observed, squares = started(frame.n_times, order), innovations**2
-        log_squares = jnp.log(squares + _OFFSET * frame.change[None, None, :, None] ** 2)
+        unit = frame.change[None, None, :, None] ** 2
+        log_squares = stored(jnp.log(stored((squares / unit + _OFFSET).astype(jnp.float32))) + jnp.log(unit))
         data = volatility.draw_components(mixture_key, log_squares, old, observed)
         path = volatility.draw_path(path_key, process, data, Smoother(frame.parallel).solver)
         if frame.exact:
-            new_weight, old_weight = (volatility.log_correction(squares, log_squares, h, observed) for h in (path, old))
-            take = accept(accept_key, new_weight - old_weight) | frame.warming
+            take = accept(accept_key, volatility.log_correction(squares, log_squares, path, old, observed)) | frame.warming
             path = jnp.where(take[:, None], path, old)
         process = self.update_process(centred_key, process, path, frame)
         level, _, sd = (self.parameters(frame)[name].prior for name in self.names)
@@ -177,7 +177,7 @@ class Wishart(Volatility):
         prior = self.parameters(frame)["innovation_covariance"].prior
         if not isinstance(prior, InverseWishart):
             return {}
-        scale_key, key = jax.random.split(key)
+        scale_key, key = generator.split(key)
         steps = grouped(innovations[:, order:], self.width(frame))
         scale = jax.vmap(jnp.diag)(prior.scale_given(scale_key, params["innovation_covariance"]))
         dof = prior.dof + frame.n_series * (frame.n_times - order)

@@ -18,7 +18,7 @@ from mfdlm_jax.inference.collapsed import CollapsedMove
 from mfdlm_jax.inference.inner_nuts import InnerNuts
 from mfdlm_jax.inference.labels import Symmetry
 from mfdlm_jax.inference.state import ChainState, first_state, log_likelihood
-from mfdlm_jax.kernels import hamiltonian, projection
+from mfdlm_jax.kernels import generator, hamiltonian, projection
 from mfdlm_jax.kernels.hamiltonian import Tuning
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.kernels.smoother import Smoother
@@ -119,7 +119,7 @@ class Gibbs:
         return first_state(params, tuning, ("acceptance_rate",) * bool(dimension) + ("nuts_acceptance_rate",) * bool(nuts.names))
 
     def step(self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike) -> ChainState:
-        keys = iter(jax.random.split(key, 10))
+        keys = iter(generator.split(key, 10))
         frame = problem.frame
         warming = 2 * state.sweep < warmup
         trial = warming if frame.exact else state.sweep < _TRIAL_SWEEPS
@@ -170,7 +170,7 @@ class Gibbs:
         )
 
     def _draw_factors(self, key: PRNGKeyArray, params: Params, frame: Frame, moments: Moments) -> Array:
-        first_key, rest_key = jax.random.split(key)
+        first_key, rest_key = generator.split(key)
         system, smoother = self.model.system(params, frame), Smoother(frame.parallel)
         # An outcome's evidence involves its own factors only, so it holds until that outcome is drawn.
         evidence = projection.evidence(moments, self.model.loadings.replay(params, frame), params["factors"])

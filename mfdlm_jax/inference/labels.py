@@ -12,8 +12,10 @@ from mfdlm_jax import sites
 from mfdlm_jax.blocks.base import Frame, Params
 from mfdlm_jax.blocks.conditionals import accept
 from mfdlm_jax.blocks.loadings import SplineLoadings
+from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.system import log_density
 from mfdlm_jax.model import MFDLM
+from mfdlm_jax.programs import compile_program
 from mfdlm_jax.sites import Sites
 
 
@@ -73,8 +75,7 @@ def find_symmetry(model: MFDLM, layout: Sites, frame: Frame) -> Symmetry:
             jnp.arange(n_moves + 1),
         )
 
-    quick = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
-    values = np.asarray(jax.jit(densities).lower(frame).compile(quick)(frame))
+    values = np.asarray(compile_program(densities, frame, once=True)(frame))
     same = (np.abs(values[:-1] - values[-1]) <= 1e-12 * np.abs(values[-1]) + 1e-9).reshape(n_sets, -1).all(0)
     return Symmetry((0, *np.cumsum(~same[n_factors:]).tolist()), tuple(same[:n_factors].tolist()))
 
@@ -88,7 +89,7 @@ def propose_labels(
     """
     n_sets, n_factors = model.loadings.n_sets(frame), frame.n_factors
     useful = [not free for free in symmetry.flips] + [not symmetry.exchangeable] * (n_factors - 1)
-    choice_key, accept_key = jax.random.split(key)
+    choice_key, accept_key = generator.split(key)
     choices = jnp.asarray(np.flatnonzero(useful * n_sets))
     order, signs = _elementary(choices[(jax.random.uniform(choice_key) * len(choices)).astype(int)], n_sets, n_factors)
     proposal = relabelled(params, layout, order, signs) | {name: params[name] for name in params.keys() & {"smoothing"}}

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mfdlm_jax.kernels.system import LinearSystem, delay, grouped, initial_weights, weights
+from mfdlm_jax.kernels.system import LinearSystem, delay, dense, grouped, initial_weights, stored, weights
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 
@@ -17,7 +17,7 @@ def _bands(lags: Sequence[Array], product: Callable[[Array, Array], Array]) -> l
     bands = []
     for band in range(len(lags)):
         terms = [delay(product(lags[m], lags[m + band]), -m) for m in range(len(lags) - band)]
-        bands.append(sum(terms[1:], terms[0]))
+        bands.append(stored(sum(terms[1:], terms[0])))
     return bands
 
 
@@ -65,10 +65,14 @@ def outcome_bands(system: LinearSystem, shape: tuple[int, ...], outcomes: tuple[
     elif system.width == n_outcomes:
 
         def diagonal(left: Array, right: Array) -> Array:
-            terms = [(left * right)[:, :, row] * precision[:, :, row, None] for row in range(n_outcomes)]
-            return sum(terms[1:], terms[0])
+            product = take_outcomes(left * right, outcomes, 3)
+            if dense(left) is None or dense(right) is None:
+                return (product * precision[:, :, :, None]).sum(2)
+            matrix = product[0, 0, :, None] * jnp.eye(n_factors)[None, :, None]
+            flat = precision.reshape(-1, n_outcomes * n_factors) @ matrix.reshape(n_outcomes * n_factors, -1)
+            return flat.reshape(*precision.shape[:2], -1, n_factors)
 
-        bands = _bands([take_outcomes(lag, outcomes, 3) for lag in system.lags], diagonal)
+        bands = _bands(system.lags, diagonal)
     else:
         flat = precision.reshape(*precision.shape[:2], 1, -1, 1)
         columns = [lag.reshape(*lag.shape[:3], n_outcomes, n_factors).swapaxes(2, 3) for lag in system.lags]

@@ -5,11 +5,14 @@ The basis is orthonormal, so curves are orthonormal exactly when their coefficie
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.native import native
+from mfdlm_jax.kernels.tridiagonal import sweep_inverse
 
 Coefficients = Float[Array, "basis factor"]
 
@@ -41,7 +44,7 @@ def projected_draw(root: Float[Array, "basis basis"], linear: Array, others: Coe
     free = root @ linear + noise
     constraints = root @ others
     gram = constraints.T @ constraints + jnp.diag(1.0 - (others != 0).any(0))
-    multipliers = cho_solve((jnp.linalg.cholesky(gram), True), constraints.T @ free)
+    multipliers = sweep_inverse(gram[..., None])[0][..., 0] @ (constraints.T @ free)
     return root.T @ (free - constraints @ multipliers)
 
 
@@ -57,8 +60,12 @@ def _propose(k: Array, curves: Coefficients, root: Array, gradient: Array, noise
     return draw - others @ (others.T @ draw)
 
 
+def _with_column(array: Array, k: Array, column: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, column, k, array.ndim - 1)
+
+
 def _data_gradient(statistics: CurveStatistics, k: Array, curves: Coefficients) -> Array:
-    return statistics.linear[k] - (statistics.quadratic[k] * curves.T[:, None]).sum((0, 2))
+    return statistics.linear[k] - curves.T.ravel() @ statistics.quadratic[k].reshape(-1, len(curves))
 
 
 def published_update(
@@ -71,7 +78,7 @@ def published_update(
     size, n_factors = curves.shape
     prior = jnp.where(prior == 0, _DIFFUSE, prior)
     roots = inverse_root(_diagonal_blocks(statistics, prior))
-    noise = jax.random.normal(key, (n_factors, size + 1))
+    noise = generator.normal(key, (n_factors, size + 1))
     order = jnp.argsort(noise[:, -1])
 
     def visit(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -79,9 +86,9 @@ def published_update(
         gradient = _data_gradient(statistics, k, curves * norms[None]) - prior[k] * curves[:, k]
         draw = _propose(k, curves, roots[k], gradient, noise[k, :-1])
         norm = jnp.linalg.norm(draw)
-        return curves.at[:, k].set(draw / norm), norms.at[k].set(norm)
+        return _with_column(curves, k, draw / norm), _with_column(norms, k, norm)
 
-    return lax.fori_loop(0, n_factors, visit, (curves, jnp.ones(n_factors)))
+    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)((curves, jnp.ones(n_factors)))
 
 
 def _radius_law(a: Array, excess: Array, dimension: int) -> tuple[Array, Array]:
@@ -118,7 +125,7 @@ def exact_update(
     prior = prior + _SHIFT
     precisions = _diagonal_blocks(statistics, prior)
     roots = inverse_root(precisions)
-    noise = jax.random.normal(key, (n_factors, size + 3))
+    noise = generator.normal(key, (n_factors, size + 3))
 
     def visit(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         curves, accepted = carry
@@ -136,9 +143,9 @@ def exact_update(
         gain = 0.5 * (new - old) @ (gradient + new_gradient)
         # Half the sum of two squared normals is exponential: minus the log of a uniform.
         take = (ratio > -0.5 * (noise[k, -2:] ** 2).sum()) | (warming & (gain > 20 + dimension))
-        return curves.at[:, k].set(jnp.where(take | jnp.isnan(radius), new, old)), accepted + take / n_factors
+        return _with_column(curves, k, jnp.where(take | jnp.isnan(radius), new, old)), accepted + take / n_factors
 
-    return lax.fori_loop(0, n_factors, visit, (curves, jnp.zeros(())))
+    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)((curves, jnp.zeros(())))
 
 
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:

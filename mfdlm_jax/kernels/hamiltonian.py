@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.curves import inverse_root
 
 #: Above this dimension the metric is diagonal.
@@ -104,7 +105,7 @@ def move(
     n_angles, dimension = n_sets * size * (size - 1) // 2, len(tuning.gradient)
     start = (jnp.broadcast_to(jnp.eye(size), (n_sets, size, size)), jnp.zeros(dimension - n_angles))
     root = tuning.root
-    noise = jax.random.normal(key, (dimension + 3,))
+    noise = generator.normal(key, (dimension + 3,))
     step = jnp.exp(tuning.log_step) * (1 + 0.3 * jnp.tanh(noise[-3]))
 
     def split(vector: Array) -> tuple[Array, Array]:

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from mfdlm_jax.kernels.curves import CurveStatistics
 from mfdlm_jax.kernels.smoother import Evidence
-from mfdlm_jax.kernels.system import Factors
+from mfdlm_jax.kernels.system import Factors, stored
 
 #: Curve coefficients: one set for all outcomes, or one for each.
 Loadings = Float[Array, "set basis factor"]
@@ -16,12 +17,14 @@ PerCurve = Float[Array, "series time outcome"]
 
 #: With more patterns than this, a scatter is cheaper than a product with indicator columns.
 _FEW_PATTERNS = 32
+_CANCELLATION = 1e-9
 
 
 class Projection(NamedTuple):
     """Curves y reduced by Phi = QR, the basis at their observed points: one R for each pattern of points.
 
-    `coordinates` is Q'y, `linear` is Phi'y and `remainder` is |y - QQ'y|^2. The series and time axes of `pattern` have length one
+    `coordinates` is Q'y, `linear` is Phi'y and `remainder` is |y - QQ'y|^2; `gram` is Phi'Phi and `squares` is y'y.
+    The series and time axes of `pattern` have length one
     if the pattern does not vary along them.
     """
 
@@ -30,6 +33,8 @@ class Projection(NamedTuple):
     coordinates: Float[Array, "series time outcome basis"]
     linear: Float[Array, "series time outcome basis"]
     remainder: PerCurve
+    gram: Float[Array, "outcome pattern basis basis"]
+    squares: PerCurve
     count: PerCurve
 
 
@@ -64,24 +69,34 @@ def times(matrices: Array, vectors: Array) -> Array:
     """(series, time, outcome, i, j) times (series, time, outcome, j); the first two axes broadcast."""
     if matrices.shape[:2] == (1, 1):
         return by_outcome(vectors, matrices[0, 0].mT)
+    matrices, vectors = stored((matrices, vectors))
     terms = [matrices[..., j] * vectors[..., j, None] for j in range(vectors.shape[-1])]
-    return sum(terms[1:], terms[0])
+    return stored(sum(terms[1:], terms[0]))
+
+
+def _factor_gram(gram: Array, pattern: Array, loadings: Loadings) -> Array:
+    return per_curve(loadings.mT[:, None] @ gram @ loadings[:, None], pattern)
 
 
 def residual_squares(projection: Projection, loadings: Loadings, factors: Factors) -> PerCurve:
-    """|y - Phi loadings factors|^2 of each curve, as a sum of squares so that nothing cancels."""
-    design = projection.root @ loadings[:, None]
-    if design.shape[1] == 1:
-        fitted = by_outcome(factors, design[:, 0].mT)
-    else:
-        terms = [per_curve(design[..., k], projection.pattern) * factors[..., k, None] for k in range(design.shape[-1])]
-        fitted = sum(terms[1:], terms[0])
-    return projection.remainder + ((projection.coordinates - fitted) ** 2).sum(-1)
+    """|y - Phi loadings factors|^2 of each curve.
+
+    Expanding the square is several times cheaper, and is used unless it would cancel more than nine digits.
+    """
+
+    def summed() -> Array:
+        design = per_curve(projection.root @ loadings[:, None], projection.pattern)
+        return projection.remainder + (stored(projection.coordinates - times(design, factors)) ** 2).sum(-1)
+
+    gram = _factor_gram(projection.gram, projection.pattern, loadings)
+    explained = stored(factors * (2 * by_outcome(projection.linear, loadings) - times(gram, factors)))
+    expanded = projection.squares - sum(explained[..., k] for k in range(factors.shape[-1]))
+    return lax.cond((expanded >= _CANCELLATION * projection.squares).all(), lambda: expanded, summed)
 
 
 def evidence(moments: Moments, loadings: Loadings, factors: Factors) -> Evidence:
     """What the curves say about the factors, given the loadings."""
-    gram = per_curve(loadings.mT[:, None] @ moments.gram @ loadings[:, None], moments.pattern)
+    gram = _factor_gram(moments.gram, moments.pattern, loadings)
     residual = by_outcome(moments.linear, loadings) - times(gram, factors)
     return Evidence(gram * moments.weight[..., None, None], residual * moments.weight[..., None])
 

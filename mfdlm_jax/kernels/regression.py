@@ -11,6 +11,8 @@ from mfdlm_jax.kernels.system import (
     grouped,
     initial_weights,
     score,
+    stored,
+    total,
     weights,
 )
 
@@ -29,12 +31,12 @@ def mean_statistics(
     precision = grouped(weights(system, shape), width)
     weighted = design * precision[:, :, :, None]
     design = jnp.broadcast_to(design, weighted.shape)
-    total = jnp.einsum("steag,stebg->gab", weighted, design) * (shape[0] // weighted.shape[0])
+    later = jnp.einsum("steag,stebg->gab", weighted, design) * (shape[0] // weighted.shape[0])
     first = grouped(initial_weights(system, shape), width)[0, : system.order]
     head = covariates[: system.order]
     initial = jnp.einsum("tj,tk,tag,ab->gjakb", head, head, first, jnp.eye(width))
     linear = -jnp.einsum("tj,stag->gja", covariates, grouped(score(system, factors), width))
-    return total + shape[0] * initial.reshape(total.shape), linear.reshape(len(linear), -1)
+    return later + shape[0] * initial.reshape(later.shape), linear.reshape(len(linear), -1)
 
 
 def ar_coefficients(partial: Float[Array, "lag ..."]) -> Float[Array, "lag ..."]:
@@ -47,9 +49,9 @@ def ar_coefficients(partial: Float[Array, "lag ..."]) -> Float[Array, "lag ..."]
 
 def lag_moments(x: Factors, precision: Factors, order: int) -> Float[Array, "lag lag outcome factor"]:
     """Weighted sums of x[t-l] x[t-m] for l and m from 0 to `order`."""
-    lagged = [delay(x, lag) for lag in range(order + 1)]
+    lagged = [stored(delay(x, lag)) for lag in range(order + 1)]
     sums = {
-        (i, j): (precision * lagged[i] * lagged[j]).sum((0, 1)) for i in range(order + 1) for j in range(i + 1)
+        (i, j): total(precision * lagged[i] * lagged[j]) for i in range(order + 1) for j in range(i + 1)
     }
     return jnp.stack([jnp.stack([sums[max(i, j), min(i, j)] for j in range(order + 1)]) for i in range(order + 1)])
 

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mfdlm_jax.kernels import bands, cyclic, tridiagonal
-from mfdlm_jax.kernels.system import Factors, LinearSystem, log_density, score, widen
+from mfdlm_jax.kernels import bands, cyclic, generator, tridiagonal
+from mfdlm_jax.kernels.system import Factors, LinearSystem, log_density_and_score, score, stored, widen
 
 #: Outcomes that are independent given the others, or None for all outcomes as one state.
 Group = tuple[int, ...] | Array | None
@@ -48,13 +47,13 @@ class Smoother:
         self, key: PRNGKeyArray, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
     ) -> Factors:
         """Draw the factors of `group` anew, given the data and the other outcomes' factors."""
-        gaussian, shape = _conditional(system, evidence.of(group), factors, group)
-        step = self.solver.draw(gaussian, jax.random.normal(key, gaussian.linear.shape))
+        gaussian, shape = _conditional(system, evidence.of(group), score(system, factors), group)
+        step = self.solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
         return _moved(factors, bands.unpack(step, shape), group)
 
     def mean(self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None) -> Factors:
         """The factors with those of `group` at their conditional mean."""
-        gaussian, shape = _conditional(system, evidence.of(group), factors, group)
+        gaussian, shape = _conditional(system, evidence.of(group), score(system, factors), group)
         step = self.solver.draw(gaussian, jnp.zeros_like(gaussian.linear))
         return _moved(factors, bands.unpack(step, shape), group)
 
@@ -63,24 +62,25 @@ class Smoother:
 
         `evidence` is that of the group alone.
         """
-        gaussian, shape = _conditional(system, evidence, factors, group)
+        prior, pull = log_density_and_score(system, factors)
+        gaussian, shape = _conditional(system, evidence, pull, group)
         volume = 0.5 * np.prod(shape) * np.log(2 * np.pi)
-        return log_density(system, factors) + self.solver.log_partition(gaussian).sum() + volume
+        return prior + self.solver.log_partition(gaussian).sum() + volume
 
 
 def _conditional(
-    system: LinearSystem, evidence: Evidence, factors: Factors, group: Group
+    system: LinearSystem, evidence: Evidence, pull: Factors, group: Group
 ) -> tuple[tridiagonal.Tridiagonal, tuple[int, ...]]:
-    pull = score(system, factors)
+    """The Gaussian of the departure of `group` from factors at which the prior's score is `pull`."""
     if group is None:
-        size = factors.shape[2] * factors.shape[3]
-        prior = [widen(jnp.moveaxis(band, 2, 4), size) for band in bands.group_bands(system, factors.shape)]
+        size = pull.shape[2] * pull.shape[3]
+        prior = [widen(jnp.moveaxis(band, 2, 4), size) for band in bands.group_bands(system, pull.shape)]
         prior = [jnp.moveaxis(band, 4, 2) for band in prior]
-        own = jnp.eye(factors.shape[2])[None, None, :, None, :, None]
+        own = jnp.eye(pull.shape[2])[None, None, :, None, :, None]
         data = (evidence.precision[:, :, :, :, None] * own).reshape(*evidence.precision.shape[:2], 1, size, size)
-        linear = (pull + evidence.score).reshape(*factors.shape[:2], 1, size)
+        linear = (pull + evidence.score).reshape(*pull.shape[:2], 1, size)
     else:
-        prior, data = bands.outcome_bands(system, factors.shape, group), evidence.precision
+        prior, data = bands.outcome_bands(system, pull.shape, group), evidence.precision
         linear = bands.take_outcomes(pull, group) + evidence.score
     prior[0] = data + (prior[0] if prior[0].ndim == 5 else bands.as_matrices(prior[0]))
     return bands.pack(prior, linear), linear.shape
@@ -89,6 +89,7 @@ def _conditional(
 def _moved(factors: Factors, step: Array, group: Group) -> Factors:
     if group is None or step.shape == factors.shape:
         return factors + step.reshape(factors.shape)
-    member = jnp.arange(factors.shape[2])[:, None] == jnp.asarray(group)[None]
-    spread = jnp.take(step, member.argmax(1), axis=2, mode="clip")
-    return factors + jnp.where(member.any(1)[None, None, :, None], spread, 0.0)
+    if isinstance(group, tuple) and group == tuple(range(group[0], group[-1] + 1)):
+        before, after = group[0], factors.shape[2] - 1 - group[-1]
+        return stored(factors + jnp.pad(stored(step), [(0, 0), (0, 0), (before, after), (0, 0)]))
+    return factors.at[:, :, jnp.asarray(group)].add(step, unique_indices=True)

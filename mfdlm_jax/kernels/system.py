@@ -1,9 +1,8 @@
 """The linear Gaussian system by which every dynamics block describes itself."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,8 +10,8 @@ from jaxtyping import Array, Float
 
 Factors = Float[Array, "series time outcome factor"]
 
-#: Sums over up to this many coupled states are written out, which XLA fuses into one loop.
-_UNROLLED = 6
+#: For states up to this size, one matrix product over all times beats using the zeros between groups.
+_DENSE_STATE = 96
 
 
 class LinearSystem(NamedTuple):
@@ -70,18 +69,34 @@ def widen(matrices: Array, width: int) -> Array:
     return (split * identity).reshape(*leading, width, width, groups // fold)
 
 
+def dense(matrices: Array) -> Array | None:
+    """Coupling matrices that are constant and small as one matrix over the state; otherwise None."""
+    size = matrices.shape[2] * matrices.shape[4]
+    if matrices.shape[:2] != (1, 1) or matrices.shape[2] == 1 or size > _DENSE_STATE:
+        return None
+    return widen(matrices, size).reshape(size, size)
+
+
 def apply(matrices: Array, x: Factors) -> Factors:
     """Multiply the state at each time by (series, time, n, n, group) matrices."""
-    width = matrices.shape[2]
-    state = grouped(x, width)
-    if width <= _UNROLLED:
-        terms = [matrices[:, :, :, j] * state[:, :, j, None] for j in range(width)]
-        result = sum(terms[1:], terms[0])
-    elif matrices.shape[:2] == (1, 1):
-        result = jnp.einsum("ijg,stjg->stig", matrices[0, 0], state)
-    else:
-        result = (matrices * state[:, :, None]).sum(3)
-    return result.reshape(*result.shape[:2], *x.shape[2:])
+    state, matrix = grouped(x, matrices.shape[2]), dense(matrices)
+    if matrix is not None:
+        return (x.reshape(-1, len(matrix)) @ matrix.T).reshape(x.shape)
+    if matrices.shape[2] == 1:
+        return x * matrices.reshape(*matrices.shape[:2], *x.shape[2:])
+    if matrices.shape[:2] == (1, 1):
+        return jnp.einsum("ijg,stjg->stig", matrices[0, 0], state).reshape(x.shape)
+    return (matrices * state[:, :, None]).sum(3).reshape(x.shape)
+
+
+def total(array: Array) -> Array:
+    """The sum over series and time."""
+    return stored(array).reshape(-1, int(np.prod(array.shape[2:]))).sum(0).reshape(array.shape[2:])
+
+
+def stored(array: Any) -> Any:
+    """The array, computed once. XLA would otherwise repeat its shifts and sums inside every loop that uses it."""
+    return lax.optimization_barrier(array)
 
 
 def compose(left: Array, right: Array) -> Array:
@@ -92,8 +107,8 @@ def compose(left: Array, right: Array) -> Array:
 
 def filtered(lags: Sequence[Array], x: Factors) -> Factors:
     """A[0] x[t] + ... + A[r] x[t-r]."""
-    terms = [apply(matrices, delay(x, lag)) for lag, matrices in enumerate(lags)]
-    return sum(terms[1:], terms[0])
+    terms = [apply(matrices, stored(delay(x, lag))) for lag, matrices in enumerate(lags)]
+    return stored(sum(terms[1:], terms[0]))
 
 
 def innovations(system: LinearSystem, factors: Factors) -> Factors:
@@ -104,7 +119,7 @@ def innovations(system: LinearSystem, factors: Factors) -> Factors:
 def weights(system: LinearSystem, shape: tuple[int, ...]) -> Factors:
     """The precisions of the innovations, and zero at the first r times. The series axis may be one long."""
     precision = jnp.where(started(shape[1], system.order), jnp.exp(-system.log_variance), 0.0)
-    return jnp.broadcast_to(precision, (precision.shape[0], *shape[1:]))
+    return stored(jnp.broadcast_to(precision, (precision.shape[0], *shape[1:])))
 
 
 def initial_weights(system: LinearSystem, shape: tuple[int, ...]) -> Factors:
@@ -113,24 +128,24 @@ def initial_weights(system: LinearSystem, shape: tuple[int, ...]) -> Factors:
     return jnp.broadcast_to(precision, (1, *shape[1:]))
 
 
-def _log_kernel(system: LinearSystem, factors: Factors) -> Array:
-    first = (factors - system.mean)[:, : system.order] / system.initial_sd
-    squares = weights(system, factors.shape) * innovations(system, factors) ** 2
-    return -0.5 * (squares.sum() + (first**2).sum())
+def log_density_and_score(system: LinearSystem, factors: Factors) -> tuple[Array, Factors]:
+    """The log density of the factors, and its gradient in them."""
+    centred, order = factors - system.mean, system.order
+    errors = filtered(system.lags, centred)
+    pull = stored(weights(system, factors.shape) * errors)
+    first = initial_weights(system, factors.shape) * centred
+    log_variance = jnp.where(started(factors.shape[1], order), system.log_variance, 2 * jnp.log(system.initial_sd))
+    value = -0.5 * (total(pull * errors + first * centred + log_variance).sum() + factors.size * np.log(2 * np.pi))
+    terms = [delay(apply(matrices.swapaxes(2, 3), pull), -lag) for lag, matrices in enumerate(system.lags)]
+    return value, stored(-sum(terms, first))
 
 
 def log_density(system: LinearSystem, factors: Factors) -> Array:
-    """The log density of the factors."""
-    running = started(factors.shape[1], system.order)
-    log_variance = jnp.where(running, system.log_variance, 2 * jnp.log(system.initial_sd))
-    repeats = factors.size // log_variance.size
-    constant = repeats * log_variance.sum() + factors.size * np.log(2 * np.pi)
-    return _log_kernel(system, factors) - 0.5 * constant
+    return log_density_and_score(system, factors)[0]
 
 
 def score(system: LinearSystem, factors: Factors) -> Factors:
-    """The gradient of the log density in the factors."""
-    return jax.grad(_log_kernel, argnums=1)(system, factors)
+    return log_density_and_score(system, factors)[1]
 
 
 def simulate(system: LinearSystem, noise: Factors, past: Factors | None = None) -> Factors:

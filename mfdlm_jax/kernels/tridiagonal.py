@@ -55,7 +55,7 @@ def _transpose(block: Array) -> Array:
     return block if block.ndim == 2 else block.swapaxes(0, 1)
 
 
-def _invert(block: Array) -> tuple[Array, Array, Array]:
+def invert(block: Array) -> tuple[Array, Array, Array]:
     """For S = LL': the inverse of S, the inverse of L, and the squared diagonal of L."""
     size = block.shape[0]
     if size == 1:
@@ -65,9 +65,16 @@ def _invert(block: Array) -> tuple[Array, Array, Array]:
         root = solve_triangular(factor, jnp.broadcast_to(jnp.eye(size), factor.shape), lower=True)
         pivots = jnp.diagonal(factor, axis1=1, axis2=2).T ** 2
         return jnp.moveaxis(root.mT @ root, 0, 2), jnp.moveaxis(root, 0, 2), pivots
+    return sweep_inverse(block)
 
-    # The sweep operator. Left of the pivot, row j holds the regression of x_j on x_0, ..., x_{j-1}, which
-    # is row j of the inverse Cholesky factor up to scale; so one pass gives all three results.
+
+def sweep_inverse(block: Float[Array, "n n batch"]) -> tuple[Array, Array, Array]:
+    """The results of `invert` by the sweep operator, without LAPACK.
+
+    Left of the pivot, row j holds the regression of x_j on x_0, ..., x_{j-1}, which is row j of the inverse
+    Cholesky factor up to scale; so one pass gives all three.
+    """
+    size = block.shape[0]
     index = jnp.arange(size)[:, None]
 
     def sweep(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -99,7 +106,7 @@ def _filter(gaussian: Tridiagonal, noise: Array | None) -> _Filtered:
         covariance, mean, quadratic = carry
         (diagonal, lower, linear), normal = inputs
         linear = linear - _times(lower, mean)
-        covariance, root, pivots = _invert(diagonal - _product(_product(lower, covariance), _transpose(lower)))
+        covariance, root, pivots = invert(diagonal - _product(_product(lower, covariance), _transpose(lower)))
         mean = _times(covariance, linear)
         value = mean if normal is None else mean + _times(_transpose(root), normal)
         return (covariance, mean, quadratic + linear * mean), (covariance, value, pivots)

@@ -8,6 +8,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.native import native
+
 #: Every proposal below is accepted more often than not; only invalid arguments use up the attempts.
 _ATTEMPTS = 200
 
@@ -23,7 +26,10 @@ def _reject(key: PRNGKeyArray, propose: Callable[[PRNGKeyArray], tuple[Array, Ar
     def unfinished(carry: tuple[Array, Array]) -> Array:
         return (carry[0] < _ATTEMPTS) & jnp.isnan(carry[1]).any()
 
-    return lax.while_loop(unfinished, attempt, (jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan)))[1]
+    def loop(start: tuple[Array, Array]) -> Array:
+        return lax.while_loop(unfinished, attempt, start)[1]
+
+    return native(loop, products=True)((jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan)))
 
 
 def gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike) -> Array:
@@ -136,9 +142,9 @@ def ordered_gamma(
 def inverse_wishart(key: PRNGKeyArray, dof: ArrayLike, scale: Float[Array, "group n n"]) -> Array:
     """Covariances whose inverses are Wishart(scale^-1, dof), by Bartlett's decomposition."""
     groups, size, _ = scale.shape
-    normal_key, gamma_key = jax.random.split(key)
+    normal_key, gamma_key = generator.split(key)
     chi = jnp.sqrt(gamma(gamma_key, jnp.broadcast_to((dof - jnp.arange(size)) / 2, (groups, size)), 0.5))
-    bartlett = jnp.tril(jax.random.normal(normal_key, scale.shape), -1) + chi[:, :, None] * jnp.eye(size)[None]
+    bartlett = jnp.tril(generator.normal(normal_key, scale.shape), -1) + chi[:, :, None] * jnp.eye(size)[None]
     root = solve_triangular(bartlett, jnp.linalg.cholesky(scale).mT, lower=True)
     return root.mT @ root
 
@@ -147,5 +153,5 @@ def gaussian(key: PRNGKeyArray, precision: Float[Array, "*batch n n"], linear: F
     """A draw from the density proportional to exp(-x'Px/2 + g'x)."""
     factor = jnp.linalg.cholesky(precision)
     whitened = solve_triangular(factor, linear[..., None], lower=True)
-    noise = jax.random.normal(key, whitened.shape)
+    noise = generator.normal(key, whitened.shape)
     return solve_triangular(factor, whitened + noise, lower=True, trans=1)[..., 0]

@@ -5,6 +5,7 @@ approximate (Omori, Chib, Shephard and Nakajima 2007); given the component, h is
 (series, time, ...) and their parameters the axes after those two.
 """
 
+import itertools
 from types import ModuleType
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.system import stored, total
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 WEIGHTS = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
@@ -55,32 +58,46 @@ class Pseudodata(NamedTuple):
 
 
 def _densities(residual: Array) -> tuple[list[Array], Array]:
-    """The weighted density of each component, relative to the widest one, and the log of that one."""
+    """The weighted density of each component, relative to the widest one, and the log of that one.
+
+    The widest component dominates both tails, so the ratios never overflow. They are in single precision, whose
+    exponential is four times as fast and whose relative error of 1e-6 no number of draws could show.
+    """
     logs = [
         np.log(weight) - 0.5 * np.log(variance) - (residual - mean) ** 2 * (0.5 / variance)
         for weight, mean, variance in zip(WEIGHTS, MEANS, VARIANCES, strict=True)
     ]
-    # The widest component dominates both tails, so these ratios never overflow.
-    return [*(jnp.exp(log - logs[-1]) for log in logs[:-1]), jnp.ones_like(residual)], logs[-1]
+    return [jnp.exp((log - logs[-1]).astype(jnp.float32)) for log in logs[:-1]], logs[-1]
+
+
+def _components(residual: Array, uniform: Array) -> Array:
+    cumulative = list(itertools.accumulate(_densities(residual)[0]))
+    threshold = uniform.astype(jnp.float32) * (cumulative[-1] + 1)
+    return sum(((below < threshold).astype(jnp.int32) for below in cumulative), jnp.zeros((), jnp.int32))
 
 
 def draw_components(key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
     """Draw the mixture component of each log squared innovation."""
-    densities, _ = _densities(log_squares - path)
-    threshold = jax.random.uniform(key, path.shape) * sum(densities)
-    component, below = jnp.zeros(path.shape, jnp.int32), jnp.zeros(())
-    for density in densities[:-1]:
-        below += density
-        component += below < threshold
-    mean, precision = (jnp.asarray(table).at[component].get(mode="promise_in_bounds") for table in (MEANS, 1 / VARIANCES))
-    return Pseudodata(log_squares - mean, jnp.where(observed, precision, 0.0))
+    component = stored(_components(*stored(((log_squares - path).ravel(), jax.random.uniform(key, (path.size,))))))
+
+    def lookup(table: np.ndarray) -> Array:
+        value = jnp.full(component.shape, table[0])
+        for index in range(1, len(table)):
+            value = jnp.where(component == index, table[index], value)
+        return stored(value).reshape(path.shape)
+
+    return Pseudodata(*stored((log_squares - lookup(MEANS), jnp.where(observed, lookup(1 / VARIANCES), 0.0))))
 
 
-def log_correction(squares: Array, log_squares: Array, path: Array, observed: Array) -> Array:
-    """Log of the true likelihood of each path over its mixture approximation, with axes (series, ...)."""
-    densities, widest = _densities(log_squares - path)
-    exact = -0.5 * (path + squares * jnp.exp(-path))
-    return jnp.where(observed, exact - widest - jnp.log(sum(densities)), 0.0).sum(1)
+def _log_ratios(squares: Array, log_squares: Array, paths: Array) -> Array:
+    densities, widest = _densities(log_squares[None] - paths)
+    return -0.5 * (paths + squares[None] * jnp.exp(-paths)) - widest - jnp.log(sum(densities, jnp.float32(1)))
+
+
+def log_correction(squares: Array, log_squares: Array, new: Array, old: Array, observed: Array) -> Array:
+    """The Metropolis log ratio (series, ...) that makes a path drawn under the mixture exact."""
+    ratios = stored(_log_ratios(*stored((squares.ravel(), log_squares.ravel(), jnp.stack([new.ravel(), old.ravel()])))))
+    return stored(jnp.where(observed, (ratios[0] - ratios[1]).reshape(new.shape), 0.0)).sum(1)
 
 
 def conditional(process: Process, data: Pseudodata) -> Tridiagonal:
@@ -101,7 +118,7 @@ def draw_path(key: PRNGKeyArray, process: Process, data: Pseudodata, solver: Mod
     """Draw whole paths given the pseudodata."""
     gaussian = conditional(process, data)
     n_series, n_times, *rest = data.value.shape
-    centred = solver.draw(gaussian, jax.random.normal(key, gaussian.linear.shape))
+    centred = solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
     return process.level[None, None] + centred.reshape(n_times, n_series, *rest).swapaxes(0, 1)
 
 
@@ -116,10 +133,10 @@ def interweave(
     standard = (path - process.level[None, None]) / process.sd[None, None]
     target = data.value - process.level[None, None]
     terms = (1.0, standard, standard**2, target, standard * target)
-    ones, sums, squares, first, second = ((data.precision * term).sum((0, 1)) for term in terms)
+    ones, sums, squares, first, second = (total(data.precision * term) for term in terms)
     ones, squares = ones + level_prior[1] ** -2, squares + sd_scale**-2
     first += (level_prior[0] - process.level) / level_prior[1] ** 2
-    noise = jax.random.normal(key, (2, *ones.shape))
+    noise = generator.normal(key, (2, *ones.shape))
     remaining = squares - sums**2 / ones
     sd = (second - sums * first / ones) / remaining + noise[0] / jnp.sqrt(remaining)
     level = process.level + (first - sums * sd) / ones + noise[1] / jnp.sqrt(ones)

@@ -1,0 +1,98 @@
+"""Between a running job and a `Fit`: collecting its draws, and taking it up again."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from mfdlm_jax import labelling, specification, storage
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.inference.alignment import align
+from mfdlm_jax.inference.run import Job
+from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.model import Bound
+from mfdlm_jax.result import Fit
+
+
+def collect(job: Job, bound: Bound, track: Mapping[str, Any] | None = None) -> Fit:
+    """The draws so far, aligned and labelled. `bound` is the job's data without any padding."""
+    draws, layout, values = job.draws, job.setup.layout, job.draws.so_far()
+    strides = {name: slot.stride for name, slot in job.slots.items()}
+    align(values, strides, layout, job.setup.symmetry, bound.basis(labelling.stored_grid(bound)))
+    chains, groups = np.arange(draws.chains), {}
+    for stride in sorted(set(strides.values())):
+        kept = {name: value for name, value in values.items() if strides[name] == stride}
+        leading = {"chain": chains, "draw": np.arange(0, draws.count, stride)}
+        groups["posterior" if stride == 1 else "paths"] = labelling.to_dataset(kept, layout, bound, leading).assign_attrs(stride=stride)
+    groups["posterior"].attrs = {
+        "sampling_time": job.sampling_time,
+        "compile_time": job.compile_time,
+        "inference_library": "mfdlm_jax",
+        "inference_library_version": version("mfdlm-jax"),
+    }
+    # ArviZ takes a sample statistic called log_likelihood for the pointwise one.
+    stats = {_stat_name(name): (("chain", "draw"), value[:, : draws.count]) for name, value in draws.stats.items()}
+    stats |= {name: (dims, value.astype(bool)) for name, (dims, value) in stats.items() if name == "diverging"}
+    groups["sample_stats"] = xr.Dataset(stats, {"chain": chains, "draw": np.arange(draws.count)})
+    if job.tracking is not None:
+        groups |= job.tracking.datasets({name: value[:, : draws.count] for name, value in draws.tracked.items()})
+    leaves = zip(*map(jax.tree.leaves, job.states), strict=True)
+    groups["sampler_state"] = storage.arrays_to_dataset({f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)})
+    fit = Fit(groups, bound.data, job.settings, bound.basis, specification.encode(bound.model), bound.model, track or {})
+    vars(fit)["_bound"] = bound
+    return fit
+
+
+def _stat_name(name: str) -> str:
+    return "total_log_likelihood" if name == "log_likelihood" else name
+
+
+def _same_data(first: Any, second: Any) -> bool:
+    arrays = zip((*first.tau, *first.values), (*second.tau, *second.values), strict=False)
+    return first.outcomes == second.outcomes and first.time.equals(second.time) and all(np.array_equal(a, b, equal_nan=True) for a, b in arrays)
+
+
+def check_same_run(earlier: Fit, bound: Bound, settings: Settings, where: str) -> None:
+    """Refuse to continue a run with other data, another model or other settings. The number of draws may grow."""
+    remedy = "Give the original ones, or start again without resuming."
+    if not _same_data(earlier.data, bound.data):
+        raise InputError(f"Cannot resume {where}: the data have changed. {remedy}")
+    if not specification.same_model(earlier._description, specification.encode(bound.model)):
+        raise InputError(f"Cannot resume {where}: the model has changed. {remedy}")
+    before, now = asdict(earlier.settings), asdict(settings)
+    changed = [f"{name} was {before[name]!r} and is {now[name]!r}" for name in now if name != "draws" and before[name] != now[name]]
+    if settings.draws < earlier.posterior.sizes["draw"]:
+        changed.append(f"it already has {earlier.posterior.sizes['draw']} draws, more than the {settings.draws} asked for")
+    if changed:
+        raise InputError(f"Cannot resume {where}: {'; '.join(changed)}. {remedy}")
+
+
+def restore(job: Job, earlier: Fit) -> None:
+    """Give a started job the draws and the chain states of an earlier run."""
+    template, structure = jax.tree.flatten(job.states[0])
+    stored = earlier.groups.get("sampler_state", xr.Dataset())
+    leaves = [stored[f"leaf{place}"].to_numpy() for place in range(len(stored.data_vars))]
+    if [leaf.shape[1:] for leaf in leaves] != [leaf.shape for leaf in template]:
+        raise InputError(
+            "This fit cannot be continued: it was padded in a batch, or sampled by another release. "
+            "Its draws remain valid; fit again for more."
+        )
+    job.states = [
+        structure.unflatten([np.asarray(leaf[chain], like.dtype) for leaf, like in zip(leaves, template, strict=True)])
+        for chain in range(job.settings.chains)
+    ]
+    draws, count = job.draws, earlier.posterior.sizes["draw"]
+    wanted = {f"tracked_{name}" for name in (job.tracking.summaries if job.tracking else ())}
+    if count and wanted != {name for name in earlier.groups if name.startswith("tracked_")}:
+        raise InputError("To continue this fit, pass the same `track` as when it began.")
+    for name, slot in job.slots.items():
+        kept = earlier[name].sel(draw=np.arange(0, count, slot.stride))
+        draws.values[name][:, : slot.count(count)] = labelling.to_array(kept, job.setup.layout[name], 2)
+    for chain in range(draws.chains if count else 0):
+        draws.put(draws.stats, chain, {name: earlier.sample_stats[_stat_name(name)].to_numpy()[chain] for name in job.states[0].stats})
+        draws.put(draws.tracked, chain, {name.removeprefix("tracked_"): earlier.groups[name]["value"].to_numpy()[chain] for name in wanted})
+    draws.count, job.sampling_time = count, float(earlier.posterior.attrs["sampling_time"])

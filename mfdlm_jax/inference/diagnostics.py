@@ -1,0 +1,121 @@
+"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021), and the verdict from them.
+
+The definitions are ArviZ's; computing all values of a variable at once makes them cheap enough for every fit.
+"""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from mfdlm_jax.components import representative
+
+#: Curves are smooth, so this many points of each show its worst mixing.
+_POINTS_WATCHED = 25
+_MOST_WATCHED = 400
+_FEWEST_DRAWS = 8
+_HIDDEN = ("loading_coefficients", "partial_autocorrelation", "coefficient_partial_autocorrelation")
+#: The limits on R-hat and ESS: in general, and for hyperparameters that only steer other parameters.
+_STRICT, _LENIENT = (1.01, 400), (1.05, 100)
+_STEERING = ("smoothing", "volatility_", "switch_")
+
+
+def _normal_scores(split: np.ndarray) -> np.ndarray:
+    flat = np.ascontiguousarray(split.reshape(-1, split.shape[-1]).T)
+    table = ndtri((np.arange(2, 2 * flat.shape[1] + 1) / 2 - 0.375) / (flat.shape[1] + 0.25))
+    return table[(2 * rankdata(flat, axis=1)).astype(int) - 2].T.reshape(split.shape)
+
+
+def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For draws (chain, draw, value). Both are NaN with fewer than eight draws."""
+    half = draws.shape[1] // 2
+    if draws.shape[1] < _FEWEST_DRAWS:
+        return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+    bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess, most = effective_sample_size(bulk, bias=True), 2 * len(draws) * half * np.log10(2 * len(draws) * half)
+        return np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), np.where(ess > 0, np.minimum(ess, most), most)
+
+
+def shortest_interval(draws: np.ndarray, probability: float, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The highest posterior density interval of each value: the shortest that holds this share of the draws."""
+    ordered = np.sort(np.moveaxis(draws, axis, 0), axis=0)
+    inside = min(int(np.floor(probability * len(ordered))), len(ordered) - 1)
+    lowest = (ordered[inside:] - ordered[: len(ordered) - inside]).argmin(0)[None]
+    return np.take_along_axis(ordered, lowest, 0)[0], np.take_along_axis(ordered, lowest + inside, 0)[0]
+
+
+def _label(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value).removesuffix("T00:00:00.000000000")
+
+
+def summarise(variable: xr.DataArray, probability: float = 0.95, most: int | None = None) -> pd.DataFrame:
+    """A row for each value of a variable that varies, or for `most` of them."""
+    variable = variable.transpose("chain", "draw", ...)
+    draws = variable.to_numpy().reshape(*variable.shape[:2], -1)
+    places = np.arange(draws.shape[2])
+    if draws.shape[0] * draws.shape[1] > 1:
+        places = places[(draws != draws[:1, :1]).any((0, 1))]
+    places = places if most is None else representative(places, most)
+    axes = [[_label(value) for value in variable[dim].to_index()] for dim in variable.dims[2:]]
+    indices = zip(*np.unravel_index(places, variable.shape[2:]), strict=True) if axes else [()] * len(places)
+    labels = [", ".join(axis[at] for axis, at in zip(axes, index, strict=True)) for index in indices]
+    draws = draws[:, :, places].astype(float)
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], len(places))
+    (lower, upper), (rhat, ess) = shortest_interval(flat, probability), rhat_and_ess(draws) if len(places) else ([], [])
+    columns = {"mean": flat.mean(0), "sd": flat.std(0, ddof=int(len(flat) > 1)), "lower": lower, "upper": upper, "ess_bulk": ess, "r_hat": rhat}
+    return pd.DataFrame(columns, index=pd.Index([f"{variable.name}[{label}]" if label else variable.name for label in labels], dtype=object))
+
+
+def watched(posterior: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """Summaries of the variables that do not vary over time; the curves at some points."""
+    tables = {}
+    for name, variable in posterior.data_vars.items():
+        if name not in _HIDDEN and "time" not in variable.dims:
+            if "tau" in variable.dims:
+                variable = variable.isel(tau=representative(np.arange(variable.sizes["tau"]), _POINTS_WATCHED))
+            tables[str(name)] = summarise(variable, most=_MOST_WATCHED)
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def worst(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """For each variable, its largest R-hat and smallest ESS, where that R-hat is, and whether both are good enough."""
+    rows = {}
+    for name, table in tables.items():
+        rhat, ess = table["r_hat"].max(), table["ess_bulk"].min()
+        limits = _LENIENT if any(word in name for word in _STEERING) else _STRICT
+        place = table["r_hat"].idxmax() if np.isfinite(ess) and not np.isnan(rhat) else ""
+        rows[name] = (rhat, ess, place, bool(rhat <= limits[0] and ess >= limits[1]))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "worst", "ok"])
+
+
+def verdict(table: pd.DataFrame, method: str, draws: int, divergences: int) -> tuple[bool, str]:
+    """Whether the chains have converged, and a paragraph that says so or says what to try."""
+    failed = table[~table["ok"]]
+    if draws < _FEWEST_DRAWS:
+        text = f"Convergence cannot be judged from {draws} draw{'s' * (draws != 1)} a chain. Take more draws (--draws)."
+    elif len(failed):
+        names = ", ".join(f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f})" for name, row in failed.iterrows())
+        if failed["r_hat"].max() > 1.2:
+            advice = (
+                "The chains disagree. Lengthen the warm-up (--warmup) and look at the traces; if they settle apart, the "
+                "posterior has several modes, which fewer factors, linking all factors or tighter priors often remove."
+            )
+        else:
+            advice = "Take more draws (--draws, or fit.extend), with --thin to save memory."
+        text = f"Not converged: {names}. {advice}"
+    elif len(table):
+        text = f"Converged: the largest R-hat is {table['r_hat'].max():.3f} and the smallest ESS {table['ess_bulk'].min():.0f}."
+    else:
+        text = "Converged: every parameter is fixed, so the draws of the factors are independent."
+    if divergences:
+        text += f" {divergences} NUTS transitions diverged, so the draws may be biased; compare with method gibbs."
+    if method == "paper":
+        text += (
+            " The paper's sweep cannot turn the curves inside their span: its results depend on the start and its "
+            "intervals are too narrow, whatever these figures say. Use method gibbs for inference."
+        )
+    return draws >= _FEWEST_DRAWS and not len(failed) and not divergences, text
