@@ -27,7 +27,9 @@ def collect(job: Job, bound: Bound, track: Mapping[str, Any] | None = None) -> F
     for stride in sorted(set(strides.values())):
         kept = {name: value for name, value in values.items() if strides[name] == stride}
         leading = {"chain": chains, "draw": np.arange(0, draws.count, stride)}
-        groups["posterior" if stride == 1 else "paths"] = labelling.to_dataset(kept, layout, bound, leading).assign_attrs(stride=stride)
+        groups["posterior" if stride == 1 else "paths"] = labelling.to_dataset(
+            kept, layout, bound, leading
+        ).assign_attrs(stride=stride)
     groups["posterior"].attrs = {
         "sampling_time": job.sampling_time,
         "compile_time": job.compile_time,
@@ -35,14 +37,30 @@ def collect(job: Job, bound: Bound, track: Mapping[str, Any] | None = None) -> F
         "inference_library_version": version("mfdlm-jax"),
     }
     # ArviZ takes a sample statistic called log_likelihood for the pointwise one.
-    stats = {_stat_name(name): (("chain", "draw"), value[:, : draws.count]) for name, value in draws.stats.items()}
-    stats |= {name: (dims, value.astype(bool)) for name, (dims, value) in stats.items() if name == "diverging"}
+    stats = {
+        _stat_name(name): (("chain", "draw"), value[:, : draws.count]) for name, value in draws.stats.items()
+    }
+    stats |= {
+        name: (dims, value.astype(bool)) for name, (dims, value) in stats.items() if name == "diverging"
+    }
     groups["sample_stats"] = xr.Dataset(stats, {"chain": chains, "draw": np.arange(draws.count)})
     if job.tracking is not None:
-        groups |= job.tracking.datasets({name: value[:, : draws.count] for name, value in draws.tracked.items()})
+        groups |= job.tracking.datasets(
+            {name: value[:, : draws.count] for name, value in draws.tracked.items()}
+        )
     leaves = zip(*map(jax.tree.leaves, job.states), strict=True)
-    groups["sampler_state"] = storage.arrays_to_dataset({f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)})
-    fit = Fit(groups, bound.data, job.settings, bound.basis, specification.encode(bound.model), bound.model, track or {})
+    groups["sampler_state"] = storage.arrays_to_dataset(
+        {f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)}
+    )
+    fit = Fit(
+        groups,
+        bound.data,
+        job.settings,
+        bound.basis,
+        specification.encode(bound.model),
+        bound.model,
+        track or {},
+    )
     vars(fit)["_bound"] = bound
     return fit
 
@@ -53,7 +71,11 @@ def _stat_name(name: str) -> str:
 
 def _same_data(first: Any, second: Any) -> bool:
     arrays = zip((*first.tau, *first.values), (*second.tau, *second.values), strict=False)
-    return first.outcomes == second.outcomes and first.time.equals(second.time) and all(np.array_equal(a, b, equal_nan=True) for a, b in arrays)
+    return (
+        first.outcomes == second.outcomes
+        and first.time.equals(second.time)
+        and all(np.array_equal(a, b, equal_nan=True) for a, b in arrays)
+    )
 
 
 def check_same_run(earlier: Fit, bound: Bound, settings: Settings, where: str) -> None:
@@ -64,9 +86,15 @@ def check_same_run(earlier: Fit, bound: Bound, settings: Settings, where: str) -
     if not specification.same_model(earlier._description, specification.encode(bound.model)):
         raise InputError(f"Cannot resume {where}: the model has changed. {remedy}")
     before, now = asdict(earlier.settings), asdict(settings)
-    changed = [f"{name} was {before[name]!r} and is {now[name]!r}" for name in now if name != "draws" and before[name] != now[name]]
+    changed = [
+        f"{name} was {before[name]!r} and is {now[name]!r}"
+        for name in now
+        if name != "draws" and before[name] != now[name]
+    ]
     if settings.draws < earlier.posterior.sizes["draw"]:
-        changed.append(f"it already has {earlier.posterior.sizes['draw']} draws, more than the {settings.draws} asked for")
+        changed.append(
+            f"it already has {earlier.posterior.sizes['draw']} draws, more than the {settings.draws} asked for"
+        )
     if changed:
         raise InputError(f"Cannot resume {where}: {'; '.join(changed)}. {remedy}")
 
@@ -82,7 +110,9 @@ def restore(job: Job, earlier: Fit) -> None:
             "Its draws remain valid; fit again for more."
         )
     job.states = [
-        structure.unflatten([np.asarray(leaf[chain], like.dtype) for leaf, like in zip(leaves, template, strict=True)])
+        structure.unflatten(
+            [np.asarray(leaf[chain], like.dtype) for leaf, like in zip(leaves, template, strict=True)]
+        )
         for chain in range(job.settings.chains)
     ]
     draws, count = job.draws, earlier.posterior.sizes["draw"]
@@ -93,6 +123,17 @@ def restore(job: Job, earlier: Fit) -> None:
         kept = earlier[name].sel(draw=np.arange(0, count, slot.stride))
         draws.values[name][:, : slot.count(count)] = labelling.to_array(kept, job.setup.layout[name], 2)
     for chain in range(draws.chains if count else 0):
-        draws.put(draws.stats, chain, {name: earlier.sample_stats[_stat_name(name)].to_numpy()[chain] for name in job.states[0].stats})
-        draws.put(draws.tracked, chain, {name.removeprefix("tracked_"): earlier.groups[name]["value"].to_numpy()[chain] for name in wanted})
+        draws.put(
+            draws.stats,
+            chain,
+            {name: earlier.sample_stats[_stat_name(name)].to_numpy()[chain] for name in job.states[0].stats},
+        )
+        draws.put(
+            draws.tracked,
+            chain,
+            {
+                name.removeprefix("tracked_"): earlier.groups[name]["value"].to_numpy()[chain]
+                for name in wanted
+            },
+        )
     draws.count, job.sampling_time = count, float(earlier.posterior.attrs["sampling_time"])

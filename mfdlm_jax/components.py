@@ -14,13 +14,17 @@ def patterns_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct sets of observed points (pattern, point), and each curve's pattern (series, time)."""
     seen = ~np.isnan(values).reshape(-1, values.shape[-1])
     packed = np.ascontiguousarray(np.packbits(seen, axis=1))
-    _, first, which = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    _, first, which = np.unique(
+        packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
     return seen[first], which.reshape(values.shape[:-1])
 
 
 def representative(points: np.ndarray, most: int) -> np.ndarray:
     """At most `most` of the entries along the first axis, evenly spread and with both ends."""
-    return points if len(points) <= most else points[np.linspace(0, len(points) - 1, most).round().astype(int)]
+    return (
+        points if len(points) <= most else points[np.linspace(0, len(points) - 1, most).round().astype(int)]
+    )
 
 
 def _natural_spline(tau: np.ndarray, curves: np.ndarray, grid: np.ndarray) -> np.ndarray:

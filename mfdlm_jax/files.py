@@ -18,7 +18,9 @@ def check_writable(path: FilePath) -> None:
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file, such as {target / 'fit.nc'}.")
     if not target.parent.is_dir():
-        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
+        raise InputError(
+            f"Cannot write {target}: the folder {target.parent} does not exist. Create it first."
+        )
     try:
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError(0, "the file is read-only")
@@ -42,6 +44,8 @@ def replacing(path: FilePath) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(target)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}. Free some space, or choose another place.") from None
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space, or choose another place."
+        ) from None
     finally:
         temporary.unlink(missing_ok=True)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,6 +31,14 @@ from mfdlm_jax.result import Fit, load
 _CHECKPOINT_PATIENCE = 10
 #: A search for the mode has ended if no coordinate is further from it than about this many posterior sd.
 _MODE_GRADIENT = 0.5
+
+
+class Checkpoints(NamedTuple):
+    """An unfinished run is written to `path` about every `seconds` of sampling, and the finished fit to `final`."""
+
+    path: FilePath
+    seconds: float
+    final: FilePath
 
 
 def fit(
@@ -76,17 +84,47 @@ def fit(
         dtype: Only "float64" is accurate enough.
     """
     checks.instance(model, "The first argument", MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")
-    settings = Settings(method, chains, warmup, draws, thin, seed, init, store, smoother, chain_method, integrate, max_tree_depth, dtype)
-    if checkpoint is not None:
-        check_writable(checkpoint)
-    elif resume:
+    settings = Settings(
+        method,
+        chains,
+        warmup,
+        draws,
+        thin,
+        seed,
+        init,
+        store,
+        smoother,
+        chain_method,
+        integrate,
+        max_tree_depth,
+        dtype,
+    )
+    if resume and checkpoint is None:
         raise InputError("resume=True needs the checkpoint to resume from: pass checkpoint=path.")
+    checkpoints = (
+        None if checkpoint is None else Checkpoints(checkpoint, checkpoint_seconds, final=checkpoint)
+    )
+    source = checkpoint if resume and Path(checkpoint or "").exists() else None
+    return run_fit(model, data, settings, track, progress, checkpoints, source)
+
+
+def run_fit(
+    model: MFDLM,
+    data: Curves,
+    settings: Settings,
+    track: Mapping[str, Tracked] | None,
+    progress: bool,
+    checkpoints: Checkpoints | None = None,
+    source: FilePath | None = None,
+) -> Fit:
+    """`fit`, continuing from the stored fit `source` if one is given."""
+    if checkpoints is not None:
+        check_writable(checkpoints.path)
     with jax.enable_x64(True):
-        bound, earlier = bind(model, data, progress), None
-        if resume and Path(checkpoint or "").exists():
-            earlier = load(checkpoint or "")
-            assembly.check_same_run(earlier, bound, settings, str(checkpoint))
-        return _sample(bound, settings, track, progress, earlier, checkpoint, checkpoint_seconds)
+        bound, earlier = bind(model, data, progress), None if source is None else load(source)
+        if earlier is not None:
+            assembly.check_same_run(earlier, bound, settings, str(source))
+        return _sample(bound, settings, track, progress, earlier, checkpoints)
 
 
 def extend(earlier: Fit, draws: int, track: Mapping[str, Tracked], progress: bool) -> Fit:
@@ -111,7 +149,7 @@ def bind(model: MFDLM, data: Curves, announce: bool) -> Bound:
         )
     one_scale = model.priors == "paper" or model.scale is not None or hasattr(model.dynamics, "linked")
     if one_scale and (message := mixed_scales(data)):
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=4)
     return bound
 
 
@@ -121,15 +159,16 @@ def _sample(
     track: Mapping[str, Tracked] | None,
     progress: bool,
     earlier: Fit | None,
-    checkpoint: FilePath | None = None,
-    checkpoint_seconds: float = 0.0,
+    checkpoints: Checkpoints | None = None,
 ) -> Fit:
     slots = storage_plan.plan_storage(setup.check(bound, settings), bound, settings)
     if earlier is not None:
         # What was thinned before cannot be kept more densely now.
         for name in earlier.groups.get("paths", ()):
             stride = max(slot.stride for slot in slots.values())
-            slots[name] = slots[name]._replace(stride=max(stride, int(earlier.groups["paths"].attrs["stride"])))
+            slots[name] = slots[name]._replace(
+                stride=max(stride, int(earlier.groups["paths"].attrs["stride"]))
+            )
     storage_plan.check_memory(slots, bound, settings)
     tracking, began = Tracking(track, bound, settings.seed) if track else None, time.perf_counter()
     if progress and sys.stderr.isatty():
@@ -138,33 +177,35 @@ def _sample(
     job.start()
     if earlier is not None:
         assembly.restore(job, earlier)
-    job.compile_time, due = time.perf_counter() - began, checkpoint_seconds + job.sampling_time
+    job.compile_time, saved_at, saving = time.perf_counter() - began, job.sampling_time, 0.0
 
     def pause(update_states: Callable[[], None]) -> None:
-        nonlocal due
-        if checkpoint is not None and job.sampling_time >= due:
+        nonlocal saved_at, saving
+        if checkpoints and job.sampling_time - saved_at >= max(
+            checkpoints.seconds, _CHECKPOINT_PATIENCE * saving
+        ):
             began = time.perf_counter()
             update_states()
-            assembly.collect(job, bound).save(checkpoint)
-            due = job.sampling_time + max(checkpoint_seconds, _CHECKPOINT_PATIENCE * (time.perf_counter() - began))
+            assembly.collect(job, bound).save(checkpoints.path)
+            saved_at, saving = job.sampling_time, time.perf_counter() - began
 
     try:
         run.sample([job], *lanes.arrangement(settings.chain_method, settings.chains), progress, pause)
     except KeyboardInterrupt:
-        if job.draws.count == 0 and checkpoint is not None and job.sampling_time and job.error is None:
-            assembly.collect(job, bound).save(checkpoint)
         if job.draws.count == 0:
+            if checkpoints and job.sampling_time and job.error is None:
+                assembly.collect(job, bound).save(checkpoints.path)
             raise
     if job.error is not None:
         raise job.error
     result = assembly.collect(job, bound, track)
-    if checkpoint is not None:
-        result.save(checkpoint)
+    if checkpoints:
+        result.save(checkpoints.final if result.complete else checkpoints.path)
     if not result.complete:
         message = f"Interrupted: the fit has {job.draws.count} of {settings.draws} draws. Extend or resume it for the rest."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     elif not result.converged:
-        warnings.warn(result.verdict, ConvergenceWarning, stacklevel=3)
+        warnings.warn(result.verdict, ConvergenceWarning, stacklevel=4)
     return result
 
 
@@ -186,10 +227,16 @@ def find_map(model: MFDLM, data: Curves) -> xr.Dataset:
             return sites.stored_values(bound.model, problem, params), *rest
 
         arguments = rough_starts(bound, "svd", 0, 1)[0], bound.problem
-        values, log_density, gradient = cached((prepared.identity, "mode"), lambda: compile_program(estimate, *arguments))(*arguments)
+        values, log_density, gradient = cached(
+            (prepared.identity, "mode"), lambda: compile_program(estimate, *arguments)
+        )(*arguments)
     values = {name: np.array(value)[None, None] for name, value in values.items()}
     align(values, {}, layout, prepared.symmetry, bound.basis(labelling.stored_grid(bound)))
     if not gradient < _MODE_GRADIENT:
-        warnings.warn(f"The search for the mode stopped at a gradient of {gradient:.2g}: take it as rough.", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            f"The search for the mode stopped at a gradient of {gradient:.2g}: take it as rough.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     result = labelling.to_dataset({name: value[0, 0] for name, value in values.items()}, layout, bound, {})
     return result.assign_attrs(log_density=float(log_density))

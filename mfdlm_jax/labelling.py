@@ -37,12 +37,21 @@ def coordinates(bound: Bound) -> dict[str, Any]:
         "state": [f"{outcome}: {k}" for outcome in outcomes for k in factors],
         "term_state": [f"{term}: {k}" for term in terms for k in factors],
     }
-    labels: dict[str, Any] = {name + suffix: values for name, values in paired.items() for suffix in ("", "_other")}
-    labels |= {"time": data.time.to_numpy(), "tau": stored_grid(bound), "factor": factors, "covariate": covariates}
+    labels: dict[str, Any] = {
+        name + suffix: values for name, values in paired.items() for suffix in ("", "_other")
+    }
+    labels |= {
+        "time": data.time.to_numpy(),
+        "tau": stored_grid(bound),
+        "factor": factors,
+        "covariate": covariates,
+    }
     return labels | ({} if data.series is None else {"series": np.array(data.series.tolist())})
 
 
-def to_dataset(values: Mapping[str, np.ndarray], sites: Sites, bound: Bound, leading: Mapping[str, Any]) -> xr.Dataset:
+def to_dataset(
+    values: Mapping[str, np.ndarray], sites: Sites, bound: Bound, leading: Mapping[str, Any]
+) -> xr.Dataset:
     """Label `values`, whose first axes are `leading`. Curve coefficients also give `loadings`."""
     variables = {}
     for name, value in values.items():
@@ -55,7 +64,11 @@ def to_dataset(values: Mapping[str, np.ndarray], sites: Sites, bound: Bound, lea
         loadings = xr.Variable([*coefficients.dims[:-2], "tau", "factor"], curves)
         variables = {"loadings": loadings.transpose(*leading, "tau", ...)} | variables
     dataset = xr.Dataset(variables)
-    labels = coordinates(bound) | dict(leading) | {dim: np.arange(1, dataset.sizes.get(dim, 0) + 1) for dim in ("lag", "hump")}
+    labels = (
+        coordinates(bound)
+        | dict(leading)
+        | {dim: np.arange(1, dataset.sizes.get(dim, 0) + 1) for dim in ("lag", "hump")}
+    )
     dataset = dataset.assign_coords({dim: labels[dim] for dim in dataset.dims if dim in labels})
     if "tau" in dataset.coords and bound.data.tau_unit:
         dataset["tau"].attrs["units"] = bound.data.tau_unit

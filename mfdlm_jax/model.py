@@ -58,7 +58,9 @@ class MFDLM(Block):
         checks.within(self.scale, "scale", 0)
         linked, n_factors = getattr(self.dynamics, "linked", None), self.loadings.n_factors
         if linked is not None and n_factors is not None and linked > n_factors:
-            raise InputError(f"{linked} factors cannot be linked when there are {n_factors}. Lower linked (--linked).")
+            raise InputError(
+                f"{linked} factors cannot be linked when there are {n_factors}. Lower linked (--linked)."
+            )
         if self.regression is None:
             return
         checks.instance(self.regression, "regression", Regression, "mf.Regression(covariates)")
@@ -67,13 +69,17 @@ class MFDLM(Block):
                 "The regression's intercept and the mean of the dynamics are the same parameter. "
                 "Pass mean=False to the dynamics, or intercept=False to the regression."
             )
-        if self.regression.dynamics is not None and (getattr(self.dynamics, "order", 0) or hasattr(self.dynamics, "linked")):
+        if self.regression.dynamics is not None and (
+            getattr(self.dynamics, "order", 0) or hasattr(self.dynamics, "linked")
+        ):
             raise InputError(
                 "Time-varying coefficients carry the dependence over time, and the factors depart from them by white "
                 "noise (equation 1 of the paper). Pass dynamics=mf.AR(0, mean=False) to the model."
             )
 
-    def __call__(self, data: "Curves | Bound | Problem", integrate: bool = False, predict: bool = False) -> None:  # type: ignore[override]
+    def __call__(
+        self, data: "Curves | Bound | Problem", integrate: bool = False, predict: bool = False
+    ) -> None:  # type: ignore[override]
         """Run the model's NumPyro sites on `data`.
 
         Args:
@@ -85,15 +91,22 @@ class MFDLM(Block):
         frame = problem.frame
         loadings, noise, system = model.loadings(frame), model.noise(frame), model.factor_law(frame)
         if integrate:
-            numpyro.factor("likelihood", model.log_marginal(problem, loadings, noise, system, jnp.zeros(frame.shape)))
+            numpyro.factor(
+                "likelihood", model.log_marginal(problem, loadings, noise, system, jnp.zeros(frame.shape))
+            )
             return
         factors = numpyro.sample("factors", FactorPaths(system, frame.shape))
         if not predict:
-            numpyro.factor("likelihood", model.noise.log_likelihood(noise, problem.observations, loadings, factors).sum())
+            numpyro.factor(
+                "likelihood", model.noise.log_likelihood(noise, problem.observations, loadings, factors).sum()
+            )
         elif isinstance(bound, Bound):
             grid = bound.data.grid
             curves = projection.by_outcome(factors, (bound.basis(grid) @ loadings).mT)
-            numpyro.deterministic("curves", curves + model.noise.errors(numpyro.prng_key(), noise, jnp.asarray(grid), curves.shape))
+            numpyro.deterministic(
+                "curves",
+                curves + model.noise.errors(numpyro.prng_key(), noise, jnp.asarray(grid), curves.shape),
+            )
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         return {"factors": Parameter(PER_TIME, frame.shape, signed=True)}
@@ -102,10 +115,14 @@ class MFDLM(Block):
         """Run the sites of the dynamics and the regression."""
         system = self.dynamics(frame)
         if not isinstance(system, LinearSystem):
-            raise InputError(f"{type(self.dynamics).__name__} must return a linear system: `return self.system(frame, ...)`.")
+            raise InputError(
+                f"{type(self.dynamics).__name__} must return a linear system: `return self.system(frame, ...)`."
+            )
         if self.regression is not None and self.regression.dynamics is not None and system.order:
             raise InputError("Time-varying coefficients need white-noise dynamics: mf.AR(0, mean=False).")
-        return system if self.regression is None else system._replace(mean=system.mean + self.regression(frame))
+        return (
+            system if self.regression is None else system._replace(mean=system.mean + self.regression(frame))
+        )
 
     def system(self, params: Params, frame: Frame) -> LinearSystem:
         """The law of the factors at these parameter values."""
@@ -116,13 +133,19 @@ class MFDLM(Block):
         """The factors less the regression: what the dynamics describe."""
         return params["factors"] - (0.0 if self.regression is None else self.regression.replay(params, frame))
 
-    def log_marginal(self, problem: Problem, loadings: Array, noise: Any, system: LinearSystem, near: Factors) -> Array:
+    def log_marginal(
+        self, problem: Problem, loadings: Array, noise: Any, system: LinearSystem, near: Factors
+    ) -> Array:
         """The log likelihood with the factors integrated out. `near` is any factors; close ones keep more digits."""
         if not self.noise.gaussian:
-            raise InputError(f"The factors cannot be integrated out under {type(self.noise).__name__}; sample them.")
+            raise InputError(
+                f"The factors cannot be integrated out under {type(self.noise).__name__}; sample them."
+            )
         moments = self.noise.moments(None, noise, problem.observations, loadings, near)
         evidence = projection.evidence(moments, loadings, near)
-        integral = Smoother(problem.frame.parallel).log_integral(system, evidence, near, everything(system, problem.frame))
+        integral = Smoother(problem.frame.parallel).log_integral(
+            system, evidence, near, everything(system, problem.frame)
+        )
         return self.noise.log_likelihood(noise, problem.observations, loadings, near).sum() + integral
 
     def redraw_factors(self, key: PRNGKeyArray | None, params: Params, problem: Problem) -> Factors:
@@ -130,9 +153,15 @@ class MFDLM(Block):
         (frame, observations), near = problem, params["factors"]
         noise_key, key = (None, None) if key is None else generator.split(key)
         loadings, system = self.loadings.replay(params, frame), self.system(params, frame)
-        moments = self.noise.moments(noise_key, self.noise.replay(params, frame), observations, loadings, near)
+        moments = self.noise.moments(
+            noise_key, self.noise.replay(params, frame), observations, loadings, near
+        )
         arguments = system, projection.evidence(moments, loadings, near), near, everything(system, frame)
-        return Smoother(frame.parallel).mean(*arguments) if key is None else Smoother(frame.parallel).draw(key, *arguments)
+        return (
+            Smoother(frame.parallel).mean(*arguments)
+            if key is None
+            else Smoother(frame.parallel).draw(key, *arguments)
+        )
 
     def bind(self, data: Curves) -> "Bound":
         """Check the model against `data` and project them. Pass the result in place of the data to do so once."""
@@ -163,6 +192,7 @@ class MFDLM(Block):
                 n_outcomes=len(data.outcomes),
                 n_factors=int(self.loadings.n_factors or 0),
                 n_basis=basis(data.grid[:1]).shape[1],
+                common=self.loadings.common,
                 paper_priors=self.priors == "paper",
             )
         frame = replace(like, covariates=design, n_series=n_series, n_times=n_times)  # type: ignore[arg-type]
@@ -175,7 +205,9 @@ class MFDLM(Block):
         level, spread, change = np.array([_scales(values) for values in data.values]).T
         return level, spread, change
 
-    def simulate(self, tau: ArrayLike, n_times: int, outcomes: Any = 1, n_series: int = 1, seed: int = 0) -> tuple[Curves, Any]:
+    def simulate(
+        self, tau: ArrayLike, n_times: int, outcomes: Any = 1, n_series: int = 1, seed: int = 0
+    ) -> tuple[Curves, Any]:
         """Draw parameters from the prior and curves given them. Returns the curves and the truth, a Dataset.
 
         Default priors are wide, with `scale` one unless it is given: fix the hyperparameters that you care about.

@@ -89,12 +89,17 @@ class Posterior:
 
         Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
         """
-        chains, draws = self.posterior["chain"].to_numpy(), self.groups.get("paths", self.posterior)["draw"].to_numpy()
+        chains, draws = (
+            self.posterior["chain"].to_numpy(),
+            self.groups.get("paths", self.posterior)["draw"].to_numpy(),
+        )
         if len(draws) == 0:
             raise InputError("The fit was interrupted before its first draw. Resume it first.")
         draws = draws if most is None else representative(draws, max(most // len(chains), 1))
         values = {
-            name: labelling.to_array(self[name].sel(draw=draws), site, 2).reshape(-1, *site.shape).astype(float, copy=False)
+            name: labelling.to_array(self[name].sel(draw=draws), site, 2)
+            .reshape(-1, *site.shape)
+            .astype(float, copy=False)
             for name, site in self._layout.items()
             if site.latent
         }
@@ -113,7 +118,10 @@ class Posterior:
         if variables is None:
             tables = sorted(self._watched.items(), key=lambda item: item[0] == "loadings")
             return pd.concat([table for _, table in tables]) if tables else pd.DataFrame()
-        return pd.concat(diagnostics.summarise(self[name]) for name in ([variables] if isinstance(variables, str) else variables))
+        return pd.concat(
+            diagnostics.summarise(self[name])
+            for name in ([variables] if isinstance(variables, str) else variables)
+        )
 
     def diagnostics(self) -> pd.DataFrame:
         """For each variable: its largest R-hat, its smallest ESS, and whether they are good enough."""
@@ -122,7 +130,9 @@ class Posterior:
     @cached_property
     def _verdict(self) -> tuple[bool, str]:
         divergences = int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
-        return diagnostics.verdict(self.diagnostics(), self.settings.method, self.posterior.sizes["draw"], divergences)
+        return diagnostics.verdict(
+            self.diagnostics(), self.settings.method, self.posterior.sizes["draw"], divergences
+        )
 
     @property
     def converged(self) -> bool:
@@ -139,7 +149,11 @@ class Posterior:
 
         groups = {name: group for name, group in self.groups.items() if name != "sampler_state"}
         groups["observed_data"] = self.data.to_xarray().to_dataset(name="curves")
-        return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+        return (
+            arviz.InferenceData(**groups)
+            if arviz.__version__.startswith("0.")
+            else xr.DataTree.from_dict(groups)
+        )
 
     def save(self, path: FilePath) -> None:
         """Write the draws, data, model and settings as NetCDF. An existing file is replaced only by a whole one."""
@@ -153,7 +167,11 @@ class Posterior:
     @property
     def _headline(self) -> str:
         sizes, data, settings = self.posterior.sizes, self.data, self.settings
-        blocks = [part["block"].rpartition(":")[2] for part in self._description["settings"].values() if isinstance(part, dict) and "block" in part]
+        blocks = [
+            part["block"].rpartition(":")[2]
+            for part in self._description["settings"].values()
+            if isinstance(part, dict) and "block" in part
+        ]
         series = "" if data.series is None else f"{len(data.series)} series of "
         return (
             f"{' + '.join(blocks)}, {sizes['factor']} factors, on {series}{len(data.time)} times of {', '.join(data.outcomes[:8])}"
@@ -162,5 +180,7 @@ class Posterior:
         )
 
     def __repr__(self) -> str:
-        table = self.diagnostics().to_string(formatters={"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format})
+        table = self.diagnostics().to_string(
+            formatters={"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+        )
         return f"{self._headline}\n{self.verdict}" + (f"\n\n{table}" if self._watched else "")

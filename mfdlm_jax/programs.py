@@ -17,6 +17,12 @@ from mfdlm_jax.kernels.native import NO_LIBRARY_FUSION, Marking, marking
 
 Value = TypeVar("Value")
 
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 _MOST_KEPT = 96
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
@@ -48,8 +54,12 @@ def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = 
     On a CPU, the older code generator compiles the many small loops of a sweep faster and runs them as fast.
     Options that this version of XLA does not know are left out.
     """
-    wanted = NO_LIBRARY_FUSION | {"xla_cpu_use_fusion_emitters": False} | ({"xla_backend_optimization_level": 0} if once else {})
-    options = {name: value for name, value in wanted.items() if jax.default_backend() == "cpu" and _accepted(name, value)}
+    wanted = NO_LIBRARY_FUSION | _CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if once else {})
+    options = {
+        name: value
+        for name, value in wanted.items()
+        if jax.default_backend() == "cpu" and _accepted(name, value)
+    }
 
     def lowered(level: Marking) -> Any:
         # A new function each time, so that no trace made at another level is reused.
@@ -57,7 +67,9 @@ def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = 
             return jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
 
     try:
-        return lowered(Marking.ALL if NO_LIBRARY_FUSION.keys() <= options.keys() else Marking.ELEMENTWISE).compile(options)
+        return lowered(
+            Marking.ALL if NO_LIBRARY_FUSION.keys() <= options.keys() else Marking.ELEMENTWISE
+        ).compile(options)
     except jax.errors.JaxRuntimeError as error:
         message = f"This version of XLA refused the tuned program, so a slower one runs: {str(error).splitlines()[0]}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -28,12 +28,17 @@ def load(path: FilePath, model: MFDLM | None = None) -> Fit:
     try:
         texts = groups.pop("mfdlm")
         description, settings = (storage.text_from_dataset(texts, name) for name in ("model", "settings"))
-        data, basis = Curves.from_dataset(groups.pop("curves")), storage.basis_from_dataset(groups.pop("basis"))
+        data, basis = (
+            Curves.from_dataset(groups.pop("curves")),
+            storage.basis_from_dataset(groups.pop("basis")),
+        )
         fit = Fit(groups, data, Settings(**settings), basis, description)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Copy it again, or repeat the fit.") from None
     if model is not None:
         fit._model = model.resolve(data)
         if not specification.same_model(specification.encode(fit._model), description):
-            raise InputError(f"The model given is not the one that {path} was fitted with. Pass that model, unchanged.")
+            raise InputError(
+                f"The model given is not the one that {path} was fitted with. Pass that model, unchanged."
+            )
     return fit

@@ -28,7 +28,9 @@ def _template(model: MFDLM, tau: np.ndarray, n_times: int, outcomes: Any, n_seri
         raise InputError(f"The covariates have {len(time)} rows, too few to simulate {n_times} times.")
     shape = (n_times, len(tau)) if n_series == 1 else (n_series, n_times, len(tau))
     values = np.arange(np.prod(shape), dtype=float).reshape(shape)
-    return Curves.from_arrays(dict.fromkeys([outcomes] if isinstance(outcomes, str) else outcomes, values), tau, time)
+    return Curves.from_arrays(
+        dict.fromkeys([outcomes] if isinstance(outcomes, str) else outcomes, values), tau, time
+    )
 
 
 def _draw(bound: Bound, key: jax.Array) -> dict[str, jax.Array]:
@@ -37,7 +39,9 @@ def _draw(bound: Bound, key: jax.Array) -> dict[str, jax.Array]:
     return sites.stored_values(bound.model, bound.problem, params) | {"curves": trace["curves"]["value"]}
 
 
-def simulate(model: MFDLM, tau: np.ndarray, n_times: int, outcomes: Any, n_series: int, seed: int) -> tuple[Curves, xr.Dataset]:
+def simulate(
+    model: MFDLM, tau: np.ndarray, n_times: int, outcomes: Any, n_series: int, seed: int
+) -> tuple[Curves, xr.Dataset]:
     """See `MFDLM.simulate`."""
     if model.loadings.n_factors is None:
         raise InputError("Simulation needs the number of factors: mf.SplineLoadings(n_factors=3).")
@@ -45,12 +49,26 @@ def simulate(model: MFDLM, tau: np.ndarray, n_times: int, outcomes: Any, n_serie
     bound = replace(model, scale=1.0 if model.scale is None else model.scale).bind(template)
     frame = bound.problem.frame
     with jax.enable_x64(True):
-        identity = ("simulate", fingerprint(bound.model), frame.shape, template.grid.tobytes(), frame.covariates.tobytes())
+        identity = (
+            "simulate",
+            fingerprint(bound.model),
+            frame.shape,
+            template.grid.tobytes(),
+            frame.covariates.tobytes(),
+        )
         key = random_key(seed)
-        layout, draw = cached(identity, lambda: (sites.describe(bound.model, bound.problem), compile_program(lambda key: _draw(bound, key), key)))
+        layout, draw = cached(
+            identity,
+            lambda: (
+                sites.describe(bound.model, bound.problem),
+                compile_program(lambda key: _draw(bound, key), key),
+            ),
+        )
         values = jax.tree.map(np.asarray, draw(key))
     curves = values.pop("curves")
     if not np.isfinite(curves).all():
-        raise InputError("The prior gave curves that are not finite. Fix or narrow the priors that allow explosive values.")
+        raise InputError(
+            "The prior gave curves that are not finite. Fix or narrow the priors that allow explosive values."
+        )
     data = replace(template, values=tuple(np.moveaxis(curves, 2, 0)))
     return data, labelling.to_dataset(values, layout, bound, {})

@@ -47,8 +47,12 @@ def is_latent(message: dict) -> bool:
 def run(program: Callable[[Any], Any], argument: Any, choose: Callable[[dict], Array]) -> tuple[Any, dict]:
     """Run NumPyro sites with each latent value chosen by a function. Returns the result and the trace."""
     with handlers.block(), handlers.trace() as trace:
-        result = handlers.substitute(program, substitute_fn=lambda m: choose(m) if is_latent(m) else None)(argument)
-    return result, {name: message for name, message in trace.items() if message["type"] in ("sample", "deterministic")}
+        result = handlers.substitute(program, substitute_fn=lambda m: choose(m) if is_latent(m) else None)(
+            argument
+        )
+    return result, {
+        name: message for name, message in trace.items() if message["type"] in ("sample", "deterministic")
+    }
 
 
 def given(params: Params) -> Callable[[dict], Array]:
@@ -71,7 +75,9 @@ class Constrain:
         return value
 
 
-def unconstrain(program: Callable[[Any], Any], argument: Any, params: Params, names: Collection[str]) -> Params:
+def unconstrain(
+    program: Callable[[Any], Any], argument: Any, params: Params, names: Collection[str]
+) -> Params:
     """The values of the sites in `names`, in unconstrained space."""
     trace = run(program, argument, given(params))[1]
     return {name: biject_to(trace[name]["fn"].support).inv(params[name]) for name in names}
@@ -82,7 +88,10 @@ def log_probability(trace: dict, skip: Collection[str] = ()) -> Array:
     total = jnp.zeros(())
     for name, message in trace.items():
         if message["type"] == "sample" and name not in skip:
-            total += (message["fn"].log_prob(message["value"]) * (1.0 if message["scale"] is None else message["scale"])).sum()
+            total += (
+                message["fn"].log_prob(message["value"])
+                * (1.0 if message["scale"] is None else message["scale"])
+            ).sum()
     return total
 
 
@@ -104,10 +113,16 @@ def complete(model: MFDLM, problem: Problem, values: Params) -> Params:
         value, support = values[message["name"]], message["fn"].support
         if message["fn"].event_dim == 0 or hasattr(message["fn"], "base_dist"):
             inside = getattr(support, "base_constraint", support)(value)
-            return jnp.where(inside.reshape(inside.shape + (1,) * (value.ndim - inside.ndim)), value, feasible(message))
+            return jnp.where(
+                inside.reshape(inside.shape + (1,) * (value.ndim - inside.ndim)), value, feasible(message)
+            )
         return value
 
-    return {name: message["value"] for name, message in run(model, problem, choose)[1].items() if is_latent(message)}
+    return {
+        name: message["value"]
+        for name, message in run(model, problem, choose)[1].items()
+        if is_latent(message)
+    }
 
 
 def stored_values(model: MFDLM, problem: Problem, params: Params) -> Params:
@@ -145,13 +160,25 @@ def describe(model: MFDLM, problem: Problem) -> Sites:
                 latent, shape, known = is_latent(message), jnp.shape(message["value"]), layout.get(name)
                 if message["type"] == "sample" and not latent:
                     continue
-                site = Site(_plate_dims(message, frame), shape, owner, latent, latent and message["fn"].support.is_discrete)
+                site = Site(
+                    _plate_dims(message, frame),
+                    shape,
+                    owner,
+                    latent,
+                    latent and message["fn"].support.is_discrete,
+                )
                 if known is None:
-                    loose = latent and owner == "dynamics" and not (site.per_time or site.discrete or name in signed)
+                    loose = (
+                        latent
+                        and owner == "dynamics"
+                        and not (site.per_time or site.discrete or name in signed)
+                    )
                     sites[name] = site._replace(signed=name in signed, loose=loose)
                 else:
                     loose = latent and known.unit is not None and owner != "noise"
-                    sites[name] = site._replace(dims=known.dims, signed=known.signed, relative_to=known.relative_to, loose=loose)
+                    sites[name] = site._replace(
+                        dims=known.dims, signed=known.signed, relative_to=known.relative_to, loose=loose
+                    )
         run(model.factor_law, frame, feasible)
 
     jax.eval_shape(visit, problem.frame)
@@ -168,7 +195,10 @@ def relabel(value: Any, site: Site, order: Any, signs: Any = None) -> Any:
     own curves cannot follow a change of order, and only change sign.
     """
     xp = np if isinstance(value, np.ndarray) and isinstance(order, np.ndarray) else jnp
-    (n_sets, n_factors), axes = order.shape, {dim: axis - len(site.dims) for axis, dim in enumerate(site.dims)}
+    (n_sets, n_factors), axes = (
+        order.shape,
+        {dim: axis - len(site.dims) for axis, dim in enumerate(site.dims)},
+    )
     flip = signs is not None and site.signed
 
     def spread(table: Any, row: int | None, column: int) -> Any:

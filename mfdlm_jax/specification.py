@@ -15,11 +15,19 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from mfdlm_jax.blocks import ar, cell_noise, common_trend, nelson_siegel, regime_switching, var
+from mfdlm_jax.blocks import (
+    ar,
+    cell_noise,
+    common_trend,
+    nelson_siegel,
+    regime_switching,
+    stochastic_volatility,
+    var,
+)
 from mfdlm_jax.blocks.base import Block
 
 #: Importing a block's module is what lets a stored model name it.
-_BUILT_IN = (ar, cell_noise, common_trend, nelson_siegel, regime_switching, var)
+_BUILT_IN = (ar, cell_noise, common_trend, nelson_siegel, regime_switching, stochastic_volatility, var)
 
 
 class UnknownPart(Exception):
@@ -27,19 +35,33 @@ class UnknownPart(Exception):
 
 
 def _name(kind: type) -> str:
-    return kind.__name__ if kind.__module__.startswith("mfdlm_jax.") else f"{kind.__module__}:{kind.__qualname__}"
+    return (
+        kind.__name__
+        if kind.__module__.startswith("mfdlm_jax.")
+        else f"{kind.__module__}:{kind.__qualname__}"
+    )
 
 
 def _settings(block: Block) -> dict[str, Any]:
-    return {f.name: getattr(block, f.name) for f in fields(block) if f.init} if is_dataclass(block) else vars(block)
+    return (
+        {f.name: getattr(block, f.name) for f in fields(block) if f.init}
+        if is_dataclass(block)
+        else vars(block)
+    )
 
 
 def _arguments(prior: dist.Distribution) -> dict[str, Any] | None:
     kind = type(prior)
     if getattr(dist, kind.__name__, None) is not kind:
         return None
-    names = [name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "validate_args")]
-    return {name: getattr(prior, name) for name in names} if all(hasattr(prior, name) for name in names) else None
+    names = [
+        name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "validate_args")
+    ]
+    return (
+        {name: getattr(prior, name) for name in names}
+        if all(hasattr(prior, name) for name in names)
+        else None
+    )
 
 
 def encode(value: Any, tables: bool = True) -> Any:
@@ -51,7 +73,10 @@ def encode(value: Any, tables: bool = True) -> Any:
         identity = {} if tables else {"identity": id(type(value))}
         return {"block": _name(type(value)), "settings": settings} | identity
     if isinstance(value, dist.Distribution) and (arguments := _arguments(value)) is not None:
-        return {"prior": type(value).__name__, "settings": {name: encode(x, tables) for name, x in arguments.items()}}
+        return {
+            "prior": type(value).__name__,
+            "settings": {name: encode(x, tables) for name, x in arguments.items()},
+        }
     if isinstance(value, pd.DataFrame):
         return {"table": _encode_table(value) if tables else value.shape[1]}
     if isinstance(value, list | tuple | range):
@@ -93,7 +118,9 @@ def decode(description: Any) -> Any:
     if "table" in description:
         table = description["table"]
         index = pd.DatetimeIndex(table["index"]) if table["dated"] else pd.Index(table["index"])
-        return pd.DataFrame(np.reshape(table["values"], (len(index), -1)), index=index, columns=table["columns"])
+        return pd.DataFrame(
+            np.reshape(table["values"], (len(index), -1)), index=index, columns=table["columns"]
+        )
     if "opaque" in description:
         raise UnknownPart(description["opaque"])
     settings = {name: decode(setting) for name, setting in description["settings"].items()}
@@ -118,7 +145,9 @@ def same_model(first: Any, second: Any) -> bool:
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
-            return {key: item.rpartition(":")[2] if key == "block" else plain(item) for key, item in value.items()}
+            return {
+                key: item.rpartition(":")[2] if key == "block" else plain(item) for key, item in value.items()
+            }
         return value
 
     return json.dumps(plain(first), sort_keys=True) == json.dumps(plain(second), sort_keys=True)

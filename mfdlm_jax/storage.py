@@ -20,21 +20,30 @@ _REQUIRED = ("posterior", "sample_stats", "curves", "basis", "mfdlm")
 
 def arrays_to_dataset(arrays: dict[str, Any], **attrs: str) -> xr.Dataset:
     """Unlabelled arrays as a dataset."""
-    variables = {name: ([f"{name}_{axis}" for axis in range(np.ndim(value))], np.asarray(value)) for name, value in arrays.items()}
+    variables = {
+        name: ([f"{name}_{axis}" for axis in range(np.ndim(value))], np.asarray(value))
+        for name, value in arrays.items()
+    }
     return xr.Dataset(variables, attrs=attrs)
 
 
 def basis_to_dataset(basis: Basis) -> xr.Dataset:
-    return arrays_to_dataset({field.name: getattr(basis, field.name) for field in fields(basis)}, kind=type(basis).__name__)
+    return arrays_to_dataset(
+        {field.name: getattr(basis, field.name) for field in fields(basis)}, kind=type(basis).__name__
+    )
 
 
 def basis_from_dataset(dataset: xr.Dataset) -> Basis:
-    return _BASES[dataset.attrs["kind"]](**{str(name): value.to_numpy() for name, value in dataset.data_vars.items()})
+    return _BASES[dataset.attrs["kind"]](
+        **{str(name): value.to_numpy() for name, value in dataset.data_vars.items()}
+    )
 
 
 def text_to_dataset(**texts: Any) -> xr.Dataset:
     """JSON documents as variables, which unlike attributes may have any size."""
-    return arrays_to_dataset({name: np.frombuffer(json.dumps(value).encode(), np.uint8) for name, value in texts.items()})
+    return arrays_to_dataset(
+        {name: np.frombuffer(json.dumps(value).encode(), np.uint8) for name, value in texts.items()}
+    )
 
 
 def text_from_dataset(dataset: xr.Dataset, name: str) -> Any:
@@ -55,16 +64,26 @@ def read(path: FilePath) -> dict[str, xr.Dataset]:
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
             version = tree.attrs.get("mfdlm_format_version")
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()} if version == FORMAT_VERSION else {}
+            groups = (
+                {name: node.to_dataset().load() for name, node in tree.children.items()}
+                if version == FORMAT_VERSION
+                else {}
+            )
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{path} cannot be read as a fit: it is truncated, damaged or not NetCDF ({str(error).splitlines()[0][:120]}). "
             "Copy it again, or repeat the fit."
         ) from None
     if version is None:
-        raise InputError(f"{path} is NetCDF, but not a fit of this package. Use a file written by fit.save or mfdlm fit.")
+        raise InputError(
+            f"{path} is NetCDF, but not a fit of this package. Use a file written by fit.save or mfdlm fit."
+        )
     if version != FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. Upgrade mfdlm_jax.")
+        raise InputError(
+            f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. Upgrade mfdlm_jax."
+        )
     if missing := [name for name in _REQUIRED if name not in groups]:
-        raise InputError(f"{path} is damaged: it lacks the groups {missing}. Copy it again, or repeat the fit.")
+        raise InputError(
+            f"{path} is damaged: it lacks the groups {missing}. Copy it again, or repeat the fit."
+        )
     return groups

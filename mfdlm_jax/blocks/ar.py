@@ -75,7 +75,10 @@ class AR(Autoregressive):
         return ar_coefficients(values[_PARTIAL]) if self.free_ar else values.get("ar", [])
 
     def lags(self, values: Params, frame: Frame) -> list[Array]:
-        return [diagonal_lag(1.0, frame), *(-diagonal_lag(value, frame) for value in self.coefficients(values))]
+        return [
+            diagonal_lag(1.0, frame),
+            *(-diagonal_lag(value, frame) for value in self.coefficients(values)),
+        ]
 
     def start_coefficients(self, centred: Factors, frame: Frame) -> Params:
         if not self.free_ar:
@@ -87,7 +90,9 @@ class AR(Autoregressive):
         """The precisions of the innovations, zero at the times that have none."""
         return stored(jnp.where(started(frame.n_times, self.order), jnp.exp(-shocks.log_variance), 0.0))
 
-    def update_coefficients(self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> Params:
+    def update_coefficients(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
         if not self.free_ar:
             return {}
         prior = self.parameters(frame)[_PARTIAL].prior
@@ -95,7 +100,9 @@ class AR(Autoregressive):
 
         def visit(lag: Array, partial: Array) -> Array:
             # Drawing at the full shape lets the prior differ from lag to lag; one lag of the result is kept.
-            statistics = (jnp.broadcast_to(part, partial.shape) for part in partial_statistics(partial, lag, moments))
+            statistics = (
+                jnp.broadcast_to(part, partial.shape) for part in partial_statistics(partial, lag, moments)
+            )
             drawn = draw_location(jax.random.fold_in(key, lag), prior, *statistics, partial)  # type: ignore[call-arg]
             return partial.at[lag].set(drawn[lag])
 

@@ -41,6 +41,7 @@ class Frame:
         covariate_size: The root mean square of each.
         warming: Whether the chain is in the first half of its warm-up, where moves need not be exact.
         ordered: Whether the smoothing parameters are being held in order.
+        common: Whether all outcomes have the same curves.
         paper_priors: Whether defaults are the paper's constants.
         exact: False for the published sweep.
         parallel: Whether paths are drawn parallel in time.
@@ -61,6 +62,7 @@ class Frame:
     n_outcomes: int = _static()
     n_factors: int = _static()
     n_basis: int = _static()
+    common: bool = _static(True)
     paper_priors: bool = _static(False)
     exact: bool = _static(True)
     parallel: bool = _static(False)
@@ -103,6 +105,13 @@ class Parameter:
     def free(self) -> bool:
         return isinstance(self.prior, Distribution)
 
+    def sample(self, name: str) -> Array:
+        """Run the site: a sample from the prior, or a record of the fixed value."""
+        if not self.free:
+            return numpyro.deterministic(name, _fixed(self))
+        batch = self.shape[: len(self.shape) - self.prior.event_dim]
+        return numpyro.sample(name, self.prior.expand(batch).to_event(len(batch)))
+
 
 class Block:
     """A part of a model: calling it with a `Frame` runs its NumPyro sites and returns its contribution.
@@ -133,12 +142,23 @@ class Block:
         """This block with names and defaults that depend on the data settled, or an `InputError`."""
         if not is_dataclass(self):
             return self
-        nested = {f.name: getattr(self, f.name) for f in fields(self) if isinstance(getattr(self, f.name), Block)}
-        return replace(self, **{name: part.resolve(data) for name, part in nested.items()}) if nested else self
+        nested = {
+            f.name: getattr(self, f.name) for f in fields(self) if isinstance(getattr(self, f.name), Block)
+        }
+        return (
+            replace(self, **{name: part.resolve(data) for name, part in nested.items()}) if nested else self
+        )
 
-    def carry(self, old: Params, new: Params, frame: Frame) -> Params:
-        """Paths moved along with their parameters, from `old` to `new`, so that their shocks stay the same."""
-        return self._gather(lambda part: part.carry(old, new, frame))
+    def bends(self, frame: Frame) -> dict[str, tuple[int, ...]]:
+        """For paths that the collapsed move should bend, the shape (mode, outcome, factor) of the coordinates."""
+        return self._gather(lambda part: part.bends(frame))
+
+    def carry(self, old: Params, new: Params, bends: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
+        """Paths moved along with their parameters, from `old` to `new`, and bent.
+
+        With each comes its log density times the Jacobian of the move, up to a constant.
+        """
+        return self._gather(lambda part: part.carry(old, new, bends, frame))
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         """Paths that are dependent over time, continued from the prior to the length of `frame`."""
@@ -151,14 +171,7 @@ class Block:
 
     def sample_parameters(self, frame: Frame) -> Params:
         """Run the sites of the parameters that have a prior or a fixed value."""
-        values = {}
-        for name, parameter in self.parameters(frame).items():
-            if parameter.free:
-                batch = parameter.shape[: len(parameter.shape) - parameter.prior.event_dim]
-                values[name] = numpyro.sample(name, parameter.prior.expand(batch).to_event(len(batch)))
-            elif parameter.prior is not None:
-                values[name] = numpyro.deterministic(name, _fixed(parameter))
-        return values
+        return {name: p.sample(name) for name, p in self.parameters(frame).items() if p.prior is not None}
 
     def current(self, params: Params, frame: Frame) -> Params:
         """`params` together with this block's fixed values."""

@@ -60,7 +60,11 @@ def _b_splines(breaks: np.ndarray, periodic: bool) -> tuple[np.ndarray, np.ndarr
         return knots, np.eye(len(greville)), np.column_stack([np.ones_like(greville), greville])
     size = len(breaks) - 1
     index = np.arange(-_DEGREE, size + _DEGREE + 1)
-    return breaks[index % size] + index // size, np.eye(size)[np.arange(size + _DEGREE) % size], np.ones((size, 1))
+    return (
+        breaks[index % size] + index // size,
+        np.eye(size)[np.arange(size + _DEGREE) % size],
+        np.ones((size, 1)),
+    )
 
 
 def osullivan(interior: np.ndarray, periodic: bool = False) -> tuple[BSpline, np.ndarray, int]:

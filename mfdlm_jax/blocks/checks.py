@@ -45,7 +45,9 @@ def within(setting: Any, name: str, low: float = -np.inf, high: float = np.inf) 
     try:
         values = np.asarray(setting, float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers, a NumPyro distribution or None; got {setting!r}.") from None
+        raise InputError(
+            f"{name} must be numbers, a NumPyro distribution or None; got {setting!r}."
+        ) from None
     if not ((values > low) & (values < high)).all():
         raise InputError(f"A fixed {name} must lie strictly between {low:g} and {high:g}; got {setting!r}.")
 
@@ -59,5 +61,7 @@ def instance(value: Any, name: str, kind: type, example: str) -> None:
 
 def broadcasts(given: tuple[int, ...], name: str, shape: tuple[int, ...]) -> None:
     """Require a shape that broadcasts to `shape`."""
-    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
+    if len(given) > len(shape) or any(
+        a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
+    ):
         raise InputError(f"{name} has shape {given}. Give one value, or a shape that broadcasts to {shape}.")

@@ -57,9 +57,13 @@ class CommonTrend(AR):
                 "A common trend links outcomes, but the data have only one. "
                 "Give at least two, or use mf.AR() (--dynamics ar)."
             )
-        places = {name: place for place, name in enumerate(data.outcomes)} | {p: p for p in range(len(data.outcomes))}
+        places = {name: place for place, name in enumerate(data.outcomes)} | {
+            p: p for p in range(len(data.outcomes))
+        }
         if self.reference not in places:
-            raise InputError(f"The reference {self.reference!r} is not among the outcomes {list(data.outcomes)}.")
+            raise InputError(
+                f"The reference {self.reference!r} is not among the outcomes {list(data.outcomes)}."
+            )
         return replace(super().resolve(data), reference=places[self.reference])
 
     def groups(self, frame: Frame) -> tuple[tuple[int, ...], ...]:
@@ -68,7 +72,9 @@ class CommonTrend(AR):
     def used(self, frame: Frame) -> np.ndarray:
         """Which (outcome, factor) have a slope."""
         linked = frame.n_factors if self.linked is None else self.linked
-        return (np.arange(frame.n_outcomes) != self.reference)[:, None] & (np.arange(frame.n_factors) < linked)
+        return (np.arange(frame.n_outcomes) != self.reference)[:, None] & (
+            np.arange(frame.n_factors) < linked
+        )
 
     def _unit(self, frame: Frame) -> Array:
         return (frame.spread / frame.spread[int(self.reference)])[:, None]
@@ -83,7 +89,11 @@ class CommonTrend(AR):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         prior, used = self._slope_prior(frame), self.used(frame)
-        prior = Either(used, prior, self._dormant_prior(frame)) if isinstance(prior, dist.Distribution) else prior * used
+        prior = (
+            Either(used, prior, self._dormant_prior(frame))
+            if isinstance(prior, dist.Distribution)
+            else prior * used
+        )
         slope = Parameter(PER_SERIES, used.shape, prior, True, int(self.reference), self._unit(frame))
         return super().parameters(frame) | {"gamma": slope}
 
@@ -105,13 +115,18 @@ class CommonTrend(AR):
         def errors(lag: int) -> Array:
             return identity - (slopes if slopes.shape[1] == 1 else delay(slopes, lag))[:, :, :, None] * column
 
-        own = (-value[None, None, :, None] * errors(lag + 1) for lag, value in enumerate(self.coefficients(values)))
+        own = (
+            -value[None, None, :, None] * errors(lag + 1)
+            for lag, value in enumerate(self.coefficients(values))
+        )
         return [errors(0), *own]
 
     def start_coefficients(self, centred: Factors, frame: Frame) -> Params:
         return super().start_coefficients(centred, frame) | {"gamma": jnp.zeros(frame.shape[2:])}
 
-    def update_coefficients(self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> Params:
+    def update_coefficients(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
         slope_key, ar_key = generator.split(key)
         trend = jnp.broadcast_to(self.exposure(values) * self._trend(centred), centred.shape)
         prior, used, new = self._slope_prior(frame), self.used(frame), {}
@@ -119,7 +134,9 @@ class CommonTrend(AR):
             whiten = AR.lags(self, values, frame)
             regressor = filtered(whiten, trend)
             weighted = self.precision(shocks, frame) * regressor
-            precision, linear = (used * total(weighted * part) for part in (regressor, filtered(whiten, centred)))
+            precision, linear = (
+                used * total(weighted * part) for part in (regressor, filtered(whiten, centred))
+            )
             if self.gamma is None:
                 prior = dist.Normal(0.0, jnp.where(used, prior.scale, self._dormant_prior(frame).scale))
             new["gamma"] = draw_location(slope_key, prior, precision, linear, values["gamma"])

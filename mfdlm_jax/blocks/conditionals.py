@@ -20,7 +20,11 @@ def log_prior(prior: Distribution, value: Array) -> Array:
 
 
 def draw_scalar(
-    key: PRNGKeyArray, prior: Distribution, log_likelihood: Callable[[Array], Array], current: Array, width: ArrayLike
+    key: PRNGKeyArray,
+    prior: Distribution,
+    log_likelihood: Callable[[Array], Array],
+    current: Array,
+    width: ArrayLike,
 ) -> Array:
     """Slice-sample independent scalars with any prior. `width` is on the unconstrained scale."""
     transform = biject_to(prior.support)
@@ -32,7 +36,9 @@ def draw_scalar(
     return transform(slice_sample(key, log_density, transform.inv(current), width))
 
 
-def draw_location(key: PRNGKeyArray, prior: Distribution, precision: Array, linear: Array, current: Array) -> Array:
+def draw_location(
+    key: PRNGKeyArray, prior: Distribution, precision: Array, linear: Array, current: Array
+) -> Array:
     """Draw x whose likelihood is exp(-precision x^2 / 2 + linear x)."""
     base = getattr(prior, "base_dist", prior) if "Truncated" in type(prior).__name__ else prior
     if isinstance(base, dist.Normal):
@@ -48,7 +54,9 @@ def draw_location(key: PRNGKeyArray, prior: Distribution, precision: Array, line
     return variates.truncated_normal(key, linear / precision, precision, *bounds(prior))
 
 
-def draw_scale(key: PRNGKeyArray, prior: Distribution, count: ArrayLike, squares: Array, current: Array) -> Array:
+def draw_scale(
+    key: PRNGKeyArray, prior: Distribution, count: ArrayLike, squares: Array, current: Array
+) -> Array:
     """Draw the standard deviation of `count` centred normals from their sum of `squares`."""
     if isinstance(prior, PrecisionGamma):
         return variates.gamma(key, prior.concentration + count / 2, prior.rate + squares / 2) ** -0.5

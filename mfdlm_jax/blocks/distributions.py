@@ -26,7 +26,9 @@ class Custom(Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         if not sample_shape:
             return self.draw(key)
-        return jax.vmap(self.draw)(jax.random.split(key, int(np.prod(sample_shape)))).reshape(self.shape(sample_shape))
+        return jax.vmap(self.draw)(jax.random.split(key, int(np.prod(sample_shape)))).reshape(
+            self.shape(sample_shape)
+        )
 
 
 class PrecisionGamma(Custom):
@@ -125,7 +127,9 @@ class FactorPaths(Custom):
     pytree_data_fields = ("system",)
     pytree_aux_fields = ("axes",)
 
-    def __init__(self, law: system.LinearSystem, shape: tuple[int, ...], event_shape: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, law: system.LinearSystem, shape: tuple[int, ...], event_shape: tuple[int, ...] = ()
+    ) -> None:
         self.system, self.axes = law, shape
         super().__init__((), event_shape or shape)
 

@@ -37,7 +37,9 @@ class Dynamics(Block):
     """A block that returns the `LinearSystem` of the factors. `system` builds the usual ones."""
 
     @staticmethod
-    def system(frame: Frame, ar: Sequence[ArrayLike] = (), sd: ArrayLike = 1.0, mean: ArrayLike = 0.0) -> LinearSystem:
+    def system(
+        frame: Frame, ar: Sequence[ArrayLike] = (), sd: ArrayLike = 1.0, mean: ArrayLike = 0.0
+    ) -> LinearSystem:
         """x[t] - mean = sum_l ar[l] (x[t-1-l] - mean) + sd z[t]; all broadcast to (series, time, outcome, factor)."""
         lags = (diagonal_lag(1.0, frame), *(-diagonal_lag(value, frame) for value in ar))
         log_variance = 2 * jnp.log(_four_axes(sd, frame, "sd"))
@@ -65,7 +67,12 @@ class Dynamics(Block):
 
 
 def draw_mean(
-    key: PRNGKeyArray, system: LinearSystem, factors: Factors, covariates: Array, current: Array, prior: dist.Distribution
+    key: PRNGKeyArray,
+    system: LinearSystem,
+    factors: Factors,
+    covariates: Array,
+    current: Array,
+    prior: dist.Distribution,
 ) -> Array | None:
     """Draw (covariate, outcome, factor) coefficients that are part of the system's mean, if their prior is normal."""
     moments = normal_moments(prior, current.shape)
@@ -114,7 +121,9 @@ class Autoregressive(Dynamics):
     def start_coefficients(self, centred: Factors, frame: Frame) -> Params:
         return {}
 
-    def update_coefficients(self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> Params:
+    def update_coefficients(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
         return {}
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
@@ -131,7 +140,9 @@ class Autoregressive(Dynamics):
             lags = [compose(shocks.unmix, lag) for lag in lags]
         width = max(lag.shape[2] for lag in lags)
         mean = _four_axes(values.get("mean", 0.0), frame, "mean")
-        return LinearSystem(tuple(widen(lag, width) for lag in lags), shocks.log_variance, mean, frame.initial_sd)
+        return LinearSystem(
+            tuple(widen(lag, width) for lag in lags), shocks.log_variance, mean, frame.initial_sd
+        )
 
     def shocks(self, params: Params, frame: Frame) -> Shocks:
         return _as_shocks(self.volatility.replay(params, frame), frame)
@@ -151,10 +162,14 @@ class Autoregressive(Dynamics):
         values, new = self.current(params, frame), {}
         if self.mean is not False:
             prior, constant = self.parameters(frame)["mean"].prior, jnp.ones((frame.n_times, 1))
-            mean = draw_mean(mean_key, self.replay(params, frame), factors, constant, values["mean"][None], prior)
+            mean = draw_mean(
+                mean_key, self.replay(params, frame), factors, constant, values["mean"][None], prior
+            )
             new = {} if mean is None else {"mean": mean[0]}
         centred = self.centred(values | new, factors)
-        new |= self.update_coefficients(coefficient_key, values | new, centred, self.shocks(params, frame), frame)
+        new |= self.update_coefficients(
+            coefficient_key, values | new, centred, self.shocks(params, frame), frame
+        )
         innovations = filtered(self.lags(values | new, frame), centred)
         return new | self.volatility.update(volatility_key, params, innovations, self.order, frame)
 

@@ -40,7 +40,9 @@ class Loadings(Block):
         """How many sets of curves there are."""
         return 1 if self.common else frame.n_outcomes
 
-    def update(self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame) -> Params:
+    def update(
+        self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame
+    ) -> Params:
         """New values of the sites, given the factors."""
         return {}
 
@@ -120,7 +122,11 @@ class SplineLoadings(Loadings):
             unit = np.append(np.unique(np.round(unit, 12) % 1), 1.0)
         if isinstance(self.knots, Integral):
             # No more functions than points, but a periodic basis needs three intervals.
-            count = max(min(int(self.knots), len(unit) - 2), 2) if periodic else min(int(self.knots), len(unit) - 4)
+            count = (
+                max(min(int(self.knots), len(unit) - 2), 2)
+                if periodic
+                else min(int(self.knots), len(unit) - 4)
+            )
             levels = np.linspace(0, 1, max(count, 0) + 2)[1:-1]
             interior = np.quantile(unit, levels) if self.placement == "quantile" else levels
         else:
@@ -155,13 +161,20 @@ class SplineLoadings(Loadings):
     def report(self, params: Params, frame: Frame) -> Params:
         return {"loading_coefficients": self.replay(params, frame)}
 
-    def update(self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame) -> Params:
+    def update(
+        self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame
+    ) -> Params:
         smoothing_key, curve_key = generator.split(key)
         smoothness, loadings = self.smoothness(frame), self.replay(params, frame)
         smoothing, new = self.current(params, frame)["smoothing"], {}
         if not self.fixed_smoothing:
-            smoothing = new["smoothing"] = smoothness.draw_smoothing(smoothing_key, loadings, smoothing, frame.ordered)
-        keys, prior = jax.random.split(curve_key, len(loadings)), smoothing[..., None] * frame.basis[None, None]
+            smoothing = new["smoothing"] = smoothness.draw_smoothing(
+                smoothing_key, loadings, smoothing, frame.ordered
+            )
+        keys, prior = (
+            jax.random.split(curve_key, len(loadings)),
+            smoothing[..., None] * frame.basis[None, None],
+        )
         if frame.exact:
             update = jax.vmap(lambda *arguments: curves.exact_update(*arguments, warming=frame.warming))
             return new | {"loading_coefficients": update(keys, loadings, statistics, prior)[0]}
@@ -176,6 +189,8 @@ class SplineLoadings(Loadings):
         smoothness, smoothing = self.smoothness(frame), self.current(old, frame)["smoothing"]
         if self.fixed_smoothing:
             return {}, smoothness.log_weight(turned, smoothing)
-        smoothing = smoothing * smoothness.roughness(old["loading_coefficients"]) / smoothness.roughness(turned)
+        smoothing = (
+            smoothing * smoothness.roughness(old["loading_coefficients"]) / smoothness.roughness(turned)
+        )
         log_density = smoothness.log_smoothing(smoothing) + (0.5 * smoothness.rank + 1) * jnp.log(smoothing)
         return {"smoothing": smoothing}, log_density.sum()

@@ -1,10 +1,11 @@
 """A log variance that follows a stationary AR(1): what stochastic volatility of factors and of noise share."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
@@ -14,10 +15,15 @@ from mfdlm_jax.blocks.base import PER_TIME, Block, Frame, Parameter, Params, Set
 from mfdlm_jax.blocks.conditionals import accept, draw_location, draw_scale, log_prior
 from mfdlm_jax.blocks.distributions import StationaryPaths
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.system import total
+from mfdlm_jax.kernels.system import stored, total
 from mfdlm_jax.kernels.volatility import Process
 
 _NAMES = ("volatility_level", "volatility_persistence", "volatility_sd")
+#: By default the path's stationary standard deviation, not that of its steps, is half-normal with this scale. That
+#: keeps the variance of a factor which the data cannot see from drifting down without bound.
+_STATIONARY_SD = 1.5
+#: The default prior of the level, relative to the log of the squared changes of the outcome.
+LEVEL_MEAN, LEVEL_SD = -4.0, 3.0
 
 
 def _stretched(prior: dist.Distribution) -> dist.Distribution:
@@ -57,11 +63,13 @@ class LogVarianceProcess(Block):
         if frame.paper_priors:
             defaults = dist.Normal(0.0, 100.0), dist.Beta(5.0, 1.5), dist.HalfNormal(1.0)
         else:
-            centre = 2 * jnp.log(frame.change).reshape(-1, *(1,) * (len(shape) - 1)) - 4
-            defaults = dist.Normal(centre, 3.0), dist.Beta(20.0, 1.5), dist.HalfNormal(0.5)
+            centre = 2 * jnp.log(frame.change).reshape(-1, *(1,) * (len(shape) - 1)) + LEVEL_MEAN
+            defaults = dist.Normal(centre, LEVEL_SD), dist.Beta(20.0, 1.5), dist.HalfNormal(_STATIONARY_SD)
         level, persistence, sd = (
             choose(setting, default, name, shape)
-            for setting, default, name in zip((self.level, self.persistence, self.sd), defaults, _NAMES, strict=True)
+            for setting, default, name in zip(
+                (self.level, self.persistence, self.sd), defaults, _NAMES, strict=True
+            )
         )
         return {
             self.names[0]: Parameter(dims, shape, level, unit=1.0),
@@ -74,8 +82,26 @@ class LogVarianceProcess(Block):
         values = self.current(params, frame)
         return Process(*(values[name] for name in self.names))
 
+    def level_prior(self, params: Params, frame: Frame) -> Any:
+        """The prior or fixed value of the level, given the sites that come before it."""
+        return self.parameters(frame)[self.names[0]].prior
+
+    def sd_prior(self, persistence: Array, frame: Frame) -> Any:
+        """The prior or fixed value of sd, given the persistence."""
+        if self.sd is None and not frame.paper_priors:
+            return dist.HalfNormal(_STATIONARY_SD * jnp.sqrt(1 - persistence**2))
+        return self.parameters(frame)[self.names[2]].prior
+
     def sample_path(self, frame: Frame) -> tuple[Process, Array]:
-        process = self.process(self.sample_parameters(frame), frame)
+        values: Params = {}
+        for name, parameter in self.parameters(frame).items():
+            if name == self.names[0]:
+                parameter = replace(parameter, prior=self.level_prior(values, frame))
+            elif name == self.names[2]:
+                parameter = replace(parameter, prior=self.sd_prior(values[self.names[1]], frame))
+            if parameter.prior is not None:
+                values[name] = parameter.sample(name)
+        process = self.process(values, frame)
         return process, numpyro.sample(self.path_name, StationaryPaths(process, frame.shape[: self.n_axes]))
 
     def start_at(self, log_variance: Array, frame: Frame) -> Params:
@@ -83,44 +109,71 @@ class LogVarianceProcess(Block):
         path = jnp.broadcast_to(log_variance, frame.shape[: self.n_axes])
         return dict(zip(self.names, values, strict=True)) | {self.path_name: path}
 
-    def carry(self, old: Params, new: Params, frame: Frame) -> Params:
+    def carry(self, old: Params, new: Params, bends: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
         before, after = self.process(old, frame), self.process(new, frame)
-        centred = old[self.path_name] - before.level[None, None]
-        return {self.path_name: after.level[None, None] + (after.sd / before.sd)[None, None] * centred}
+        standard, log_density = (
+            (old[self.path_name] - before.level[None, None]) / before.sd[None, None],
+            jnp.zeros(()),
+        )
+        if self.path_name in bends:
+            bend = bends[self.path_name]
+            frequencies = np.pi * np.arange(1, len(bend) + 1) / frame.n_times
+            cosines = np.cos(np.outer(np.arange(frame.n_times) + 0.5, frequencies))
+            standard = stored(standard + (cosines @ bend.reshape(len(bend), -1)).reshape(standard.shape))
+            unit = Process(jnp.zeros_like(before.level), before.persistence, jnp.ones_like(before.sd))
+            log_density = -0.5 * total(stored(unit.shocks(standard)) ** 2).sum()
+        return {self.path_name: (after.level[None, None] + after.sd[None, None] * standard, log_density)}
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         path = params[self.path_name]
         shocks = generator.normal(key, (len(path), frame.n_times - path.shape[1], *path.shape[2:]))
-        return {self.path_name: jnp.concatenate([path, self.process(params, frame).path(shocks, path[:, -1])], axis=1)}
+        return {
+            self.path_name: jnp.concatenate(
+                [path, self.process(params, frame).path(shocks, path[:, -1])], axis=1
+            )
+        }
 
-    def update_process(self, key: PRNGKeyArray, process: Process, path: Array, frame: Frame) -> Process:
+    def update_process(
+        self, key: PRNGKeyArray, params: Params, process: Process, path: Array, frame: Frame
+    ) -> Process:
         """Draw the free parameters given the path: the centred half of the interweaving."""
-        level_prior, persistence_prior, sd_prior = (self.parameters(frame)[name] for name in self.names)
-        level, persistence, sd = process
-        keys, n_series, n_steps = jax.random.split(key, 4), path.shape[0], path.shape[0] * (path.shape[1] - 1)
+        _, persistence_site, sd_site = (self.parameters(frame)[name] for name in self.names)
+        (level, persistence, sd), keys = process, generator.split(key, 4)
         centred = path - level[None, None]
-        before, after, first, last = centred[:, :-1], centred[:, 1:], centred[:, 0], centred[:, -1]
-        lagged, cross, summed = total(before**2), total(before * after), total(before)
-        opening, closing = (first**2).sum(0), (last**2).sum(0)
+        lagged, cross = total(centred[:, :-1] ** 2), total(centred[:, :-1] * centred[:, 1:])
+        opening, closing = (centred[:, 0] ** 2).sum(0), (centred[:, -1] ** 2).sum(0)
 
-        def stationary_start(value: Array) -> Array:
-            return 0.5 * (n_series * jnp.log1p(-(value**2)) + value**2 * opening / sd**2)
+        def left_out(value: Array) -> Array:
+            """What the regression of the path on its lag ignores: the priors and the stationary start."""
+            start = 0.5 * (len(path) * jnp.log1p(-(value**2)) + value**2 * opening / sd**2)
+            start += log_prior(persistence_site.prior, value)
+            return start + self.sd_prior(value, frame).log_prob(sd) if sd_site.free else start
 
-        if persistence_prior.free:
+        if persistence_site.free:
             proposal = cross / lagged + sd * lagged**-0.5 * generator.normal(keys[0], level.shape)
             proposal = jnp.where(jnp.abs(proposal) < 1, proposal, persistence)
-            both = jnp.stack([proposal, persistence])
-            weights = log_prior(persistence_prior.prior, both) + jax.vmap(stationary_start)(both)
+            weights = jax.vmap(left_out)(jnp.stack([proposal, persistence]))
             persistence = jnp.where(accept(keys[1], weights[0] - weights[1]), proposal, persistence)
-        if sd_prior.free:
+        if sd_site.free:
             squares = lagged + closing - 2 * persistence * cross + persistence**2 * (lagged - opening)
-            sd = draw_scale(keys[2], sd_prior.prior, n_steps + n_series, squares, sd)
-        if level_prior.free:
-            precision = (n_series * (1 - persistence**2) + n_steps * (1 - persistence) ** 2) / sd**2
-            steps = (1 - persistence) * summed + last.sum(0) - first.sum(0)
-            linear = ((1 - persistence**2) * first.sum(0) + (1 - persistence) * steps) / sd**2
-            level = draw_location(keys[3], level_prior.prior, precision, linear + precision * level, level)
-        return Process(level, persistence, sd)
+            sd = draw_scale(
+                keys[2], self.sd_prior(persistence, frame), len(path) * path.shape[1], squares, sd
+            )
+        return self.update_level(keys[3], params, Process(level, persistence, sd), path, frame)
+
+    def update_level(
+        self, key: PRNGKeyArray, params: Params, process: Process, path: Array, frame: Frame
+    ) -> Process:
+        """Draw the level, if it is free, given the path."""
+        site, (level, persistence, sd) = self.parameters(frame)[self.names[0]], process
+        if not site.free:
+            return process
+        gap, ends = 1 - persistence, (path[:, 0] + path[:, -1]).sum(0)
+        precision = len(path) * gap * (path.shape[1] * gap + 2 * persistence) / sd**2
+        linear = gap * (gap * total(path) + persistence * ends) / sd**2
+        return process._replace(
+            level=draw_location(key, self.level_prior(params, frame), precision, linear, level)
+        )
 
     def sites_of(self, process: Process, path: Array, frame: Frame) -> Params:
         parameters = self.parameters(frame)

@@ -38,7 +38,9 @@ class DecayBasis(Basis):
         count = int(self.n_terms)
         angles = np.pi * (np.arange(count) + 0.5) / count
         decays = np.exp(self.constants[0] + self.constants[1] * np.cos(angles))
-        coefficients = exprel(-np.outer(tau, decays)) @ np.cos(np.outer(angles, np.arange(count))) * (2 / count)
+        coefficients = (
+            exprel(-np.outer(tau, decays)) @ np.cos(np.outer(angles, np.arange(count))) * (2 / count)
+        )
         coefficients[:, 0] /= 2
         return np.column_stack([np.ones(len(coefficients)), coefficients])
 
@@ -80,7 +82,9 @@ class NelsonSiegel(Loadings):
     def resolve(self, data: Curves) -> Self:
         self.check_points(data)
         if data.grid[0] < 0:
-            raise InputError(f"{type(self).__name__} needs maturities, but tau reaches {data.grid[0]:g}. Use splines.")
+            raise InputError(
+                f"{type(self).__name__} needs maturities, but tau reaches {data.grid[0]:g}. Use splines."
+            )
         return self
 
     def basis(self, data: Curves) -> Basis:
@@ -88,7 +92,9 @@ class NelsonSiegel(Loadings):
         half = (high - low) / 2 + 0.1
         # The slope is analytic within pi/2 of the real log decays, which fixes the rate of convergence.
         count = int(np.ceil(_LOG_ACCURACY / np.arcsinh(np.pi / 2 / half)))
-        return DecayBasis(data.grid[[0, -1]], np.array([(low + high) / 2, half, data.grid[-1]]), np.array(count))
+        return DecayBasis(
+            data.grid[[0, -1]], np.array([(low + high) / 2, half, data.grid[-1]]), np.array(count)
+        )
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = (self.n_sets(frame), len(self.humps))
@@ -96,7 +102,9 @@ class NelsonSiegel(Loadings):
         prior = choose(self.decay, dist.LogUniform(slow, fast), "decay", shape)
         return {
             "decay": Parameter(("set", "hump"), shape, prior, unit=1.0),
-            "loading_coefficients": Parameter(("set", "basis", "factor"), (shape[0], frame.n_basis, self.n_factors)),
+            "loading_coefficients": Parameter(
+                ("set", "basis", "factor"), (shape[0], frame.n_basis, self.n_factors)
+            ),
         }
 
     def __call__(self, frame: Frame) -> Array:

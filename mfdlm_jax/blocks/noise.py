@@ -40,9 +40,13 @@ class Noise(Block):
     def log_likelihood(self, value: Any, data: Any, loadings: Loadings, factors: Factors) -> PerCurve:
         """The log density of each curve's observed cells."""
         variance = self.scale(value) ** 2
-        return -0.5 * (data.count * jnp.log(2 * np.pi * variance) + residual_squares(data, loadings, factors) / variance)
+        return -0.5 * (
+            data.count * jnp.log(2 * np.pi * variance) + residual_squares(data, loadings, factors) / variance
+        )
 
-    def moments(self, key: PRNGKeyArray | None, value: Any, data: Any, loadings: Loadings, factors: Factors) -> Moments:
+    def moments(
+        self, key: PRNGKeyArray | None, value: Any, data: Any, loadings: Loadings, factors: Factors
+    ) -> Moments:
         """The likelihood in Gaussian form. A block that is not `gaussian` draws auxiliary weights with `key`."""
         return Moments(data.gram, data.pattern, data.linear, self.scale(value) ** -2)
 
@@ -54,7 +58,9 @@ class Noise(Block):
         """Start values, from each outcome's residual standard deviation."""
         return {"noise_sd": sd}
 
-    def update(self, key: PRNGKeyArray, params: Params, data: Any, loadings: Loadings, factors: Factors, frame: Frame) -> Params:
+    def update(
+        self, key: PRNGKeyArray, params: Params, data: Any, loadings: Loadings, factors: Factors, frame: Frame
+    ) -> Params:
         """New values of the sites, given the curves."""
         return {}
 
@@ -74,17 +80,25 @@ class GaussianNoise(Noise):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = (frame.n_outcomes,)
-        return {"noise_sd": Parameter(("outcome",), shape, choose(self.sd, scale_prior(frame, frame.change), "sd", shape))}
+        return {
+            "noise_sd": Parameter(
+                ("outcome",), shape, choose(self.sd, scale_prior(frame, frame.change), "sd", shape)
+            )
+        }
 
     def __call__(self, frame: Frame) -> Any:
         return self.sample_parameters(frame)["noise_sd"]
 
-    def update(self, key: PRNGKeyArray, params: Params, data: Any, loadings: Loadings, factors: Factors, frame: Frame) -> Params:
+    def update(
+        self, key: PRNGKeyArray, params: Params, data: Any, loadings: Loadings, factors: Factors, frame: Frame
+    ) -> Params:
         parameter = self.parameters(frame)["noise_sd"]
         if not parameter.free:
             return {}
         squares = residual_squares(data, loadings, factors).sum((0, 1))
-        return {"noise_sd": draw_scale(key, parameter.prior, data.count.sum((0, 1)), squares, params["noise_sd"])}
+        return {
+            "noise_sd": draw_scale(key, parameter.prior, data.count.sum((0, 1)), squares, params["noise_sd"])
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +126,13 @@ class VolatileNoise(LogVarianceProcess, Noise):
         return self.start_at(2 * jnp.log(sd), frame)
 
     def update(
-        self, key: PRNGKeyArray, params: Params, data: Projection, loadings: Loadings, factors: Factors, frame: Frame
+        self,
+        key: PRNGKeyArray,
+        params: Params,
+        data: Projection,
+        loadings: Loadings,
+        factors: Factors,
+        frame: Frame,
     ) -> Params:
         path_key, centred_key, weave_key = generator.split(key, 3)
         process, squares = self.process(params, frame), residual_squares(data, loadings, factors)
@@ -135,19 +155,21 @@ class VolatileNoise(LogVarianceProcess, Noise):
             return jnp.where(time % 2 == parity, drawn, path)
 
         path = lax.fori_loop(0, 2, half, params[self.path_name])
-        process = self.update_process(centred_key, process, path, frame)
+        process = self.update_process(centred_key, params, process, path, frame)
         for place, name in ((0, "level"), (2, "sd")):
             parameter = self.parameters(frame)[self.names[place]]
             if parameter.free:
                 standard = (path - process.level[None, None]) / process.sd[None, None]
 
-                def moved(value: Array, name: str = name, process: Any = process, standard: Array = standard) -> Array:
+                def moved(
+                    value: Array, name: str = name, process: Any = process, standard: Array = standard
+                ) -> Array:
                     new = process._replace(**{name: value})
                     return new.level[None, None] + new.sd[None, None] * standard
 
                 value = draw_scalar(
                     jax.random.fold_in(weave_key, place),
-                    parameter.prior,
+                    parameter.prior if name == "level" else self.sd_prior(process.persistence, frame),
                     lambda value, moved=moved: log_likelihood(moved(value)).sum((0, 1)),  # type: ignore[misc]
                     process[place],
                     2.0,

@@ -66,7 +66,16 @@ def project(data: Curves, basis: Basis) -> Projection:
             linear[*rows, outcome] = inside @ triangle
             remainder[*rows, outcome] = ((curves - inside @ orthonormal.T) ** 2).sum(1)
     squares = remainder + (coordinates**2).sum(3)
-    arrays: Any = (root, _compact(pattern), coordinates, linear, remainder, root.mT @ root, squares, _counts(data))
+    arrays: Any = (
+        root,
+        _compact(pattern),
+        coordinates,
+        linear,
+        remainder,
+        root.mT @ root,
+        squares,
+        _counts(data),
+    )
     return Projection(*arrays)
 
 
@@ -84,7 +93,10 @@ def gather_cells(data: Curves, basis: Basis) -> Cells:
         for index, mask in enumerate(masks[outcome]):
             points = np.flatnonzero(mask)
             seen[outcome, index, points] = 1.0
-            previous[outcome, index, points[1:]], following[outcome, index, points[:-1]] = points[:-1], points[1:]
+            previous[outcome, index, points[1:]], following[outcome, index, points[:-1]] = (
+                points[:-1],
+                points[1:],
+            )
             gap[outcome, index, points[1:]] = np.diff(tau[points])
     arrays: Any = (design, cells, _compact(pattern), seen, previous, following, gap, _counts(data))
     return Cells(*arrays)

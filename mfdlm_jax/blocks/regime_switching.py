@@ -71,18 +71,31 @@ class RegimeSwitching(CommonTrend):
         own_key, key = generator.split(key)
         values, past = self.current(params, frame), params["regime"]
         uniforms = jax.random.uniform(own_key, (frame.n_times - past.shape[1], len(past), *past.shape[2:]))
-        future = regimes.simulate(uniforms, values["switch_on"][None], values["switch_off"][None], past[:, -1])
-        return super().extend(key, params, frame) | {"regime": jnp.concatenate([past, future.swapaxes(0, 1)], axis=1)}
+        future = regimes.simulate(
+            uniforms, values["switch_on"][None], values["switch_off"][None], past[:, -1]
+        )
+        return super().extend(key, params, frame) | {
+            "regime": jnp.concatenate([past, future.swapaxes(0, 1)], axis=1)
+        }
 
-    def _chain(self, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> tuple[Array, Array, Array]:
+    def _chain(
+        self, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> tuple[Array, Array, Array]:
         """The log evidence of each history relative to all links off, and the switching probabilities."""
         link = (values["gamma"] * self.used(frame))[None, None] * self._trend(centred)
-        terms = [link, *(-ar[None, None] * delay(link, lag + 1) for lag, ar in enumerate(self.coefficients(values)))]
+        terms = [
+            link,
+            *(-ar[None, None] * delay(link, lag + 1) for lag, ar in enumerate(self.coefficients(values))),
+        ]
         bits = (np.arange(2 ** len(terms))[:, None] >> np.arange(len(terms))) & 1
         explained = jnp.einsum("hl,lstck->thsck", bits.astype(float), jnp.stack(terms))
         unlinked, precision = filtered(AR.lags(self, values, frame), centred), self.precision(shocks, frame)
         unlinked, precision = (part.swapaxes(0, 1)[:, None] for part in (unlinked, precision))
-        return precision * explained * (unlinked - explained / 2), values["switch_on"][None], values["switch_off"][None]
+        return (
+            precision * explained * (unlinked - explained / 2),
+            values["switch_on"][None],
+            values["switch_off"][None],
+        )
 
     def log_summed(self, params: Params, factors: Factors, frame: Frame) -> Array:
         values = self.current(params, frame)
@@ -95,14 +108,20 @@ class RegimeSwitching(CommonTrend):
         chain = self._chain(values, self.centred(values, factors), self.shocks(params, frame), frame)
         return {"regime": regimes.draw_states(key, *chain).swapaxes(0, 1)}
 
-    def update_coefficients(self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> Params:
+    def update_coefficients(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
         state_key, rest_key, *switch_keys = generator.split(key, 4)
         paths = regimes.draw_states(state_key, *self._chain(values, centred, shocks, frame)).swapaxes(0, 1)
         new, counts, parameters = {"regime": paths}, switch_counts(paths), self.parameters(frame)
-        for name, switch_key, switched, stayed in zip(_SWITCHES, switch_keys, counts[1:3], counts[::3], strict=True):
+        for name, switch_key, switched, stayed in zip(
+            _SWITCHES, switch_keys, counts[1:3], counts[::3], strict=True
+        ):
             if parameters[name].free:
 
-                def log_likelihood(chance: Array, switched: Array = switched, stayed: Array = stayed) -> Array:
+                def log_likelihood(
+                    chance: Array, switched: Array = switched, stayed: Array = stayed
+                ) -> Array:
                     return switched * jnp.log(chance) + stayed * jnp.log1p(-chance)
 
                 new[name] = draw_scalar(switch_key, parameters[name].prior, log_likelihood, values[name], 6.0)

@@ -22,7 +22,13 @@ from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, grouped, score, simulate, weights, widen
 
 _PREFIX = "coefficient_"
-_RENAMED = {"outcome": "term", "outcome_other": "term_other", "state": "term_state", "state_other": "term_state_other", "series": "single"}
+_RENAMED = {
+    "outcome": "term",
+    "outcome_other": "term_other",
+    "state": "term_state",
+    "state_other": "term_state_other",
+    "series": "single",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +56,13 @@ class Regression(Block):
         if isinstance(self.covariates, pd.Series):
             object.__setattr__(self, "covariates", self.covariates.to_frame())
         if not isinstance(self.covariates, pd.DataFrame) or not (self.intercept or self.covariates.shape[1]):
-            raise InputError("covariates must be a pandas DataFrame indexed by time, as mf.read_covariates returns.")
+            raise InputError(
+                "covariates must be a pandas DataFrame indexed by time, as mf.read_covariates returns."
+            )
         if len(set(self.names)) < len(self.names):
-            raise InputError(f"The covariates {self.names} repeat a name. Rename a column, or pass intercept=False.")
+            raise InputError(
+                f"The covariates {self.names} repeat a name. Rename a column, or pass intercept=False."
+            )
         checks.within(self.coefficients, "coefficients")
         if self.dynamics is not None:
             checks.instance(self.dynamics, "The dynamics of a regression", Dynamics, "mf.RandomWalk()")
@@ -79,17 +89,23 @@ class Regression(Block):
         return scale[None] / frame.covariate_size[:, None]
 
     def _inner(self, frame: Frame) -> Frame:
-        level, spread, change = (self._scale(s, frame).ravel() for s in (frame.level, frame.spread, frame.change))
+        level, spread, change = (
+            self._scale(s, frame).ravel() for s in (frame.level, frame.spread, frame.change)
+        )
         return replace(frame, level=level, spread=spread, change=change, n_series=1, n_outcomes=len(level))
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         dims, shape = ("covariate", "outcome", "factor"), (frame.covariates.shape[1], *frame.shape[2:])
         if self.dynamics is None:
-            default = dist.Normal(0.0, 100.0 if frame.paper_priors else 3 * self._scale(frame.level, frame)[..., None])
+            default = dist.Normal(
+                0.0, 100.0 if frame.paper_priors else 3 * self._scale(frame.level, frame)[..., None]
+            )
             prior = choose(self.coefficients, default, "coefficients", shape)
             return {"coefficients": Parameter(dims, shape, prior, signed=True)}
         inner = {
-            _PREFIX + name: replace(parameter, dims=tuple(_RENAMED.get(d, d) for d in parameter.dims), prior=None, unit=None)
+            _PREFIX + name: replace(
+                parameter, dims=tuple(_RENAMED.get(d, d) for d in parameter.dims), prior=None, unit=None
+            )
             for name, parameter in self.dynamics.layout(self._inner(frame)).items()
         }
         return inner | {"coefficients": Parameter(("time", *dims), (frame.n_times, *shape), signed=True)}
@@ -112,21 +128,30 @@ class Regression(Block):
         if self.dynamics is None:
             return {"coefficients": (fitted / frame.covariate_size[:, None]).reshape(-1, *frame.shape[2:])}
         share = 0.5 * design / (1 + (design**2).sum(1, keepdims=True))
-        paths = (fitted[None] + share[:, :, None] * (average - design @ fitted)[:, None]) / frame.covariate_size[None, :, None]
+        paths = (
+            fitted[None] + share[:, :, None] * (average - design @ fitted)[:, None]
+        ) / frame.covariate_size[None, :, None]
         inner = self._inner(frame)
         new = _prefixed(self.dynamics.start(paths.reshape(inner.shape), inner))
         return new | {"coefficients": paths.reshape(frame.n_times, -1, *frame.shape[2:])}
 
-    def update(self, key: PRNGKeyArray, params: Params, system: LinearSystem, factors: Factors, frame: Frame) -> Params:
+    def update(
+        self, key: PRNGKeyArray, params: Params, system: LinearSystem, factors: Factors, frame: Frame
+    ) -> Params:
         """New coefficients and their parameters. The mean of `system` includes the current regression."""
         if self.dynamics is None:
-            prior, current = self.parameters(frame)["coefficients"].prior, self.current(params, frame)["coefficients"]
+            prior, current = (
+                self.parameters(frame)["coefficients"].prior,
+                self.current(params, frame)["coefficients"],
+            )
             drawn = draw_mean(key, system, factors, frame.covariates, current, prior)
             return {} if drawn is None else {"coefficients": drawn}
         path_key, key = generator.split(key)
         inner, own = self._inner(frame), _stripped(params)
         current = params["coefficients"].reshape(inner.shape)
-        paths = current + _draw_step(path_key, self.dynamics.replay(own, inner), current, system, factors, frame)
+        paths = current + _draw_step(
+            path_key, self.dynamics.replay(own, inner), current, system, factors, frame
+        )
         new = _prefixed(self.dynamics.update(key, own, paths, inner))
         return new | {"coefficients": paths.reshape(params["coefficients"].shape)}
 
@@ -137,7 +162,9 @@ class Regression(Block):
         inner, own, past = self._inner(frame), _stripped(params), params["coefficients"]
         new = self.dynamics.extend(key, own, inner)
         system = self.dynamics.replay(own | new, inner)
-        paths = simulate(system, generator.normal(path_key, inner.shape), past.reshape(1, len(past), *inner.shape[2:]))
+        paths = simulate(
+            system, generator.normal(path_key, inner.shape), past.reshape(1, len(past), *inner.shape[2:])
+        )
         return _prefixed(new) | {"coefficients": paths.reshape(frame.n_times, *past.shape[1:])}
 
 
@@ -150,7 +177,12 @@ def _stripped(params: Params) -> Params:
 
 
 def _draw_step(
-    key: PRNGKeyArray, law: LinearSystem, current: Factors, errors: LinearSystem, factors: Factors, frame: Frame
+    key: PRNGKeyArray,
+    law: LinearSystem,
+    current: Factors,
+    errors: LinearSystem,
+    factors: Factors,
+    frame: Frame,
 ) -> Factors:
     """The change of time-varying coefficients: the factors are their observations, with white-noise `errors`."""
     design = frame.covariates

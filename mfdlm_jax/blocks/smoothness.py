@@ -49,7 +49,9 @@ class Smoothness(NamedTuple):
             return log_prior(self.prior, smoothing)
         return jnp.where(smoothing >= FLOOR, np.log(0.5 * FLOOR**0.5) - 1.5 * jnp.log(smoothing), -jnp.inf)
 
-    def draw_smoothing(self, key: PRNGKeyArray, loadings: Loadings, smoothing: Array, ordered: ArrayLike) -> Array:
+    def draw_smoothing(
+        self, key: PRNGKeyArray, loadings: Loadings, smoothing: Array, ordered: ArrayLike
+    ) -> Array:
         """The paper's truncated gamma of shape (rank - 1) / 2, corrected for another prior if there is one."""
         rate = 0.5 * self.roughness(loadings)
         if self.prior is None:
@@ -61,10 +63,14 @@ class Smoothness(NamedTuple):
             key, smoothing, self.rank / 2, rate, 0.0, ordered, lambda x: self.log_smoothing(x) + jnp.log(x)
         )
 
-    def draw_prior(self, key: PRNGKeyArray, shape: tuple[int, int, int], smoothing: Array | None) -> tuple[Array, Array]:
+    def draw_prior(
+        self, key: PRNGKeyArray, shape: tuple[int, int, int], smoothing: Array | None
+    ) -> tuple[Array, Array]:
         """Curves and, unless they are given, their smoothing parameters, from the prior."""
         n_sets, size, n_factors = shape
-        nothing = curves.CurveStatistics(jnp.zeros((n_factors, n_factors, size, size)), jnp.zeros((n_factors, size)))
+        nothing = curves.CurveStatistics(
+            jnp.zeros((n_factors, n_factors, size, size)), jnp.zeros((n_factors, size))
+        )
 
         def sweep(state: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
             (loadings, values), keys = state, jax.random.split(key, 4)
@@ -73,18 +79,27 @@ class Smoothness(NamedTuple):
             )
             # One curve at a time cannot turn inside the span; a turn of neighbours, of any size, can.
             noise = generator.normal(keys[1], (n_sets + 1, n_factors))
-            near = noise[1:, :, None] * jnp.eye(n_factors, k=1)[None] * (noise[0] == noise[0].max())[None, :, None]
+            near = (
+                noise[1:, :, None]
+                * jnp.eye(n_factors, k=1)[None]
+                * (noise[0] == noise[0].max())[None, :, None]
+            )
             turned = loadings @ cayley(near - near.mT)
             ratio = -0.5 * (values * (self.roughness(turned) - self.roughness(loadings))).sum(1)
             loadings = jnp.where(accept(keys[2], ratio)[:, None, None], turned, loadings)
-            return (loadings, self.draw_smoothing(keys[3], loadings, values, False) if smoothing is None else values), None
+            return (
+                loadings,
+                self.draw_smoothing(keys[3], loadings, values, False) if smoothing is None else values,
+            ), None
 
         start_key, key = generator.split(key)
         decay = (1 + self.penalty[None, :, None] / 100) ** -0.5
         loadings = curves.orthonormalise(generator.normal(start_key, shape) * decay)[0]
         values = smoothing
         if values is None:
-            centre = self.rank / self.roughness(loadings) if self.prior is None else self.prior.sample(start_key)
+            centre = (
+                self.rank / self.roughness(loadings) if self.prior is None else self.prior.sample(start_key)
+            )
             values = jnp.broadcast_to(centre, (n_sets, n_factors))
         return lax.scan(sweep, (loadings, values), jax.random.split(key, _PRIOR_SWEEPS))[0]
 

@@ -52,7 +52,11 @@ class VAR(Autoregressive):
 
     def _shape(self, frame: Frame) -> tuple[int, ...]:
         width = self.width(frame)
-        return frame.shape[2:] if self.structure == "diagonal" else (frame.n_outcomes * frame.n_factors // width, width, width)
+        return (
+            frame.shape[2:]
+            if self.structure == "diagonal"
+            else (frame.n_outcomes * frame.n_factors // width, width, width)
+        )
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         if self.transitions is not None:
@@ -68,24 +72,37 @@ class VAR(Autoregressive):
 
     def _grouped(self, matrices: Array) -> Array:
         """G with a leading axis, as (leading, n, n, group)."""
-        return matrices.reshape(len(matrices), 1, 1, -1) if self.structure == "diagonal" else jnp.moveaxis(matrices, 1, 3)
+        return (
+            matrices.reshape(len(matrices), 1, 1, -1)
+            if self.structure == "diagonal"
+            else jnp.moveaxis(matrices, 1, 3)
+        )
 
     def lags(self, values: Params, frame: Frame) -> list[Array]:
         if self.transitions is None:
             return [diagonal_lag(1.0, frame), -self._grouped(values["transition"][None])[None]]
         known, shape = np.asarray(self.transitions, float), self._shape(frame)
         if len(known) < frame.n_times:
-            raise InputError(f"transitions has {len(known)} entries, but {frame.n_times} times need one. Extend it.")
+            raise InputError(
+                f"transitions has {len(known)} entries, but {frame.n_times} times need one. Extend it."
+            )
         checks.broadcasts(known.shape[1:], "Each of transitions", shape)
-        known = known[: frame.n_times].reshape(frame.n_times, *(1,) * (len(shape) + 1 - known.ndim), *known.shape[1:])
-        return [diagonal_lag(1.0, frame), -self._grouped(jnp.broadcast_to(known, (frame.n_times, *shape)))[None]]
+        known = known[: frame.n_times].reshape(
+            frame.n_times, *(1,) * (len(shape) + 1 - known.ndim), *known.shape[1:]
+        )
+        return [
+            diagonal_lag(1.0, frame),
+            -self._grouped(jnp.broadcast_to(known, (frame.n_times, *shape)))[None],
+        ]
 
     def start_coefficients(self, centred: Factors, frame: Frame) -> Params:
         own = (centred[:, 1:] * centred[:, :-1]).sum((0, 1)) / ((centred**2).sum((0, 1)) + 1e-300)
         matrices = jnp.moveaxis(widen(own.reshape(1, 1, -1), self.width(frame)), 2, 0)
         return {"transition": own if self.structure == "diagonal" else matrices}
 
-    def update_coefficients(self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame) -> Params:
+    def update_coefficients(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
         parameter, width = self.parameters(frame).get("transition"), self.width(frame)
         moments = parameter and normal_moments(parameter.prior, parameter.shape)
         if not moments:
@@ -104,4 +121,8 @@ class VAR(Autoregressive):
             prior, mean = (part.reshape(-1, len(root)).T for part in (prior, mean))
             drawn = variates.gaussian(key, precision + jax.vmap(jnp.diag)(prior), linear + prior * mean)
             drawn = drawn.T.reshape(width, width, -1)
-        return {"transition": drawn.reshape(frame.shape[2:]) if self.structure == "diagonal" else jnp.moveaxis(drawn, 2, 0)}
+        return {
+            "transition": drawn.reshape(frame.shape[2:])
+            if self.structure == "diagonal"
+            else jnp.moveaxis(drawn, 2, 0)
+        }

@@ -12,16 +12,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import PER_SERIES, Block, Frame, Parameter, Params, Setting, choose
-from mfdlm_jax.blocks.conditionals import accept, draw_scale
+from mfdlm_jax.blocks.conditionals import draw_scale
 from mfdlm_jax.blocks.distributions import HalfTWishart, InverseWishart, PrecisionGamma
-from mfdlm_jax.blocks.log_variance import LogVarianceProcess
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import generator, variates, volatility
-from mfdlm_jax.kernels.smoother import Smoother
-from mfdlm_jax.kernels.system import Factors, grouped, started, stored
-
-#: Added to squared innovations before their logarithm, as a share of the outcome's squared changes.
-_OFFSET = 1e-24
+from mfdlm_jax.kernels import generator, variates
+from mfdlm_jax.kernels.system import Factors, grouped
 
 
 class Shocks(NamedTuple):
@@ -38,7 +33,9 @@ class Volatility(Block):
         """Start values, from rough innovations."""
         return {}
 
-    def update(self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame) -> Params:
+    def update(
+        self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
+    ) -> Params:
         """New values of the sites, given the innovations from time `order` on."""
         return {}
 
@@ -48,7 +45,7 @@ def scale_prior(frame: Frame, scale: Array) -> dist.Distribution:
     return PrecisionGamma(0.001, 0.001) if frame.paper_priors else dist.HalfCauchy(scale)
 
 
-def _mean_squares(innovations: Factors, frame: Frame) -> Array:
+def mean_squares(innovations: Factors, frame: Frame) -> Array:
     return (innovations**2).mean((0, 1)) + 1e-10 * frame.change[:, None] ** 2
 
 
@@ -73,48 +70,16 @@ class ConstantVolatility(Volatility):
         return 2 * jnp.log(self.sample_parameters(frame)["innovation_sd"])
 
     def start(self, innovations: Factors, frame: Frame) -> Params:
-        return {"innovation_sd": jnp.sqrt(_mean_squares(innovations, frame))}
+        return {"innovation_sd": jnp.sqrt(mean_squares(innovations, frame))}
 
-    def update(self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame) -> Params:
+    def update(
+        self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
+    ) -> Params:
         parameter = self.parameters(frame)["innovation_sd"]
         if not parameter.free:
             return {}
         squares, count = (innovations[:, order:] ** 2).sum((0, 1)), frame.n_series * (frame.n_times - order)
         return {"innovation_sd": draw_scale(key, parameter.prior, count, squares, params["innovation_sd"])}
-
-
-@dataclass(frozen=True, eq=False)
-class StochasticVolatility(LogVarianceProcess, Volatility):
-    """A log variance for each outcome and factor that follows a stationary AR(1) (section 4.1.2 of the paper).
-
-    Args:
-        level, persistence, sd: Its mean, its AR coefficient and the standard deviation of its steps: fixed values
-            or priors, (outcome, factor). A Beta prior is taken for (persistence + 1) / 2.
-    """
-
-    def __call__(self, frame: Frame) -> Array:
-        return self.sample_path(frame)[1]
-
-    def start(self, innovations: Factors, frame: Frame) -> Params:
-        return self.start_at(jnp.log(_mean_squares(innovations, frame)), frame)
-
-    def update(self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame) -> Params:
-        mixture_key, path_key, accept_key, centred_key, weave_key = generator.split(key, 5)
-        process, old = self.process(params, frame), params[self.path_name]
-        observed, squares = started(frame.n_times, order), innovations**2
-        unit = frame.change[None, None, :, None] ** 2
-        log_squares = stored(jnp.log(stored((squares / unit + _OFFSET).astype(jnp.float32))) + jnp.log(unit))
-        data = volatility.draw_components(mixture_key, log_squares, old, observed)
-        path = volatility.draw_path(path_key, process, data, Smoother(frame.parallel).solver)
-        if frame.exact:
-            take = accept(accept_key, volatility.log_correction(squares, log_squares, path, old, observed)) | frame.warming
-            path = jnp.where(take[:, None], path, old)
-        process = self.update_process(centred_key, process, path, frame)
-        level, _, sd = (self.parameters(frame)[name].prior for name in self.names)
-        # The exact sampler interweaves under the true likelihood, with the factors integrated out: see `carry`.
-        if not frame.exact and isinstance(level, dist.Normal) and isinstance(sd, dist.HalfNormal):
-            process, path = volatility.interweave(weave_key, process, path, data, (level.loc, level.scale), sd.scale)
-        return self.sites_of(process, path, frame)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,13 +119,22 @@ class Wishart(Volatility):
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         size = self.width(frame)
         guess = jnp.ones(1) if frame.paper_priors else frame.change[:, None]
-        sd = jnp.broadcast_to(choose(self.sd, guess, "sd", frame.shape[2:]), frame.shape[2:]).reshape(size, -1).T
+        sd = (
+            jnp.broadcast_to(choose(self.sd, guess, "sd", frame.shape[2:]), frame.shape[2:])
+            .reshape(size, -1)
+            .T
+        )
         dof = float(size if self.dof is None else self.dof)
         if dof <= size - 1:
             raise InputError(f"A Wishart over {size} innovations needs dof above {size - 1}; got {dof:g}.")
         conjugate = frame.paper_priors or self.dof is not None or self.sd is not None
         shape = (len(sd), size, size)
-        prior = choose(self.covariance, InverseWishart(dof, dof * sd**2) if conjugate else HalfTWishart(sd), "covariance", shape)
+        prior = choose(
+            self.covariance,
+            InverseWishart(dof, dof * sd**2) if conjugate else HalfTWishart(sd),
+            "covariance",
+            shape,
+        )
         return {"innovation_covariance": Parameter(matrix_dims(self.structure), shape, prior, signed=True)}
 
     def __call__(self, frame: Frame) -> Shocks:
@@ -170,10 +144,12 @@ class Wishart(Volatility):
         return Shocks(2 * jnp.log(sd.T).reshape(frame.shape[2:]), jnp.moveaxis(unmix, 0, 2)[None, None])
 
     def start(self, innovations: Factors, frame: Frame) -> Params:
-        variances = _mean_squares(innovations, frame).reshape(self.width(frame), -1).T
+        variances = mean_squares(innovations, frame).reshape(self.width(frame), -1).T
         return {"innovation_covariance": jax.vmap(jnp.diag)(variances)}
 
-    def update(self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame) -> Params:
+    def update(
+        self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
+    ) -> Params:
         prior = self.parameters(frame)["innovation_covariance"].prior
         if not isinstance(prior, InverseWishart):
             return {}
@@ -181,9 +157,17 @@ class Wishart(Volatility):
         steps = grouped(innovations[:, order:], self.width(frame))
         scale = jax.vmap(jnp.diag)(prior.scale_given(scale_key, params["innovation_covariance"]))
         dof = prior.dof + frame.n_series * (frame.n_times - order)
-        return {"innovation_covariance": variates.inverse_wishart(key, dof, scale + jnp.einsum("stag,stbg->gab", steps, steps))}
+        return {
+            "innovation_covariance": variates.inverse_wishart(
+                key, dof, scale + jnp.einsum("stag,stbg->gab", steps, steps)
+            )
+        }
 
 
 def matrix_dims(structure: str) -> tuple[str, ...]:
     """The axes of matrices over the outcomes of each factor, or of one matrix over all (outcome, factor) states."""
-    return ("factor", "outcome", "outcome_other") if structure == "factor" else ("single", "state", "state_other")
+    return (
+        ("factor", "outcome", "outcome_other")
+        if structure == "factor"
+        else ("single", "state", "state_other")
+    )

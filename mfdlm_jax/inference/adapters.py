@@ -45,10 +45,14 @@ class GibbsAlgorithm:
         method, init: As in `mf.fit`.
     """
 
-    def __init__(self, model: MFDLM, data: Curves, warmup: int = 1000, method: str = "gibbs", init: str = "svd") -> None:
+    def __init__(
+        self, model: MFDLM, data: Curves, warmup: int = 1000, method: str = "gibbs", init: str = "svd"
+    ) -> None:
         checks.one_of(method, "method", ("gibbs", "paper"))
         if not jax.config.jax_enable_x64:
-            raise InputError("The sampler needs 64-bit types. Call numpyro.enable_x64() first, or work under jax.enable_x64(True).")
+            raise InputError(
+                "The sampler needs 64-bit types. Call numpyro.enable_x64() first, or work under jax.enable_x64(True)."
+            )
         self.warmup = warmup
         self.setup = prepare(model.bind(data), Settings(method=method, warmup=warmup, init=init))
         starts = rough_starts(self.setup.bound, init, 0, _STARTS, method == "paper")
@@ -65,20 +69,33 @@ class GibbsAlgorithm:
             order = jnp.argsort(-values["smoothing"], axis=1)
             curves = jnp.take_along_axis(values["loading_coefficients"], order[:, None], axis=2)
             largest = jnp.take_along_axis(curves, jnp.abs(curves).argmax(1, keepdims=True), axis=1)[:, 0]
-            values = relabelled(values, setup.layout, order, jnp.where(np.array([setup.symmetry.flips]) & (largest < 0), -1.0, 1.0))
+            values = relabelled(
+                values,
+                setup.layout,
+                order,
+                jnp.where(np.array([setup.symmetry.flips]) & (largest < 0), -1.0, 1.0),
+            )
         return GibbsState(values, chain)
 
     def init(self, position: Params | None = None, rng_key: PRNGKeyArray | None = None) -> GibbsState:
         """A dispersed start chosen by the key, with the sites in `position` set to those values."""
         choice = 0 if rng_key is None else jax.random.randint(rng_key, (), 0, _STARTS)
         chain = self.setup.begin(jax.tree.map(lambda starts: starts[choice], self._starts), self._problem)
-        given = {name: jnp.broadcast_to(value, chain.params[name].shape) for name, value in (position or {}).items() if name in chain.params}
+        given = {
+            name: jnp.broadcast_to(value, chain.params[name].shape)
+            for name, value in (position or {}).items()
+            if name in chain.params
+        }
         return self._published(chain._replace(params=chain.params | given))
 
-    def step(self, rng_key: PRNGKeyArray, state: GibbsState, warmup: ArrayLike | None = None) -> tuple[GibbsState, dict[str, Array]]:
+    def step(
+        self, rng_key: PRNGKeyArray, state: GibbsState, warmup: ArrayLike | None = None
+    ) -> tuple[GibbsState, dict[str, Array]]:
         """One sweep, and its log likelihood and acceptance rates."""
         key = jax.random.wrap_key_data(jax.random.bits(rng_key, (2,), np.uint32), impl=SPLITMIX)
-        chain = self.setup.sampler.step(key, state.chain, self._problem, self.warmup if warmup is None else warmup)
+        chain = self.setup.sampler.step(
+            key, state.chain, self._problem, self.warmup if warmup is None else warmup
+        )
         return self._published(chain), chain.stats
 
     def align(self, samples: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -115,7 +132,9 @@ class GibbsKernel(MCMCKernel):
         bound = self._algorithm.setup.bound
         return lambda *_, **__: bound.model(bound)
 
-    def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> KernelState:
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> KernelState:
         def one(key: PRNGKeyArray, position: Any) -> KernelState:
             start_key, key = jax.random.split(key)
             return KernelState(*self._algorithm.init(position, start_key), jnp.asarray(num_warmup), key)
@@ -125,6 +144,10 @@ class GibbsKernel(MCMCKernel):
     def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
         def one(state: KernelState) -> KernelState:
             step_key, key = jax.random.split(state.rng_key)
-            return KernelState(*self._algorithm.step(step_key, GibbsState(state.z, state.chain), state.warmup)[0], state.warmup, key)
+            return KernelState(
+                *self._algorithm.step(step_key, GibbsState(state.z, state.chain), state.warmup)[0],
+                state.warmup,
+                key,
+            )
 
         return one(state) if is_prng_key(state.rng_key) else jax.vmap(one)(state)

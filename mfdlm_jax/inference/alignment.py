@@ -26,7 +26,9 @@ def _match(curves: np.ndarray, reference: np.ndarray, symmetry: Symmetry) -> tup
     return order, np.where(flips & (matched < 0), -1.0, 1.0)
 
 
-def _labels(curves: np.ndarray, smoothing: np.ndarray, design: np.ndarray, symmetry: Symmetry) -> tuple[np.ndarray, np.ndarray]:
+def _labels(
+    curves: np.ndarray, smoothing: np.ndarray, design: np.ndarray, symmetry: Symmetry
+) -> tuple[np.ndarray, np.ndarray]:
     """Match the draws of one set of curves to their own mean, and order that by smoothness."""
     reference, previous = curves[len(curves) // 2], None
     for _ in range(_PASSES):
@@ -41,17 +43,30 @@ def _labels(curves: np.ndarray, smoothing: np.ndarray, design: np.ndarray, symme
     return order[:, final], (signs * np.where(np.array(symmetry.flips) & (largest < 0), -1.0, 1.0))[:, final]
 
 
-def align(values: dict[str, np.ndarray], strides: dict[str, int], layout: Sites, symmetry: Symmetry, design: np.ndarray) -> None:
+def align(
+    values: dict[str, np.ndarray],
+    strides: dict[str, int],
+    layout: Sites,
+    symmetry: Symmetry,
+    design: np.ndarray,
+) -> None:
     """Relabel (chain, draw, ...) arrays in place. Each mean curve is positive where it is largest on `design`'s points."""
     curves = values["loading_coefficients"]
     if "smoothing" not in values or curves.shape[1] == 0:
         return
     chains, draws, n_sets, size, n_factors = curves.shape
     each = [
-        _labels(curves[:, :, s].reshape(-1, size, n_factors), values["smoothing"][:, :, s].reshape(-1, n_factors), design, symmetry)
+        _labels(
+            curves[:, :, s].reshape(-1, size, n_factors),
+            values["smoothing"][:, :, s].reshape(-1, n_factors),
+            design,
+            symmetry,
+        )
         for s in range(n_sets)
     ]
-    codes = np.stack([(order + 1) * signs.astype(int) for order, signs in each], axis=1).reshape(chains * draws, -1)
+    codes = np.stack([(order + 1) * signs.astype(int) for order, signs in each], axis=1).reshape(
+        chains * draws, -1
+    )
     distinct, which = np.unique(codes, axis=0, return_inverse=True)
     for index, code in enumerate(distinct.reshape(-1, n_sets, n_factors)):
         if (code == np.arange(1, n_factors + 1)).all():

@@ -6,6 +6,10 @@ group of outcomes are integrated out, and the others turn with the curves, which
 group's factors must be drawn anew straight afterwards.
 """
 
+import math
+
+#: Three steps of the adapted size are about a quarter of a period, which gives nearly independent draws.
+import os
 from dataclasses import dataclass
 
 import jax
@@ -14,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax import sites
-from mfdlm_jax.blocks.base import Frame, Params
+from mfdlm_jax.blocks.base import PER_SERIES, Frame, Params
 from mfdlm_jax.blocks.loadings import SplineLoadings
 from mfdlm_jax.kernels import hamiltonian, projection
 from mfdlm_jax.kernels.hamiltonian import Trajectory, Tuning
@@ -23,8 +27,7 @@ from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.model import MFDLM, Problem
 from mfdlm_jax.sites import Sites
 
-#: Three steps of the adapted size are about a quarter of a period, which gives nearly independent draws.
-_LEAPFROG_STEPS = 3
+_LEAPFROG_STEPS = int(os.environ.get("L", 3))
 #: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
 _MOST_SHIFTED = 300
 
@@ -45,12 +48,18 @@ class CollapsedMove:
         return [name for (_, name), total in zip(loose, totals, strict=True) if total <= _MOST_SHIFTED]
 
     def rotation_shape(self, frame: Frame) -> tuple[int, int]:
-        return (self.model.loadings.n_sets(frame), frame.n_factors) if self.model.loadings.orthonormal else (1, 1)
+        return (
+            (self.model.loadings.n_sets(frame), frame.n_factors)
+            if self.model.loadings.orthonormal
+            else (1, 1)
+        )
 
-    def dimension(self, params: Params, frame: Frame) -> int:
+    def dimensions(self, params: Params, frame: Frame) -> tuple[int, int]:
+        """The number of angles and shifted parameters, and the number of coordinates that bend paths."""
         n_sets, size = self.rotation_shape(frame)
         free = jax.eval_shape(self._unconstrained, params, frame)
-        return n_sets * size * (size - 1) // 2 + sum(value.size for value in free.values())
+        bends = sum(math.prod(shape) for shape in self.model.dynamics.bends(frame).values())
+        return n_sets * size * (size - 1) // 2 + sum(value.size for value in free.values()), bends
 
     def _sites(self, frame: Frame) -> None:
         self.model.loadings(frame)
@@ -73,15 +82,33 @@ class CollapsedMove:
         choose = sites.Constrain(free, params)
         trace, log_weight = sites.run(self._sites, frame, choose)[1], choose.log_jacobian
         new = params | {name: trace[name]["value"] for name in free}
-        carried = self.model.dynamics.carry(params, new, frame)
+        bends = {}
+        for name, shape in self.model.dynamics.bends(frame).items():
+            step, offset = shift[offset : offset + math.prod(shape)].reshape(shape), offset + math.prod(shape)
+            bends[name] = sites.relabel(step, sites.Site(("mode", *PER_SERIES), shape, "", False), identity)
+        paths = self.model.dynamics.carry(params, new, bends, frame)
+        carried, log_weight = (
+            {name: path for name, (path, _) in paths.items()},
+            sum((w for _, w in paths.values()), log_weight),
+        )
         if isinstance(self.model.loadings, SplineLoadings):
-            new |= {name: _turned(value, self.layout[name], rotation) for name, value in new.items() if self.layout[name].turns}
+            new |= {
+                name: _turned(value, self.layout[name], rotation)
+                for name, value in new.items()
+                if self.layout[name].turns
+            }
             smoothing, log_prior = self.model.loadings.follow(params, new["loading_coefficients"], frame)
             new, log_weight = new | smoothing, log_weight + log_prior
         return new | carried, log_weight, carried
 
     def __call__(
-        self, key: PRNGKeyArray, params: Params, problem: Problem, moments: Moments, identity: Array, tuning: Tuning
+        self,
+        key: PRNGKeyArray,
+        params: Params,
+        problem: Problem,
+        moments: Moments,
+        identity: Array,
+        tuning: Tuning,
     ) -> tuple[Params, Trajectory]:
         """One trajectory. The metric belongs to curves, not places: `identity` says which curve is at each."""
         model, frame, smoother = self.model, problem.frame, Smoother(problem.frame.parallel)
@@ -103,9 +130,13 @@ class CollapsedMove:
             else:
                 moved, trace = sites.run(model.loadings, frame, sites.given(new))
                 seen = projection.evidence(moments, moved, new["factors"]).of(self.group)
-                total += sites.log_probability(trace) + projection.log_likelihood_change(moments, loadings, moved, new["factors"])
+                total += sites.log_probability(trace) + projection.log_likelihood_change(
+                    moments, loadings, moved, new["factors"]
+                )
             ordered = (jnp.diff(new["smoothing"]) < 0).all() if "smoothing" in new else True
-            return total + smoother.log_integral(system, seen, new["factors"], self.group), ordered | ~frame.ordered
+            return total + smoother.log_integral(
+                system, seen, new["factors"], self.group
+            ), ordered | ~frame.ordered
 
         trajectory = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, _LEAPFROG_STEPS)
         return position(trajectory.rotation, trajectory.shift)[0], trajectory
@@ -117,7 +148,9 @@ def _turned(value: Array, site: sites.Site, rotation: Array) -> Array:
         return (value.reshape(-1, value.shape[-1]) @ rotation[0]).reshape(value.shape)
     axis = next(axis for axis, dim in enumerate(site.dims) if dim in ("set", "outcome", "term"))
     rows = jnp.moveaxis(value, axis, 0)
-    turned = rows.reshape(len(rows), -1, rows.shape[-1]) @ jnp.tile(rotation, (len(rows) // len(rotation), 1, 1))
+    turned = rows.reshape(len(rows), -1, rows.shape[-1]) @ jnp.tile(
+        rotation, (len(rows) // len(rotation), 1, 1)
+    )
     return jnp.moveaxis(turned.reshape(rows.shape), 0, axis)
 
 

@@ -36,8 +36,13 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
     bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):
-        ess, most = effective_sample_size(bulk, bias=True), 2 * len(draws) * half * np.log10(2 * len(draws) * half)
-        return np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), np.where(ess > 0, np.minimum(ess, most), most)
+        ess, most = (
+            effective_sample_size(bulk, bias=True),
+            2 * len(draws) * half * np.log10(2 * len(draws) * half),
+        )
+        return np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), np.where(
+            ess > 0, np.minimum(ess, most), most
+        )
 
 
 def shortest_interval(draws: np.ndarray, probability: float, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -65,9 +70,24 @@ def summarise(variable: xr.DataArray, probability: float = 0.95, most: int | Non
     labels = [", ".join(axis[at] for axis, at in zip(axes, index, strict=True)) for index in indices]
     draws = draws[:, :, places].astype(float)
     flat = draws.reshape(draws.shape[0] * draws.shape[1], len(places))
-    (lower, upper), (rhat, ess) = shortest_interval(flat, probability), rhat_and_ess(draws) if len(places) else ([], [])
-    columns = {"mean": flat.mean(0), "sd": flat.std(0, ddof=int(len(flat) > 1)), "lower": lower, "upper": upper, "ess_bulk": ess, "r_hat": rhat}
-    return pd.DataFrame(columns, index=pd.Index([f"{variable.name}[{label}]" if label else variable.name for label in labels], dtype=object))
+    (lower, upper), (rhat, ess) = (
+        shortest_interval(flat, probability),
+        rhat_and_ess(draws) if len(places) else ([], []),
+    )
+    columns = {
+        "mean": flat.mean(0),
+        "sd": flat.std(0, ddof=int(len(flat) > 1)),
+        "lower": lower,
+        "upper": upper,
+        "ess_bulk": ess,
+        "r_hat": rhat,
+    }
+    return pd.DataFrame(
+        columns,
+        index=pd.Index(
+            [f"{variable.name}[{label}]" if label else variable.name for label in labels], dtype=object
+        ),
+    )
 
 
 def watched(posterior: xr.Dataset) -> dict[str, pd.DataFrame]:
@@ -76,7 +96,9 @@ def watched(posterior: xr.Dataset) -> dict[str, pd.DataFrame]:
     for name, variable in posterior.data_vars.items():
         if name not in _HIDDEN and "time" not in variable.dims:
             if "tau" in variable.dims:
-                variable = variable.isel(tau=representative(np.arange(variable.sizes["tau"]), _POINTS_WATCHED))
+                variable = variable.isel(
+                    tau=representative(np.arange(variable.sizes["tau"]), _POINTS_WATCHED)
+                )
             tables[str(name)] = summarise(variable, most=_MOST_WATCHED)
     return {name: table for name, table in tables.items() if len(table)}
 
@@ -98,7 +120,9 @@ def verdict(table: pd.DataFrame, method: str, draws: int, divergences: int) -> t
     if draws < _FEWEST_DRAWS:
         text = f"Convergence cannot be judged from {draws} draw{'s' * (draws != 1)} a chain. Take more draws (--draws)."
     elif len(failed):
-        names = ", ".join(f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f})" for name, row in failed.iterrows())
+        names = ", ".join(
+            f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f})" for name, row in failed.iterrows()
+        )
         if failed["r_hat"].max() > 1.2:
             advice = (
                 "The chains disagree. Lengthen the warm-up (--warmup) and look at the traces; if they settle apart, the "

@@ -46,7 +46,9 @@ def plan_storage(layout: Sites, bound: Bound, settings: Settings) -> dict[str, S
     thinned = {name for name, site in layout.items() if site.per_time}
 
     def size(names: set[str], stride: int = 1) -> int:
-        return sum(slots[name]._replace(stride=stride).size(settings.chains, settings.draws) for name in names)
+        return sum(
+            slots[name]._replace(stride=stride).size(settings.chains, settings.draws) for name in names
+        )
 
     if settings.store == "all" or (settings.store == "auto" and size(thinned) <= _ALL_PATHS):
         return slots
@@ -54,11 +56,17 @@ def plan_storage(layout: Sites, bound: Bound, settings: Settings) -> dict[str, S
         thinned -= set(settings.store)
     elif settings.store == "auto" and size({"factors"}) <= _ALL_PATHS:
         thinned.remove("factors")
-    elif settings.store == "auto" and size({"factors"}) <= 2 * _SINGLE_FACTORS and np.all(frame.level < _SINGLE_RANGE * frame.change):
+    elif (
+        settings.store == "auto"
+        and size({"factors"}) <= 2 * _SINGLE_FACTORS
+        and np.all(frame.level < _SINGLE_RANGE * frame.change)
+    ):
         slots["factors"] = Slot(frame.shape, 1, np.float32)
         thinned.remove("factors")
     stride = 1
-    while stride < settings.draws and (size(thinned, stride) > _THINNED or settings.chains * settings.draws > _THINNED_DRAWS * stride):
+    while stride < settings.draws and (
+        size(thinned, stride) > _THINNED or settings.chains * settings.draws > _THINNED_DRAWS * stride
+    ):
         stride *= 2
     return slots | {name: slots[name]._replace(stride=stride) for name in thinned}
 
@@ -101,7 +109,10 @@ class Draws:
 
     def __post_init__(self) -> None:
         self.count = 0
-        self.values = {name: np.empty((self.chains, slot.count(self.planned), *slot.shape), slot.dtype) for name, slot in self.slots.items()}
+        self.values = {
+            name: np.empty((self.chains, slot.count(self.planned), *slot.shape), slot.dtype)
+            for name, slot in self.slots.items()
+        }
         self.stats: dict[str, np.ndarray] = {}
         self.tracked: dict[str, np.ndarray] = {}
 

@@ -99,24 +99,39 @@ class Gibbs:
 
         covered = jax.eval_shape(updates, jax.ShapeDtypeStruct((2,), np.uint32), params, problem)
         # The collapsed move alone is a sound update of the loadings' own parameters.
-        shifted = [name for name in self.collapsed.shifted if self.layout[name].owner == "loadings" and problem.frame.exact]
+        shifted = [
+            name
+            for name in self.collapsed.shifted
+            if self.layout[name].owner == "loadings" and problem.frame.exact
+        ]
         names = tuple(sorted(params.keys() - covered.keys() - {"factors", *shifted}))
         for name in names:
             if self.layout[name].discrete:
-                raise InputError(f"The site {name!r} is discrete, which NUTS cannot sample. Give its block an update.")
+                raise InputError(
+                    f"The site {name!r} is discrete, which NUTS cannot sample. Give its block an update."
+                )
         return InnerNuts(self.model, self.layout, names)
 
     def init(self, params: Params, problem: Problem) -> ChainState:
         frame, nuts = problem.frame, self.inner_nuts(params, problem)
-        dimension = self.collapsed.dimension(params, frame) if frame.exact else 0
+        core, bends = self.collapsed.dimensions(params, frame) if frame.exact else (0, 0)
+        leftover = nuts.dimension(params, problem)
         n_sets, size = self.collapsed.rotation_shape(frame)
-        information = float(frame.n_series * frame.n_times)
-        tuning = GibbsTuning(
+
+        def tuning(n_dense: int, total: int) -> Tuning | None:
+            information = float(frame.n_series * frame.n_times)
+            return hamiltonian.initial_tuning(n_dense, total - n_dense, information) if total else None
+
+        tunings = GibbsTuning(
             jnp.broadcast_to(jnp.arange(size), (n_sets, size)),
-            hamiltonian.initial_tuning(dimension, information) if dimension else None,
-            hamiltonian.initial_tuning(nuts.dimension(params, problem), information) if nuts.names else None,
+            tuning(min(core, hamiltonian.DENSE_LIMIT), core + bends),
+            tuning(leftover * (leftover <= hamiltonian.DENSE_LIMIT), leftover),
         )
-        return first_state(params, tuning, ("acceptance_rate",) * bool(dimension) + ("nuts_acceptance_rate",) * bool(nuts.names))
+        return first_state(
+            params,
+            tunings,
+            ("acceptance_rate",) * bool(core + bends) + ("nuts_acceptance_rate",) * bool(leftover),
+        )
 
     def step(self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike) -> ChainState:
         keys = iter(generator.split(key, 10))
@@ -130,17 +145,27 @@ class Gibbs:
         moments = self._moments(next(keys), state.params, problem)
         state = state.updated("loadings", self._update_loadings(next(keys), state.params, frame, moments))
         if frame.exact and self.model.loadings.orthonormal and not (unordered and all(self.symmetry.flips)):
-            params, order = labels.propose_labels(next(keys), self.model, self.layout, self.symmetry, state.params, frame)
+            params, order = labels.propose_labels(
+                next(keys), self.model, self.layout, self.symmetry, state.params, frame
+            )
             state = _reordered(state, params, order)
         if state.tuning.collapsed is not None:
             state = self._collapse(next(keys), state, problem, moments, warmup)
-        state = state.updated("factors", {"factors": self._draw_factors(next(keys), state.params, frame, moments)})
+        state = state.updated(
+            "factors", {"factors": self._draw_factors(next(keys), state.params, frame, moments)}
+        )
         for name, update in self._block_updates():
             state = state.updated(name, update(next(keys), state.params, problem))
         if state.tuning.nuts is not None:
-            new, acceptance, gradient = self.inner_nuts(state.params, problem)(next(keys), state.params, problem, state.tuning.nuts)
-            tuning = state.tuning._replace(nuts=hamiltonian.adapt(state.tuning.nuts, gradient, acceptance, state.sweep, warmup))
-            state = state.updated("NUTS", new)._replace(tuning=tuning, stats=state.stats | {"nuts_acceptance_rate": acceptance})
+            new, acceptance, gradient = self.inner_nuts(state.params, problem)(
+                next(keys), state.params, problem, state.tuning.nuts
+            )
+            tuning = state.tuning._replace(
+                nuts=hamiltonian.adapt(state.tuning.nuts, gradient, acceptance, state.sweep, warmup)
+            )
+            state = state.updated("NUTS", new)._replace(
+                tuning=tuning, stats=state.stats | {"nuts_acceptance_rate": acceptance}
+            )
         stats = state.stats | {"log_likelihood": log_likelihood(self.model, problem, state.params)}
         if "smoothing" in state.params and not unordered:
             sorting = trial if frame.exact else state.sweep == _TRIAL_SWEEPS - 1
@@ -153,20 +178,32 @@ class Gibbs:
         return _reordered(state, labels.relabelled(state.params, self.layout, order), order)
 
     def _moments(self, key: PRNGKeyArray | None, params: Params, problem: Problem) -> Moments:
-        noise, loadings = (block.replay(params, problem.frame) for block in (self.model.noise, self.model.loadings))
+        noise, loadings = (
+            block.replay(params, problem.frame) for block in (self.model.noise, self.model.loadings)
+        )
         return self.model.noise.moments(key, noise, problem.observations, loadings, params["factors"])
 
     def _update_loadings(self, key: PRNGKeyArray, params: Params, frame: Frame, moments: Moments) -> Params:
-        statistics = projection.curve_statistics(moments, params["factors"], self.model.loadings.n_sets(frame))
+        statistics = projection.curve_statistics(
+            moments, params["factors"], self.model.loadings.n_sets(frame)
+        )
         return self.model.loadings.update(key, params, statistics, frame)
 
-    def _collapse(self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike) -> ChainState:
+    def _collapse(
+        self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
+    ) -> ChainState:
         tuning = state.tuning
-        params, trajectory = self.collapsed(key, state.params, problem, moments, tuning.identity, tuning.collapsed)
-        adapted = hamiltonian.adapt(tuning.collapsed, trajectory.gradient, trajectory.acceptance, state.sweep, warmup)
+        params, trajectory = self.collapsed(
+            key, state.params, problem, moments, tuning.identity, tuning.collapsed
+        )
+        adapted = hamiltonian.adapt(
+            tuning.collapsed, trajectory.gradient, trajectory.acceptance, state.sweep, warmup
+        )
         changed = {name: value for name, value in params.items() if not self.layout[name].per_time}
         return state.updated("rotation", changed)._replace(
-            params=params, tuning=tuning._replace(collapsed=adapted), stats=state.stats | {"acceptance_rate": trajectory.acceptance}
+            params=params,
+            tuning=tuning._replace(collapsed=adapted),
+            stats=state.stats | {"acceptance_rate": trajectory.acceptance},
         )
 
     def _draw_factors(self, key: PRNGKeyArray, params: Params, frame: Frame, moments: Moments) -> Array:
@@ -180,7 +217,9 @@ class Gibbs:
             return smoother.draw(rest_key, system, evidence, factors, rest) if rest else factors
 
         def single(factors: Array, outcome: Array) -> tuple[Array, None]:
-            return smoother.draw(jax.random.fold_in(rest_key, outcome), system, evidence, factors, outcome[None]), None
+            return smoother.draw(
+                jax.random.fold_in(rest_key, outcome), system, evidence, factors, outcome[None]
+            ), None
 
         return lax.scan(single, factors, jnp.array(rest))[0]
 
@@ -193,11 +232,15 @@ class Gibbs:
         def regression(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
             if model.regression is None:
                 return {}
-            return model.regression.update(key, params, model.system(params, problem.frame), params["factors"], problem.frame)
+            return model.regression.update(
+                key, params, model.system(params, problem.frame), params["factors"], problem.frame
+            )
 
         def noise(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
             loadings = model.loadings.replay(params, problem.frame)
-            return model.noise.update(key, params, problem.observations, loadings, params["factors"], problem.frame)
+            return model.noise.update(
+                key, params, problem.observations, loadings, params["factors"], problem.frame
+            )
 
         return [(update.__name__, update) for update in (dynamics, regression, noise)]
 

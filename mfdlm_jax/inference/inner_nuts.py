@@ -38,9 +38,13 @@ class InnerNuts:
             total = log_density(system, params["factors"])
         else:
             total, trace = jnp.zeros(()), sites.run(self.model, problem, choose)[1]
-        return total + sites.log_probability(trace) + choose.log_jacobian, {name: trace[name]["value"] for name in free}
+        return total + sites.log_probability(trace) + choose.log_jacobian, {
+            name: trace[name]["value"] for name in free
+        }
 
-    def __call__(self, key: PRNGKeyArray, params: Params, problem: Problem, tuning: Tuning) -> tuple[Params, Array, Array]:
+    def __call__(
+        self, key: PRNGKeyArray, params: Params, problem: Problem, tuning: Tuning
+    ) -> tuple[Params, Array, Array]:
         """The new values, the acceptance rate, and the gradient at the old values."""
         from blackjax.mcmc import nuts
 
@@ -50,6 +54,12 @@ class InnerNuts:
             return self._evaluate(unravel(vector), params, problem)[0]
 
         root, start = tuning.root, nuts.init(origin, log_target)
-        inverse_mass = root.T @ root if root.ndim == 2 else root**2
-        end, info = nuts.build_kernel()(key, start, log_target, jnp.exp(tuning.log_step), inverse_mass, _MOST_DOUBLINGS)
-        return self._evaluate(unravel(end.position), params, problem)[1], info.acceptance_rate, start.logdensity_grad
+        inverse_mass = root.dense.T @ root.dense if len(root.dense) else root.diagonal**2
+        end, info = nuts.build_kernel()(
+            key, start, log_target, jnp.exp(tuning.log_step), inverse_mass, _MOST_DOUBLINGS
+        )
+        return (
+            self._evaluate(unravel(end.position), params, problem)[1],
+            info.acceptance_rate,
+            start.logdensity_grad,
+        )

@@ -40,7 +40,10 @@ def log_label_density(model: MFDLM, params: Params, frame: Frame) -> Array:
     total = sites.log_probability(trace) + log_density(system, params["factors"])
     if not isinstance(model.loadings, SplineLoadings):
         return total
-    smoothness, smoothing = model.loadings.smoothness(frame), model.loadings.current(params, frame)["smoothing"]
+    smoothness, smoothing = (
+        model.loadings.smoothness(frame),
+        model.loadings.current(params, frame)["smoothing"],
+    )
     total += smoothness.log_weight(params["loading_coefficients"], smoothing)
     return total if smoothness.prior is None else total + smoothness.log_smoothing(smoothing).sum()
 
@@ -71,7 +74,9 @@ def find_symmetry(model: MFDLM, layout: Sites, frame: Frame) -> Symmetry:
             params |= {name: message["value"] for name, message in trace.items() if sites.is_latent(message)}
         params["loading_coefficients"] /= jnp.sqrt(1 + frame.basis)[None, :, None]
         return lax.map(
-            lambda index: log_label_density(model, relabelled(params, layout, *_elementary(index, n_sets, n_factors)), frame),
+            lambda index: log_label_density(
+                model, relabelled(params, layout, *_elementary(index, n_sets, n_factors)), frame
+            ),
             jnp.arange(n_moves + 1),
         )
 
@@ -91,8 +96,14 @@ def propose_labels(
     useful = [not free for free in symmetry.flips] + [not symmetry.exchangeable] * (n_factors - 1)
     choice_key, accept_key = generator.split(key)
     choices = jnp.asarray(np.flatnonzero(useful * n_sets))
-    order, signs = _elementary(choices[(jax.random.uniform(choice_key) * len(choices)).astype(int)], n_sets, n_factors)
-    proposal = relabelled(params, layout, order, signs) | {name: params[name] for name in params.keys() & {"smoothing"}}
-    take = accept(accept_key, log_label_density(model, proposal, frame) - log_label_density(model, params, frame))
+    order, signs = _elementary(
+        choices[(jax.random.uniform(choice_key) * len(choices)).astype(int)], n_sets, n_factors
+    )
+    proposal = relabelled(params, layout, order, signs) | {
+        name: params[name] for name in params.keys() & {"smoothing"}
+    }
+    take = accept(
+        accept_key, log_label_density(model, proposal, frame) - log_label_density(model, params, frame)
+    )
     new = jax.tree.map(lambda a, b: jnp.where(take, a, b), proposal, params)
     return new, jnp.where(take, order, jnp.arange(n_factors)[None])

@@ -4,6 +4,7 @@ A lane is one chain of one data set. Its draws depend on its key and sweep numbe
 into chunks. Data are arguments and nothing calls back to the host, so programs can be reused and cached on disk.
 """
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
+from threadpoolctl import ThreadpoolController
 
 from mfdlm_jax import sites
 from mfdlm_jax.inference.setup import Setup
@@ -41,6 +43,16 @@ class Lane(NamedTuple):
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def single_threaded_lapack() -> Any:
+    """A context in which LAPACK starts no threads: on small matrices they only spin, on the other chains' cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -76,9 +88,15 @@ def chunk_function(setup: Setup, capacity: int) -> Callable[[Lane, Array], tuple
 
         def keep(index: Array, carry: tuple[ChainState, Any]) -> tuple[ChainState, Any]:
             state = lax.fori_loop(0, counts[1], sweep, carry[0])
-            return state, jax.tree.map(lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, index, 0), carry[1], record(state))
+            return state, jax.tree.map(
+                lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, index, 0),
+                carry[1],
+                record(state),
+            )
 
-        empty = jax.tree.map(lambda x: jnp.empty((capacity, *x.shape), x.dtype), jax.eval_shape(record, lane.state))
+        empty = jax.tree.map(
+            lambda x: jnp.empty((capacity, *x.shape), x.dtype), jax.eval_shape(record, lane.state)
+        )
         return lax.fori_loop(0, counts[0], keep, (lane.state, empty))
 
     return chunk
@@ -90,26 +108,40 @@ class Runner:
     With `width` None nothing is vmapped. If `sharded`, a pack is split evenly over the local devices.
     """
 
-    def __init__(self, setup: Setup, lanes: Sequence[Lane], width: int | None = None, sharded: bool = False) -> None:
+    def __init__(
+        self, setup: Setup, lanes: Sequence[Lane], width: int | None = None, sharded: bool = False
+    ) -> None:
         self.count, self.width = len(lanes), width
-        self.capacity = int(np.clip(_CHUNK_BYTES // (record_bytes(setup.layout) * (width or 1)), 1, _CHUNK_RECORDS))
+        self.capacity = int(
+            np.clip(_CHUNK_BYTES // (record_bytes(setup.layout) * (width or 1)), 1, _CHUNK_RECORDS)
+        )
         function, placement = chunk_function(setup, self.capacity), None
         if width is not None:
             function = jax.vmap(function, in_axes=(0, None))
             padded = [*lanes, *[lanes[-1]] * (-len(lanes) % width)]
-            lanes = [jax.tree.map(lambda *parts: np.stack(parts), *padded[at : at + width]) for at in range(0, len(padded), width)]
+            lanes = [
+                jax.tree.map(lambda *parts: np.stack(parts), *padded[at : at + width])
+                for at in range(0, len(padded), width)
+            ]
         if sharded:
             mesh, along = Mesh(np.array(jax.local_devices()), ("lane",)), PartitionSpec("lane")
-            function = jax.shard_map(function, mesh=mesh, in_specs=(along, PartitionSpec()), out_specs=along, check_vma=False)
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=(along, PartitionSpec()), out_specs=along, check_vma=False
+            )
             placement = NamedSharding(mesh, along)
         self.packs = [jax.device_put(jax.tree.map(np.asarray, lane), placement) for lane in lanes]
         identity = (setup.identity, "chunk", width, sharded)
-        self.program = cached(identity, lambda: compile_program(function, self.packs[0], np.zeros(3, np.int32)))
+        self.program = cached(
+            identity, lambda: compile_program(function, self.packs[0], np.zeros(3, np.int32))
+        )
 
     def _unpacked(self, packs: list[Any]) -> list[Any]:
         if self.width is None:
             return packs
-        return [jax.tree.map(lambda x, at=at: x[at % self.width], packs[at // self.width]) for at in range(self.count)]  # type: ignore[misc, operator]
+        return [
+            jax.tree.map(lambda x, at=at: x[at % self.width], packs[at // self.width])
+            for at in range(self.count)
+        ]  # type: ignore[misc, operator]
 
     def advance(self, records: int, thin: int, warmup: int) -> list[Records]:
         """Run `records * thin` sweeps of every lane, and return each one's records."""
@@ -133,6 +165,8 @@ class Runner:
 def arrangement(chain_method: str, n_lanes: int) -> tuple[int | None, bool]:
     """The `width` and `sharded` of a `Runner`: threads on a single CPU device, and otherwise one sharded pack."""
     devices = jax.local_device_count()
-    if chain_method == "threads" or (chain_method == "auto" and jax.default_backend() == "cpu" and devices == 1):
+    if chain_method == "threads" or (
+        chain_method == "auto" and jax.default_backend() == "cpu" and devices == 1
+    ):
         return None, False
     return -(-n_lanes // devices) * devices, devices > 1

@@ -45,7 +45,9 @@ def find_mode(model: MFDLM, layout: Sites, params: Params, problem: Problem) -> 
             count, (vector, value, gradient, params, direction, memory), length = carry
             trial = vector + length * direction
             (new_value, new_params), new_gradient = jax.value_and_grad(loss, has_aux=True)(trial)
-            better = (new_value <= value + 1e-4 * length * gradient @ direction) & jnp.isfinite(new_gradient).all()
+            better = (new_value <= value + 1e-4 * length * gradient @ direction) & jnp.isfinite(
+                new_gradient
+            ).all()
             new_direction, new_memory = optimiser.update(new_gradient, memory, trial)
             new_direction = jnp.where(new_direction @ new_gradient < 0, new_direction, -new_direction)
             new = (trial, new_value, new_gradient, new_params, new_direction, new_memory)
@@ -58,7 +60,10 @@ def find_mode(model: MFDLM, layout: Sites, params: Params, problem: Problem) -> 
         first = (start, jnp.array(jnp.inf), jnp.ones_like(start), chart.params, start, optimiser.init(start))
         _, value, gradient, params, _, _ = lax.while_loop(unfinished, attempt, (0, first, jnp.ones(())))[1]
         params |= model.loadings.report(params, problem.frame)
-        return params | {"factors": model.redraw_factors(None, params, problem)}, (-value, jnp.abs(gradient).max())
+        return params | {"factors": model.redraw_factors(None, params, problem)}, (
+            -value,
+            jnp.abs(gradient).max(),
+        )
 
     params, (values, gradients) = lax.scan(search, params, length=_ROUNDS)
     return params, values[-1], gradients[-1]

@@ -24,7 +24,12 @@ class Nuts:
     """NumPyro's NUTS with its windowed adaptation. Sites that it integrates or sums out are drawn after each step."""
 
     def __init__(self, target: Target, warmup: int, max_tree_depth: int) -> None:
-        self.model, self.target, self.warmup, self.max_tree_depth = target.model, target, warmup, max_tree_depth
+        self.model, self.target, self.warmup, self.max_tree_depth = (
+            target.model,
+            target,
+            warmup,
+            max_tree_depth,
+        )
         self._init, self._sample = hmc(potential_fn_gen=self._potential, algo="NUTS")
 
     def _potential(self, chart: Chart, problem: Problem) -> Callable[[Params], Array]:
@@ -44,8 +49,12 @@ class Nuts:
             model_args=(chart, problem),
             rng_key=jax.random.PRNGKey(0),
         )
-        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state._replace(trajectory_length=None))
-        return first_state(params, (chart, state), ("acceptance_rate", "diverging", "n_steps", "step_size", "energy"))
+        state = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state._replace(trajectory_length=None)
+        )
+        return first_state(
+            params, (chart, state), ("acceptance_rate", "diverging", "n_steps", "step_size", "energy")
+        )
 
     def step(self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike) -> ChainState:
         nuts_key, factor_key, discrete_key = generator.split(key, 3)
@@ -56,7 +65,10 @@ class Nuts:
         state = state.updated("NUTS", params)
         if self.target.integrate:
             state = state.updated("factors", {"factors": model.redraw_factors(factor_key, params, problem)})
-        state = state.updated("dynamics", model.dynamics.draw_discrete(discrete_key, params, model.unexplained(params, frame), frame))
+        state = state.updated(
+            "dynamics",
+            model.dynamics.draw_discrete(discrete_key, params, model.unexplained(params, frame), frame),
+        )
         stats = {
             "log_likelihood": log_likelihood(model, problem, state.params),
             "acceptance_rate": inner.accept_prob,

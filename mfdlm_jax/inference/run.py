@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from mfdlm_jax.errors import SamplingError
 from mfdlm_jax.inference.draws import Draws, Slot
-from mfdlm_jax.inference.lanes import Lane, Records, Runner, in_threads
+from mfdlm_jax.inference.lanes import Lane, Records, Runner, in_threads, single_threaded_lapack
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.inference.setup import Setup
 from mfdlm_jax.inference.start import rough_starts
@@ -42,7 +42,9 @@ class Job:
     def start(self) -> None:
         """Put every chain at its start values."""
         bound, settings = self.setup.bound, self.settings
-        roughs = rough_starts(bound, settings.init, settings.seed, settings.chains, settings.method == "paper")
+        roughs = rough_starts(
+            bound, settings.init, settings.seed, settings.chains, settings.method == "paper"
+        )
 
         def first(rough: Any) -> ChainState:
             return jax.tree.map(np.asarray, self.setup.first_state(rough, bound.problem))
@@ -51,7 +53,10 @@ class Job:
 
     def lanes(self) -> list[Lane]:
         problem = self.setup.bound.problem
-        return [Lane(state, problem, np.array([self.settings.seed, chain])) for chain, state in enumerate(self.states)]
+        return [
+            Lane(state, problem, np.array([self.settings.seed, chain]))
+            for chain, state in enumerate(self.states)
+        ]
 
     def receive(self, records: list[Records] | None, failures: Sequence[np.ndarray]) -> None:
         """Take in a round's results."""
@@ -71,10 +76,23 @@ class Job:
 def _bar(settings: Settings, done: int, shown: bool) -> tqdm:
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
     chains = f"{settings.chains} chain{'s' * (settings.chains > 1)}"
-    return tqdm(total=settings.sweeps, initial=done, desc=chains, unit=" sweeps", disable=not shown, mininterval=interval)
+    return tqdm(
+        total=settings.sweeps,
+        initial=done,
+        desc=chains,
+        unit=" sweeps",
+        disable=not shown,
+        mininterval=interval,
+    )
 
 
-def sample(jobs: Sequence[Job], width: int | None, sharded: bool, progress: bool = False, pause: Callable[[Callable[[], None]], None] | None = None) -> None:
+def sample(
+    jobs: Sequence[Job],
+    width: int | None,
+    sharded: bool,
+    progress: bool = False,
+    pause: Callable[[Callable[[], None]], None] | None = None,
+) -> None:
     """Run jobs that share a setup and settings to their end, or until all have failed.
 
     `pause` is called after each round with a function that brings the jobs' states up to date. They are also up to
@@ -108,7 +126,7 @@ def sample(jobs: Sequence[Job], width: int | None, sharded: bool, progress: bool
 
     try:
         # Interrupts reach the main thread only, and leaving the pool waits for the round in progress.
-        with _bar(settings, done, progress) as bar, ThreadPoolExecutor(1) as pool:
+        with _bar(settings, done, progress) as bar, single_threaded_lapack(), ThreadPoolExecutor(1) as pool:
             while done < settings.sweeps and not all(job.error for job in jobs):
                 pool.submit(one_round).result()
                 bar.set_postfix_str("warm-up" if done < settings.warmup else "sampling", refresh=False)

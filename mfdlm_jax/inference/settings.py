@@ -33,13 +33,21 @@ class Settings:
         checks.one_of(self.init, "init (--init)", ("svd", "random", "map"))
         checks.one_of(self.smoother, "smoother (--smoother)", ("auto", "sequential", "parallel"))
         checks.one_of(self.chain_method, "chain_method", ("auto", "threads", "vectorized"))
-        counts = {"chains": (1, _MOST_CHAINS), "warmup": (0, None), "draws": (1, None), "thin": (1, None), "seed": (0, 2**63 - 1)}
+        counts = {
+            "chains": (1, _MOST_CHAINS),
+            "warmup": (0, None),
+            "draws": (1, None),
+            "thin": (1, None),
+            "seed": (0, 2**63 - 1),
+        }
         for name, (least, most) in counts.items():
             checks.whole(getattr(self, name), f"{name} (--{name})", least, most)
             object.__setattr__(self, name, int(getattr(self, name)))
         checks.whole(self.max_tree_depth, "max_tree_depth", 1, 20)
         if self.sweeps > _MOST_SWEEPS:
-            raise InputError(f"warmup + draws * thin is {self.sweeps:,}, above the limit of {_MOST_SWEEPS:,} sweeps.")
+            raise InputError(
+                f"warmup + draws * thin is {self.sweeps:,}, above the limit of {_MOST_SWEEPS:,} sweeps."
+            )
         if isinstance(self.store, list | tuple | set):
             object.__setattr__(self, "store", sorted(map(str, self.store)))
         else:

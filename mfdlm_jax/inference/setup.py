@@ -44,7 +44,9 @@ class Setup(NamedTuple):
     def first_state(self, rough: Rough, problem: Problem) -> ChainState:
         """`begin`, compiled."""
         once = not self.polish and isinstance(self.sampler, Gibbs)
-        program = cached((self.identity, "begin"), lambda: compile_program(self.begin, rough, problem, once=once))
+        program = cached(
+            (self.identity, "begin"), lambda: compile_program(self.begin, rough, problem, once=once)
+        )
         return program(rough, problem)
 
 
@@ -61,16 +63,23 @@ def check(bound: Bound, settings: Settings) -> Sites:
         Target(bound.model, layout, integrate=True)
     if isinstance(settings.store, list) and (unknown := set(settings.store) - layout.keys()):
         paths = [name for name, site in layout.items() if site.per_time]
-        raise InputError(f"store names {sorted(unknown)}, which the model does not have. Its per-time variables are {paths}.")
+        raise InputError(
+            f"store names {sorted(unknown)}, which the model does not have. Its per-time variables are {paths}."
+        )
     return layout
 
 
 def prepare(bound: Bound, settings: Settings) -> Setup:
     """Choose and configure the sampler. Call it with 64-bit types enabled."""
-    parallel = settings.smoother == "parallel" or (settings.smoother == "auto" and jax.default_backend() != "cpu")
+    parallel = settings.smoother == "parallel" or (
+        settings.smoother == "auto" and jax.default_backend() != "cpu"
+    )
     layout, model = check(bound, settings), bound.model
     described = (fingerprint(model), signature(bound.problem))
-    symmetry = cached(("symmetry", fingerprint(model), signature(bound.problem.frame)), lambda: find_symmetry(model, layout, bound.problem.frame))
+    symmetry = cached(
+        ("symmetry", fingerprint(model), signature(bound.problem.frame)),
+        lambda: find_symmetry(model, layout, bound.problem.frame),
+    )
     exact = settings.method != "paper"
     bound = bound.with_frame(exact=exact, parallel=parallel, exchangeable=exact and symmetry.exchangeable)
     polish, details = settings.init == "map", Any
@@ -79,10 +88,15 @@ def prepare(bound: Bound, settings: Settings) -> Setup:
 
         integrate = can_integrate(model, layout) if settings.integrate is None else settings.integrate
         polish = can_integrate(model, layout) and settings.init != "random"
-        details, sampler = (integrate, settings.warmup, settings.max_tree_depth), Nuts(Target(model, layout, integrate), settings.warmup, settings.max_tree_depth)
+        details, sampler = (
+            (integrate, settings.warmup, settings.max_tree_depth),
+            Nuts(Target(model, layout, integrate), settings.warmup, settings.max_tree_depth),
+        )
     else:
         weakest = int(np.argmin(bound.problem.observations.count.sum((0, 1))))
-        details = cached(("schedule", *described, weakest), lambda: plan_factors(model, bound.problem, weakest))
+        details = cached(
+            ("schedule", *described, weakest), lambda: plan_factors(model, bound.problem, weakest)
+        )
         sampler = Gibbs(model, layout, symmetry, details)
     identity = (*described, settings.method, parallel, polish, details)
     # NumPyro's NUTS keeps its adaptation in a closure that `init` sets, so programs must share one sampler.

@@ -57,10 +57,15 @@ def _principal_curves(filled: np.ndarray, design: np.ndarray, bound: Bound) -> n
     return _orthonormal(np.stack(curves))
 
 
-def _dispersed(loadings: np.ndarray, penalty: np.ndarray, init: str, random: np.random.Generator) -> np.ndarray:
+def _dispersed(
+    loadings: np.ndarray, penalty: np.ndarray, init: str, random: np.random.Generator
+) -> np.ndarray:
     n_sets, _, n_factors = loadings.shape
     if init == "random":
-        turns = [ortho_group.rvs(n_factors, random_state=random) if n_factors > 1 else [[random.choice([-1, 1])]] for _ in loadings]
+        turns = [
+            ortho_group.rvs(n_factors, random_state=random) if n_factors > 1 else [[random.choice([-1, 1])]]
+            for _ in loadings
+        ]
         return loadings @ np.array(turns)
     turn = np.eye(n_factors) + _TURN * random.normal(size=(n_sets, n_factors, n_factors)) / np.sqrt(n_factors)
     tilt = _TILT * random.normal(size=loadings.shape) / np.sqrt(1 + penalty / 100)[:, None]
@@ -87,11 +92,17 @@ def rough_starts(bound: Bound, init: str, seed: int, chains: int, published: boo
         centre = np.asarray(jax.jit(lambda frame: sites.run(model.loadings, frame, sites.feasible)[0])(frame))
     filled, starts = _close_gaps(filled), []
     for chain in range(chains):
-        random, loadings, apart = np.random.default_rng([seed, chain]), centre, init == "random" or not published
+        random, loadings, apart = (
+            np.random.default_rng([seed, chain]),
+            centre,
+            init == "random" or not published,
+        )
         if apart and model.loadings.orthonormal:
             loadings = _dispersed(centre, bound.basis.constants, init, random)
         solvers = np.linalg.pinv(design @ loadings, rtol=1e-8)
-        factors = np.stack([filled[:, :, c] @ solvers[c % len(solvers)].T for c in range(frame.n_outcomes)], axis=2)
+        factors = np.stack(
+            [filled[:, :, c] @ solvers[c % len(solvers)].T for c in range(frame.n_outcomes)], axis=2
+        )
         spread = np.exp(0.3 * apart * random.normal(size=frame.n_outcomes))
         starts.append(Rough(loadings, factors, _noise_sd(bound, loadings, factors) * spread))
     return starts
@@ -105,7 +116,9 @@ def start_values(model: MFDLM, problem: Problem, rough: Rough) -> Params:
         smoothing = (smoothness.rank / smoothness.roughness(rough.loadings)).clip(10 * FLOOR, 1e6)
         smoothing = smoothing * (1 - 1e-3 * np.arange(frame.n_factors)[None] / frame.n_factors)
         if smoothness.prior is not None:
-            central = sites.feasible({"fn": smoothness.prior.expand(smoothing.shape), "kwargs": {"sample_shape": ()}})
+            central = sites.feasible(
+                {"fn": smoothness.prior.expand(smoothing.shape), "kwargs": {"sample_shape": ()}}
+            )
             nudged = central * (1 - 1e-3 * np.arange(frame.n_factors)[None] / frame.n_factors)
             smoothing = jax.numpy.where(smoothness.prior.support(smoothing), smoothing, nudged)
         values["smoothing"] = smoothing if frame.exchangeable else smoothing.sort(1, descending=True)

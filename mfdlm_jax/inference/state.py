@@ -40,7 +40,9 @@ class ChainState(NamedTuple):
 
 def first_state(params: Params, tuning: Any, stats: tuple[str, ...]) -> ChainState:
     zeros = dict.fromkeys(("log_likelihood", *stats), jnp.zeros(()))
-    return ChainState({}, jnp.zeros((), jnp.int32), tuning, zeros, jnp.zeros(2, jnp.int32)).updated(STEPS[0], params)
+    return ChainState({}, jnp.zeros((), jnp.int32), tuning, zeros, jnp.zeros(2, jnp.int32)).updated(
+        STEPS[0], params
+    )
 
 
 def log_likelihood(model: MFDLM, problem: Problem, params: Params) -> Array:

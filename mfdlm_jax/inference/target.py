@@ -39,7 +39,11 @@ class Chart(NamedTuple):
         def step(name: str) -> Array:
             if name == "loading_coefficients":
                 return jnp.einsum("lkab,lak->lbk", self.scale[name], z[name])
-            return projection.times(self.scale[name].mT, z[name]) if name == "factors" else self.scale[name] * z[name]
+            return (
+                projection.times(self.scale[name].mT, z[name])
+                if name == "factors"
+                else self.scale[name] * z[name]
+            )
 
         return {name: origin + step(name) for name, origin in self.origin.items()}
 
@@ -67,7 +71,11 @@ class Target:
     @property
     def names(self) -> list[str]:
         skipped = {*self.held, *["factors"] * self.integrate}
-        return [name for name, site in self.layout.items() if site.latent and not site.discrete and name not in skipped]
+        return [
+            name
+            for name, site in self.layout.items()
+            if site.latent and not site.discrete and name not in skipped
+        ]
 
     def _blocks(self, frame: Frame) -> tuple:
         return self.model.loadings(frame), self.model.noise(frame), self.model.factor_law(frame)
@@ -76,13 +84,17 @@ class Target:
         """Coordinates centred at `params`, in which each site has roughly unit posterior spread."""
         model, (frame, observations) = self.model, problem
         params = params | model.loadings.report(params, frame)
-        origin = sites.unconstrain(self._blocks, frame, params, [name for name in self.names if name != "factors"])
+        origin = sites.unconstrain(
+            self._blocks, frame, params, [name for name in self.names if name != "factors"]
+        )
         known, count, scale = model.layout(frame), frame.n_series * frame.n_times, {}
         for name, value in origin.items():
             site, unit = self.layout[name], known[name].unit if name in known else None
             if site.turns and "outcome" in site.dims:
                 unit = frame.change[:, None]
-            size = 1.0 if site.per_time else 0.3 if name == "smoothing" or "volatility" in name else count**-0.5
+            size = (
+                1.0 if site.per_time else 0.3 if name == "smoothing" or "volatility" in name else count**-0.5
+            )
             scale[name] = jnp.broadcast_to(size * (1.0 if unit is None else unit), value.shape)
         if "noise_sd" in scale:
             scale["noise_sd"] = (2 * observations.count.sum((0, 1))) ** -0.5
@@ -91,10 +103,14 @@ class Target:
         if "loading_coefficients" in origin:
             quadratic = projection.curve_statistics(moments, params["factors"], len(loadings)).quadratic
             smoothing = model.loadings.current(params, frame)["smoothing"]
-            precision = jnp.einsum("lkkab->lkab", quadratic) + as_matrices(smoothing[..., None] * frame.basis[None, None] + 1)
+            precision = jnp.einsum("lkkab->lkab", quadratic) + as_matrices(
+                smoothing[..., None] * frame.basis[None, None] + 1
+            )
             inside = (loadings @ loadings.mT)[:, None]
             outside = np.eye(frame.n_basis)[None, None] - inside
-            scale["loading_coefficients"] = inverse_root(outside @ precision @ outside + inside / _SPAN_SCALE**2)
+            scale["loading_coefficients"] = inverse_root(
+                outside @ precision @ outside + inside / _SPAN_SCALE**2
+            )
         if not self.integrate:
             prior = weights(system, frame.shape) + initial_weights(system, frame.shape)
             seen = projection.evidence(moments, loadings, params["factors"]).precision
@@ -106,7 +122,9 @@ class Target:
         model, frame, free = self.model, problem.frame, chart.unconstrained(z)
         choose = sites.Constrain(free, chart.params)
         (loadings, noise, system), trace = sites.run(self._blocks, frame, choose)
-        params = chart.params | {name: free[name] if name == "factors" else trace[name]["value"] for name in free}
+        params = chart.params | {
+            name: free[name] if name == "factors" else trace[name]["value"] for name in free
+        }
         discrete = [name for name, site in self.layout.items() if site.discrete]
         total = sites.log_probability(trace, skip=discrete) + choose.log_jacobian
         if self.integrate:

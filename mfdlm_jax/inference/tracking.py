@@ -49,7 +49,9 @@ class Tracking:
     def __call__(self, values: dict[str, np.ndarray], chain: int, first: int) -> dict[str, np.ndarray]:
         """The summaries of consecutive draws of one chain, of which the first has the number `first`."""
         draws = range(len(values["factors"]))
-        results = [self._one({name: value[at] for name, value in values.items()}, chain, first + at) for at in draws]
+        results = [
+            self._one({name: value[at] for name, value in values.items()}, chain, first + at) for at in draws
+        ]
         return {name: np.stack([result[name] for result in results]) for name in self.summaries}
 
     def datasets(self, arrays: dict[str, np.ndarray]) -> dict[str, xr.Dataset]:

@@ -50,7 +50,9 @@ def group_bands(system: LinearSystem, shape: tuple[int, ...]) -> list[Array]:
     return bands
 
 
-def outcome_bands(system: LinearSystem, shape: tuple[int, ...], outcomes: tuple[int, ...] | Array) -> list[Array]:
+def outcome_bands(
+    system: LinearSystem, shape: tuple[int, ...], outcomes: tuple[int, ...] | Array
+) -> list[Array]:
     """The bands of each of `outcomes`, given the factors of all other outcomes.
 
     They have axes (series, time, outcome, factor) where the system does not couple factors, being then
@@ -120,12 +122,18 @@ def _merge_times(bands: Sequence[Array]) -> tuple[Array, Array]:
     full = [band if band.ndim == 5 else as_matrices(band) for band in bands]
     full = [jnp.pad(band, [(0, 0), (0, extra), (0, 0), (0, 0), (0, 0)]) for band in full]
     # The padding times are independent standard normals, which change neither draws nor the partition.
-    full[0] += (jnp.arange(n_times + extra) >= n_times)[None, :, None, None, None] * jnp.eye(size)[None, None, None]
+    full[0] += (jnp.arange(n_times + extra) >= n_times)[None, :, None, None, None] * jnp.eye(size)[
+        None, None, None
+    ]
 
     def block(row: int, column: int) -> Array:
         if row < column:
             return block(column, row).mT
-        return full[row - column][:, row::order] if row - column <= order else jnp.zeros_like(full[0][:, ::order])
+        return (
+            full[row - column][:, row::order]
+            if row - column <= order
+            else jnp.zeros_like(full[0][:, ::order])
+        )
 
     steps = range(order)
     diagonal = jnp.block([[block(i, j) for j in steps] for i in steps])

@@ -36,7 +36,9 @@ def inverse_root(precision: Array) -> Array:
     return solve_triangular(factor, jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape), lower=True)
 
 
-def projected_draw(root: Float[Array, "basis basis"], linear: Array, others: Coefficients, noise: Array) -> Array:
+def projected_draw(
+    root: Float[Array, "basis basis"], linear: Array, others: Coefficients, noise: Array
+) -> Array:
     """Draw from N(B linear, B), B = root'root, conditioned on orthogonality to the columns of `others`.
 
     The columns are orthonormal or zero. These are steps (b) to (d) of the appendix, in whitened coordinates.
@@ -88,7 +90,9 @@ def published_update(
         norm = jnp.linalg.norm(draw)
         return _with_column(curves, k, draw / norm), _with_column(norms, k, norm)
 
-    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)((curves, jnp.ones(n_factors)))
+    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)(
+        (curves, jnp.ones(n_factors))
+    )
 
 
 def _radius_law(a: Array, excess: Array, dimension: int) -> tuple[Array, Array]:
@@ -143,9 +147,13 @@ def exact_update(
         gain = 0.5 * (new - old) @ (gradient + new_gradient)
         # Half the sum of two squared normals is exponential: minus the log of a uniform.
         take = (ratio > -0.5 * (noise[k, -2:] ** 2).sum()) | (warming & (gain > 20 + dimension))
-        return _with_column(curves, k, jnp.where(take | jnp.isnan(radius), new, old)), accepted + take / n_factors
+        return _with_column(
+            curves, k, jnp.where(take | jnp.isnan(radius), new, old)
+        ), accepted + take / n_factors
 
-    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)((curves, jnp.zeros(())))
+    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)(
+        (curves, jnp.zeros(()))
+    )
 
 
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:

@@ -59,7 +59,9 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """
     size = math.prod(shape)
     uniform = jax.random.uniform(key, (2, (size + 1) // 2))
-    radius, angle = lax.optimization_barrier((jnp.sqrt(-2 * jnp.log(1 - uniform[0])), jnp.pi * (uniform[1] - 0.5)))
+    radius, angle = lax.optimization_barrier(
+        (jnp.sqrt(-2 * jnp.log(1 - uniform[0])), jnp.pi * (uniform[1] - 0.5))
+    )
     sine, cosine = angle * jnp.polyval(_SINE, angle**2), jnp.polyval(_COSINE, angle**2)
     first = (jnp.arange(2) == 0)[:, None]
     pairs = radius[None] * jnp.where(first, (2 * sine * cosine)[None], (cosine**2 - sine**2)[None])

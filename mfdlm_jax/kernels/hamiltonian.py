@@ -17,28 +17,45 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.curves import inverse_root
 
-#: Above this dimension the metric is diagonal.
-DENSE_LIMIT = 400
+#: At most this many coordinates have a dense metric; warm-up could not estimate more.
+DENSE_LIMIT = 200
 _TARGET_ACCEPTANCE = 0.75
+#: Coordinates are on natural scales, so none needs a curvature below this.
+_FLOOR = 1.0
+_OUTLIER = 4.0
+
+
+class Metric(NamedTuple):
+    """A block-diagonal matrix: dense over the first coordinates, and diagonal over the rest."""
+
+    dense: Float[Array, "n n"]
+    diagonal: Float[Array, " rest"]
+
+    def times(self, vector: Array, transposed: bool = False) -> Array:
+        head, tail = vector[: len(self.dense)], vector[len(self.dense) :]
+        return jnp.concatenate([head @ self.dense if transposed else self.dense @ head, self.diagonal * tail])
 
 
 class Tuning(NamedTuple):
     """The step size and metric, and what is needed to go on adapting them.
 
-    `information` estimates the covariance of the gradient, which is the expected curvature of the target
-    *given* what the other moves hold. `root` is its inverse Cholesky factor. Both are vectors if diagonal.
+    `information` estimates the covariance of the gradient, which is the expected curvature of the target *given*
+    what the other moves hold. `root` is its inverse Cholesky factor.
     """
 
     log_step: Array
-    root: Array
-    information: Array
+    root: Metric
+    information: Metric
     gradient: Array
 
 
-def initial_tuning(dimension: int, information: float) -> Tuning:
+def initial_tuning(n_dense: int, n_diagonal: int, information: float) -> Tuning:
     """A cautious start, from a guess at the curvature."""
-    unit = jnp.eye(dimension) if dimension <= DENSE_LIMIT else jnp.ones(dimension)
-    return Tuning(jnp.log(jnp.array(0.1)), unit / np.sqrt(information), unit * information, jnp.zeros(dimension))
+    root, guess = (
+        Metric(value * jnp.eye(n_dense), jnp.full(n_diagonal, value, float))
+        for value in (information**-0.5, information)
+    )
+    return Tuning(jnp.log(jnp.array(0.1, float)), root, guess, jnp.zeros(n_dense + n_diagonal))
 
 
 def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warmup: ArrayLike) -> Tuning:
@@ -48,19 +65,26 @@ def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warm
     forgotten polynomially. The last sixth of the warm-up tunes the step size alone.
     """
 
-    def learn_metric() -> tuple[Array, Array]:
-        change, weight = (gradient - tuning.gradient) * np.sqrt(0.5), 6 / (sweep + 12.0)
-        if tuning.root.ndim == 1:
-            information = (1 - weight) * tuning.information + weight * change**2
-            return lax.rsqrt(information + 0.1), information
-        information = (1 - weight) * tuning.information + weight * jnp.outer(change, change)
-        trust = sweep / (sweep + 2.0 * len(gradient) + 20)
-        shrunk = trust * information + jnp.diag((1 - trust) * jnp.diagonal(information) + 0.1)
-        return inverse_root(shrunk), information
+    def learn_metric() -> tuple[Metric, Metric]:
+        change, weight, size = (
+            (gradient - tuning.gradient) * np.sqrt(0.5),
+            6 / (sweep + 12.0),
+            len(tuning.root.dense),
+        )
+        # One wild gradient of the first sweeps would otherwise freeze its coordinate for the whole run.
+        limit = _OUTLIER * jnp.sqrt(
+            jnp.concatenate([jnp.diagonal(tuning.information.dense), tuning.information.diagonal]) + _FLOOR
+        )
+        change = jnp.clip(change, -limit, limit)
+        dense = (1 - weight) * tuning.information.dense + weight * jnp.outer(change[:size], change[:size])
+        diagonal = (1 - weight) * tuning.information.diagonal + weight * change[size:] ** 2
+        trust = sweep / (sweep + 2.0 * size + 20)
+        shrunk = trust * dense + jnp.diag((1 - trust) * jnp.diagonal(dense) + _FLOOR)
+        return Metric(inverse_root(shrunk), lax.rsqrt(diagonal + _FLOOR)), Metric(dense, diagonal)
 
     learning = (6 * sweep < 5 * warmup) & jnp.isfinite(gradient).all()
     root, information = lax.cond(learning, learn_metric, lambda: (tuning.root, tuning.information))
-    gain = jnp.where(sweep < warmup, jnp.where(6 * sweep < 5 * warmup, 0.2, 0.05), 0.0)
+    gain = jnp.where(sweep < warmup, jnp.where(6 * sweep < 5 * warmup, 0.2, 0.03), 0.0)
     log_step = jnp.minimum(tuning.log_step + gain * (acceptance - _TARGET_ACCEPTANCE), 0.0)
     return Tuning(log_step, root, information, jnp.where(learning, gradient, tuning.gradient))
 
@@ -114,7 +138,7 @@ def move(
     def leapfrog(carry: tuple[Array, Array, Array], index: Array) -> tuple:
         # The first and last passes kick by half a step and the first does not drift: one compiled gradient.
         rotation, shift, momentum = carry
-        velocity = (index > 0) * step * (root.T @ momentum if root.ndim == 2 else root * momentum)
+        velocity = (index > 0) * step * root.times(momentum, transposed=True)
         generator, translation = split(velocity)
         rotation, shift = rotation @ cayley(generator), shift + translation
 
@@ -124,11 +148,13 @@ def move(
 
         (value, allowed), gradient = jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension))
         kick = jnp.where((index == 0) | (index == n_steps), 0.5, 1.0) * step
-        momentum += kick * (root @ gradient if root.ndim == 2 else root * gradient)
+        momentum += kick * root.times(gradient)
         return (rotation, shift, momentum), (value, allowed, gradient)
 
     momentum = noise[:dimension]
-    (*end, final), (values, allowed, gradients) = lax.scan(leapfrog, (*start, momentum), jnp.arange(n_steps + 1))
+    (*end, final), (values, allowed, gradients) = lax.scan(
+        leapfrog, (*start, momentum), jnp.arange(n_steps + 1)
+    )
     ratio = values[-1] - values[0] + 0.5 * (momentum @ momentum - final @ final)
     ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
     take = allowed[-1] & (ratio > -0.5 * (noise[-2:] ** 2).sum())

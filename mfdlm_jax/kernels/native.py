@@ -50,7 +50,9 @@ def native(function: Function, products: bool = False) -> Function:
     @functools.wraps(function)
     def marked(*arrays: Any) -> Any:
         result = compiled(*arrays)
-        if jax.default_backend() != "cpu" or _marking.get() < (Marking.ALL if products else Marking.ELEMENTWISE):
+        if jax.default_backend() != "cpu" or _marking.get() < (
+            Marking.ALL if products else Marking.ELEMENTWISE
+        ):
             return result
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 

@@ -26,7 +26,9 @@ def mean_statistics(
     """
     width, shape = system.width, factors.shape
     lagged = [delay(covariates[None], lag)[:, :, None, :, None, None] for lag in range(system.order + 1)]
-    design = sum((matrices[:, :, :, None] * x for matrices, x in zip(system.lags, lagged, strict=True)), jnp.zeros(()))
+    design = sum(
+        (matrices[:, :, :, None] * x for matrices, x in zip(system.lags, lagged, strict=True)), jnp.zeros(())
+    )
     design = design.reshape(*design.shape[:3], -1, design.shape[-1])
     precision = grouped(weights(system, shape), width)
     weighted = design * precision[:, :, :, None]
@@ -50,10 +52,10 @@ def ar_coefficients(partial: Float[Array, "lag ..."]) -> Float[Array, "lag ..."]
 def lag_moments(x: Factors, precision: Factors, order: int) -> Float[Array, "lag lag outcome factor"]:
     """Weighted sums of x[t-l] x[t-m] for l and m from 0 to `order`."""
     lagged = [stored(delay(x, lag)) for lag in range(order + 1)]
-    sums = {
-        (i, j): total(precision * lagged[i] * lagged[j]) for i in range(order + 1) for j in range(i + 1)
-    }
-    return jnp.stack([jnp.stack([sums[max(i, j), min(i, j)] for j in range(order + 1)]) for i in range(order + 1)])
+    sums = {(i, j): total(precision * lagged[i] * lagged[j]) for i in range(order + 1) for j in range(i + 1)}
+    return jnp.stack(
+        [jnp.stack([sums[max(i, j), min(i, j)] for j in range(order + 1)]) for i in range(order + 1)]
+    )
 
 
 def partial_statistics(partial: Array, lag: Array, moments: Array) -> tuple[Array, Array]:
@@ -79,7 +81,9 @@ def transition_statistics(x: Factors, precision: Factors, width: int) -> tuple[A
     return jnp.einsum("staig,stjg->agij", weighted, before), jnp.einsum("staig,stag->agi", weighted, now)
 
 
-def coupled_transition_statistics(x: Factors, precision: Float[Array, "group n n"], width: int) -> tuple[Array, Array]:
+def coupled_transition_statistics(
+    x: Factors, precision: Float[Array, "group n n"], width: int
+) -> tuple[Array, Array]:
     """The same for errors with a constant precision matrix, over the free entries of each of its groups."""
     now, before = grouped(x[:, 1:], precision.shape[1]), grouped(x[:, :-1], precision.shape[1])
     rows, columns = free_entries(width, precision.shape[1])

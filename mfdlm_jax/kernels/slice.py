@@ -10,7 +10,9 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 _SHRINKAGES = 100
 
 
-def slice_sample(key: PRNGKeyArray, log_density: Callable[[Array], Array], current: Array, width: ArrayLike) -> Array:
+def slice_sample(
+    key: PRNGKeyArray, log_density: Callable[[Array], Array], current: Array, width: ArrayLike
+) -> Array:
     """Update each element of `current`, whose log density is that element of `log_density(values)`.
 
     A bracket of `width` is laid at random around the current value and shrunk, so a generous width costs only

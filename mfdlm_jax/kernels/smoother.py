@@ -44,20 +44,29 @@ class Smoother:
         return cyclic if self.parallel else tridiagonal
 
     def draw(
-        self, key: PRNGKeyArray, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
+        self,
+        key: PRNGKeyArray,
+        system: LinearSystem,
+        evidence: Evidence,
+        factors: Factors,
+        group: Group = None,
     ) -> Factors:
         """Draw the factors of `group` anew, given the data and the other outcomes' factors."""
         gaussian, shape = _conditional(system, evidence.of(group), score(system, factors), group)
         step = self.solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
         return _moved(factors, bands.unpack(step, shape), group)
 
-    def mean(self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None) -> Factors:
+    def mean(
+        self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
+    ) -> Factors:
         """The factors with those of `group` at their conditional mean."""
         gaussian, shape = _conditional(system, evidence.of(group), score(system, factors), group)
         step = self.solver.draw(gaussian, jnp.zeros_like(gaussian.linear))
         return _moved(factors, bands.unpack(step, shape), group)
 
-    def log_integral(self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None) -> Array:
+    def log_integral(
+        self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
+    ) -> Array:
         """Add the log likelihood at `factors` to this, and the factors of `group` are integrated out.
 
         `evidence` is that of the group alone.
@@ -77,7 +86,9 @@ def _conditional(
         prior = [widen(jnp.moveaxis(band, 2, 4), size) for band in bands.group_bands(system, pull.shape)]
         prior = [jnp.moveaxis(band, 4, 2) for band in prior]
         own = jnp.eye(pull.shape[2])[None, None, :, None, :, None]
-        data = (evidence.precision[:, :, :, :, None] * own).reshape(*evidence.precision.shape[:2], 1, size, size)
+        data = (evidence.precision[:, :, :, :, None] * own).reshape(
+            *evidence.precision.shape[:2], 1, size, size
+        )
         linear = (pull + evidence.score).reshape(*pull.shape[:2], 1, size)
     else:
         prior, data = bands.outcome_bands(system, pull.shape, group), evidence.precision

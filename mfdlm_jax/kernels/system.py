@@ -134,8 +134,12 @@ def log_density_and_score(system: LinearSystem, factors: Factors) -> tuple[Array
     errors = filtered(system.lags, centred)
     pull = stored(weights(system, factors.shape) * errors)
     first = initial_weights(system, factors.shape) * centred
-    log_variance = jnp.where(started(factors.shape[1], order), system.log_variance, 2 * jnp.log(system.initial_sd))
-    value = -0.5 * (total(pull * errors + first * centred + log_variance).sum() + factors.size * np.log(2 * np.pi))
+    log_variance = jnp.where(
+        started(factors.shape[1], order), system.log_variance, 2 * jnp.log(system.initial_sd)
+    )
+    value = -0.5 * (
+        total(pull * errors + first * centred + log_variance).sum() + factors.size * np.log(2 * np.pi)
+    )
     terms = [delay(apply(matrices.swapaxes(2, 3), pull), -lag) for lag, matrices in enumerate(system.lags)]
     return value, stored(-sum(terms, first))
 

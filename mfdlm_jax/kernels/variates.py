@@ -85,7 +85,9 @@ def _reach(slope: Array, curvature: Array) -> Array:
     return 2 / (jnp.abs(slope) + jnp.hypot(slope, jnp.sqrt(2 * curvature)))
 
 
-def truncated_gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+def truncated_gamma(
+    key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike, low: ArrayLike, high: ArrayLike
+) -> Array:
     """Gamma draws restricted to [low, high], by rejection on the log scale, where the density is log-concave."""
     shape, rate, low, high = jnp.broadcast_arrays(shape, rate, low, high)
     peak = jnp.clip(shape / rate, low, high)
@@ -100,13 +102,19 @@ def truncated_gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike, low: A
     return jnp.clip(peak * jnp.exp(offset), low, high)
 
 
-def truncated_normal(key: PRNGKeyArray, mean: ArrayLike, precision: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+def truncated_normal(
+    key: PRNGKeyArray, mean: ArrayLike, precision: ArrayLike, low: ArrayLike, high: ArrayLike
+) -> Array:
     """Normal draws restricted to [low, high]."""
     mean, precision, low, high = jnp.broadcast_arrays(mean, precision, low, high)
     peak = jnp.clip(mean, low, high)
     slope = precision * (mean - peak)
     offset = _log_concave(
-        key, lambda x: x * (slope[None] - 0.5 * precision[None] * x), low - peak, high - peak, _reach(slope, precision)
+        key,
+        lambda x: x * (slope[None] - 0.5 * precision[None] * x),
+        low - peak,
+        high - peak,
+        _reach(slope, precision),
     )
     return jnp.clip(peak + offset, low, high)
 
@@ -133,7 +141,9 @@ def ordered_gamma(
         low, high = jnp.where(ordered, padded[:, 2:], floor), jnp.where(ordered, padded[:, :-2], jnp.inf)
         proposal, take = truncated_gamma(draw_key, shape, rate, low, high), parity == which
         if log_weight is not None:
-            take &= jnp.log(jax.random.uniform(accept_key, values.shape)) < log_weight(proposal) - log_weight(values)
+            take &= jnp.log(jax.random.uniform(accept_key, values.shape)) < log_weight(proposal) - log_weight(
+                values
+            )
         return jnp.where(take, proposal, values)
 
     return lax.fori_loop(0, 2, half, current)
@@ -149,7 +159,9 @@ def inverse_wishart(key: PRNGKeyArray, dof: ArrayLike, scale: Float[Array, "grou
     return root.mT @ root
 
 
-def gaussian(key: PRNGKeyArray, precision: Float[Array, "*batch n n"], linear: Float[Array, "*batch n"]) -> Array:
+def gaussian(
+    key: PRNGKeyArray, precision: Float[Array, "*batch n n"], linear: Float[Array, "*batch n"]
+) -> Array:
     """A draw from the density proportional to exp(-x'Px/2 + g'x)."""
     factor = jnp.linalg.cholesky(precision)
     whitened = solve_triangular(factor, linear[..., None], lower=True)

@@ -19,8 +19,12 @@ from mfdlm_jax.kernels.system import stored, total
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 WEIGHTS = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
-MEANS = np.array([1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65])
-VARIANCES = np.array([0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342])
+MEANS = np.array(
+    [1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65]
+)
+VARIANCES = np.array(
+    [0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342]
+)
 
 
 class Process(NamedTuple):
@@ -41,7 +45,11 @@ class Process(NamedTuple):
         """The path with these shocks: from the stationary law, or continuing from `last`."""
         level, persistence, sd = (part[None] for part in self)
         steps = sd[None] * shocks.swapaxes(0, 1)
-        first = steps[0] / jnp.sqrt(1 - persistence**2) if last is None else steps[0] + persistence * (last - level)
+        first = (
+            steps[0] / jnp.sqrt(1 - persistence**2)
+            if last is None
+            else steps[0] + persistence * (last - level)
+        )
         later = jax.lax.scan(lambda value, step: (persistence * value + step,) * 2, first, steps[1:])[1]
         return level[None] + jnp.concatenate([first[None], later]).swapaxes(0, 1)
 
@@ -78,7 +86,9 @@ def _components(residual: Array, uniform: Array) -> Array:
 
 def draw_components(key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
     """Draw the mixture component of each log squared innovation."""
-    component = stored(_components(*stored(((log_squares - path).ravel(), jax.random.uniform(key, (path.size,))))))
+    component = stored(
+        _components(*stored(((log_squares - path).ravel(), jax.random.uniform(key, (path.size,)))))
+    )
 
     def lookup(table: np.ndarray) -> Array:
         value = jnp.full(component.shape, table[0])
@@ -96,7 +106,9 @@ def _log_ratios(squares: Array, log_squares: Array, paths: Array) -> Array:
 
 def log_correction(squares: Array, log_squares: Array, new: Array, old: Array, observed: Array) -> Array:
     """The Metropolis log ratio (series, ...) that makes a path drawn under the mixture exact."""
-    ratios = stored(_log_ratios(*stored((squares.ravel(), log_squares.ravel(), jnp.stack([new.ravel(), old.ravel()])))))
+    ratios = stored(
+        _log_ratios(*stored((squares.ravel(), log_squares.ravel(), jnp.stack([new.ravel(), old.ravel()]))))
+    )
     return stored(jnp.where(observed, (ratios[0] - ratios[1]).reshape(new.shape), 0.0)).sum(1)
 
 
@@ -109,9 +121,17 @@ def conditional(process: Process, data: Pseudodata) -> Tridiagonal:
     diagonal = data.precision + (1 + neighbours * persistence**2) / sd**2
     lower = jnp.broadcast_to(jnp.where(time > 0, -persistence / sd**2, 0.0), diagonal.shape)
     diagonal, lower, linear = (
-        part.swapaxes(0, 1).reshape(n_times, 1, -1) for part in (diagonal, lower, data.precision * (data.value - level))
+        part.swapaxes(0, 1).reshape(n_times, 1, -1)
+        for part in (diagonal, lower, data.precision * (data.value - level))
     )
     return Tridiagonal(diagonal[:, None], lower, linear[..., None])
+
+
+def log_marginal(process: Process, data: Pseudodata, solver: ModuleType) -> Array:
+    """The log likelihood of the persistence and sd given the pseudodata, with the paths integrated out."""
+    n_series, n_times, *rest = data.value.shape
+    partition = solver.log_partition(conditional(process, data)).reshape(n_series, *rest).sum(0)
+    return partition - process.log_jacobian(n_series, n_times)
 
 
 def draw_path(key: PRNGKeyArray, process: Process, data: Pseudodata, solver: ModuleType) -> Array:
@@ -123,7 +143,12 @@ def draw_path(key: PRNGKeyArray, process: Process, data: Pseudodata, solver: Mod
 
 
 def interweave(
-    key: PRNGKeyArray, process: Process, path: Array, data: Pseudodata, level_prior: tuple[Array, Array], sd_scale: Array
+    key: PRNGKeyArray,
+    process: Process,
+    path: Array,
+    data: Pseudodata,
+    level_prior: tuple[Array, Array],
+    sd_scale: Array,
 ) -> tuple[Process, Array]:
     """Redraw level and sd with (h - level) / sd held: a regression of the pseudodata on that path.
 

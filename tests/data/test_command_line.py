@@ -4,7 +4,7 @@ import sys
 import typer
 from typer.testing import CliRunner
 
-from mfdlm_jax.cli.reading import inspect, load_curves
+from mfdlm_jax.cli.reading import ReadingOptions, inspect
 
 
 def run(*arguments):
@@ -29,7 +29,7 @@ def test_inspect(write):
 def test_names_join_files_and_may_hold_an_equals_sign(write, tmp_path):
     short, long = write("t,1Y\n0,1\n", "us1.csv"), write("t,2Y\n0,2\n", "us2.csv")
     odd = write("t,1Y,2Y\n0,3,4\n", "=1+1.csv")
-    curves = load_curves([f"us={long}", str(odd), f"us={short}", f"a=b={tmp_path}/us*.csv"])
+    curves = ReadingOptions().load([f"us={long}", str(odd), f"us={short}", f"a=b={tmp_path}/us*.csv"])
     assert curves.outcomes == ("us", "=1+1", "a=b")
     assert [values.ravel().tolist() for values in curves.values] == [[1, 2], [3, 4], [1, 2]]
 

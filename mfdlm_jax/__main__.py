@@ -1,0 +1,3 @@
+from mfdlm_jax.cli import main
+
+main()

@@ -1,0 +1,89 @@
+"""`mfdlm fit`."""
+
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
+from mfdlm_jax.cli.options import option, with_groups
+from mfdlm_jax.cli.reading import Files, ReadingOptions
+from mfdlm_jax.errors import ConvergenceWarning, InputError
+
+_INTERRUPTED = 130
+_HEADLINE_VARIABLES = ("gamma", "decay", "noise_sd", "smoothing")
+
+
+@with_groups
+def fit(
+    files: Files,
+    out: Annotated[Path, typer.Option("--out", metavar="FILE", help="Where the fit is stored, as NetCDF.")],
+    model: ModelOptions,
+    sampling: SamplingOptions,
+    reading: ReadingOptions,
+    resume: Annotated[
+        bool, option("--resume", "Continue an interrupted run, or extend a finished one.", "Sampling")
+    ] = False,
+    checkpoint_seconds: Annotated[
+        float, option("--checkpoint-seconds", "How often the run so far is saved.", "Sampling", "S")
+    ] = 60.0,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
+) -> None:
+    """Fit a model to curves, store the fit and print a summary."""
+    from mfdlm_jax.files import check_writable
+
+    check_writable(out)
+    if out.exists() and any(
+        os.path.exists(name) and out.samefile(name)
+        for name in (*files, model.model or "", model.covariates or "")
+    ):
+        raise InputError(f"--out {out} is one of the input files. Choose another name.")
+    data, checkpoint = reading.load(files), out.with_name(out.name + ".checkpoint")
+    source = next((path for path in (checkpoint, out) if path.exists()), None) if resume else None
+    if checkpoint.exists() and not resume:
+        raise InputError(
+            f"{checkpoint} holds an unfinished run. Add --resume to continue it, or delete it to start again."
+        )
+    if resume and source is None:
+        print(f"There is no {checkpoint} to resume, so the run starts from the beginning.", file=sys.stderr)
+
+    from mfdlm_jax.fitting import Checkpoints, run_fit
+    from mfdlm_jax.inference.settings import Settings
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    checkpoints, result = Checkpoints(checkpoint, checkpoint_seconds, final=out), None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The summary gives the verdict.
+        try:
+            result = run_fit(
+                model.build(reading.diff),
+                data,
+                Settings(**sampling.keywords()),
+                None,
+                not quiet,
+                checkpoints,
+                source,
+            )
+        except KeyboardInterrupt:
+            if not checkpoint.exists():
+                raise
+    if result is None or not result.complete:
+        print(
+            f"\nInterrupted. The run so far is in {checkpoint}: repeat the command with --resume.",
+            file=sys.stderr,
+        )
+        raise typer.Exit(_INTERRUPTED)
+    checkpoint.unlink(missing_ok=True)
+    formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
+    table = result.summary([name for name in _HEADLINE_VARIABLES if name in result])
+    print(
+        result,
+        "",
+        table.to_string(float_format="{:.4g}".format, formatters=formats) if len(table) else "",
+        f"\nStored in {out}",
+        sep="\n",
+    )
