@@ -98,7 +98,7 @@ def _conditional(
 
 
 def _moved(factors: Factors, step: Array, group: Group) -> Factors:
-    if group is None or step.shape == factors.shape:
+    if group is None or (isinstance(group, tuple) and group == tuple(range(factors.shape[2]))):
         return factors + step.reshape(factors.shape)
     if isinstance(group, tuple) and group == tuple(range(group[0], group[-1] + 1)):
         before, after = group[0], factors.shape[2] - 1 - group[-1]
