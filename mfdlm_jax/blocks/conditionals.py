@@ -1,4 +1,4 @@
-"""Draws of scalar parameters from their sufficient statistics: conjugate where the prior allows, else by slicing."""
+"""Draws of scalars from their sufficient statistics: conjugate where the prior allows, else by slicing."""
 
 from collections.abc import Callable
 
@@ -60,13 +60,13 @@ def draw_scale(
     """Draw the standard deviation of `count` centred normals from their sum of `squares`."""
     if isinstance(prior, PrecisionGamma):
         return variates.gamma(key, prior.concentration + count / 2, prior.rate + squares / 2) ** -0.5
-    if not isinstance(prior, dist.HalfCauchy | dist.HalfNormal):
+    if not isinstance(prior, dist.HalfCauchy):
         return draw_scalar(key, prior, lambda sd: -count * jnp.log(sd) - 0.5 * squares / sd**2, current, 4.0)
-    # These priors are nearly flat where the likelihood lives, so its own gamma is a close proposal.
-    draw_key, accept_key = generator.split(key)
-    proposal = variates.gamma(draw_key, count / 2, squares / 2) ** -0.5
-    ratio = prior.log_prob(proposal) - prior.log_prob(current) + jnp.log(proposal / current)
-    return jnp.where(accept(accept_key, ratio) | jnp.isnan(proposal), proposal, current)
+    # Under a half-Cauchy the precision is Gamma(1/2, rate) with rate ~ Gamma(1/2, scale^-2).
+    # Both are conjugate, so nothing is refused however far the data lie from the prior or the current value.
+    rate_key, draw_key = generator.split(key)
+    rate = jax.random.exponential(rate_key, current.shape) / (prior.scale**-2.0 + current**-2.0)
+    return variates.gamma(draw_key, (count + 1) / 2, rate + squares / 2) ** -0.5
 
 
 def accept(key: PRNGKeyArray, log_ratio: Array) -> Array:
