@@ -1,4 +1,4 @@
-"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021), and the verdict from them.
+"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021), and their verdict.
 
 The definitions are ArviZ's; computing all values of a variable at once makes them cheap enough for every fit.
 """
@@ -6,7 +6,8 @@ The definitions are ArviZ's; computing all values of a variable at once makes th
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from numpyro.diagnostics import gelman_rubin
+from scipy import fft
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
@@ -28,25 +29,39 @@ def _normal_scores(split: np.ndarray) -> np.ndarray:
     return table[(2 * rankdata(flat, axis=1)).astype(int) - 2].T.reshape(split.shape)
 
 
+def _effective_size(split: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence of the sums of pairs of autocorrelations."""
+    n_chains, length, n_values = split.shape
+    means, padded = split.mean(1), fft.next_fast_len(2 * length, real=True)
+    power = (np.abs(fft.rfft(split - means[:, None], padded, axis=1)) ** 2).mean(0)
+    covariance = fft.irfft(power, padded, axis=0)[: (length - 1) // 2 * 2] / length
+    within, overall = covariance[0] * length / (length - 1), covariance[0] + means.var(0, ddof=1)
+    correlation = 1 - (within - covariance) / overall
+    correlation[0] = 1
+    pairs = correlation[::2] + correlation[1::2]
+    kept = np.logical_and.accumulate(pairs[:-1] > 0)
+    # The even lag of the first pair left out counts once, which steadies the estimate for antithetic chains.
+    stop = kept.sum(0), np.arange(n_values)
+    last = np.where(pairs[stop] >= 0, correlation[::2][stop], np.maximum(correlation[::2][stop], 0))
+    time = 2 * (np.minimum.accumulate(pairs[:-1]) * kept).sum(0) - 1 + last
+    return n_chains * length / np.fmax(time, 1 / np.log10(n_chains * length))
+
+
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For draws (chain, draw, value). Both are NaN with fewer than eight draws."""
-    half = draws.shape[1] // 2
-    if draws.shape[1] < _FEWEST_DRAWS:
-        return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
-    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+    """For draws (chain, draw, value). Both are NaN with fewer than eight draws or any not finite."""
+    half, finite = draws.shape[1] // 2, np.isfinite(draws).all((0, 1))
+    rhat, ess = np.full((2, draws.shape[2]), np.nan)
+    if draws.shape[1] < _FEWEST_DRAWS or not finite.any():
+        return rhat, ess
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])[:, :, finite]
     bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):
-        ess, most = (
-            effective_sample_size(bulk, bias=True),
-            2 * len(draws) * half * np.log10(2 * len(draws) * half),
-        )
-        return np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), np.where(
-            ess > 0, np.minimum(ess, most), most
-        )
+        rhat[finite], ess[finite] = np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), _effective_size(bulk)
+    return rhat, ess
 
 
 def shortest_interval(draws: np.ndarray, probability: float, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The highest posterior density interval of each value: the shortest that holds this share of the draws."""
+    """The highest posterior density interval of each value: the shortest with this share of the draws."""
     ordered = np.sort(np.moveaxis(draws, axis, 0), axis=0)
     inside = min(int(np.floor(probability * len(ordered))), len(ordered) - 1)
     lowest = (ordered[inside:] - ordered[: len(ordered) - inside]).argmin(0)[None]
@@ -104,12 +119,12 @@ def watched(posterior: xr.Dataset) -> dict[str, pd.DataFrame]:
 
 
 def worst(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """For each variable, its largest R-hat and smallest ESS, where that R-hat is, and whether both are good enough."""
+    """Each variable's largest R-hat and smallest ESS, where that R-hat is, and whether both suffice."""
     rows = {}
     for name, table in tables.items():
-        rhat, ess = table["r_hat"].max(), table["ess_bulk"].min()
+        rhat, ess = table["r_hat"].max(skipna=False), table["ess_bulk"].min(skipna=False)
         limits = _LENIENT if any(word in name for word in _STEERING) else _STRICT
-        place = table["r_hat"].idxmax() if np.isfinite(ess) and not np.isnan(rhat) else ""
+        place = table["r_hat"].fillna(np.inf).idxmax() if table["r_hat"].notna().any() else ""
         rows[name] = (rhat, ess, place, bool(rhat <= limits[0] and ess >= limits[1]))
     return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "worst", "ok"])
 
@@ -118,28 +133,38 @@ def verdict(table: pd.DataFrame, method: str, draws: int, divergences: int) -> t
     """Whether the chains have converged, and a paragraph that says so or says what to try."""
     failed = table[~table["ok"]]
     if draws < _FEWEST_DRAWS:
-        text = f"Convergence cannot be judged from {draws} draw{'s' * (draws != 1)} a chain. Take more draws (--draws)."
+        text = (
+            f"Convergence cannot be judged from {draws} draw{'s' * (draws != 1)} a chain. "
+            "Take more draws (--draws)."
+        )
     elif len(failed):
         names = ", ".join(
             f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f})" for name, row in failed.iterrows()
         )
         if failed["r_hat"].max() > 1.2:
             advice = (
-                "The chains disagree. Lengthen the warm-up (--warmup) and look at the traces; if they settle apart, the "
-                "posterior has several modes, which fewer factors, linking all factors or tighter priors often remove."
+                "The chains disagree. Lengthen the warm-up (--warmup) and look at the traces; if they settle "
+                "apart, the posterior has several modes, which fewer factors, linking all factors or "
+                "tighter priors often remove."
             )
         else:
             advice = "Take more draws (--draws, or fit.extend), with --thin to save memory."
         text = f"Not converged: {names}. {advice}"
     elif len(table):
-        text = f"Converged: the largest R-hat is {table['r_hat'].max():.3f} and the smallest ESS {table['ess_bulk'].min():.0f}."
+        text = (
+            f"Converged: the largest R-hat is {table['r_hat'].max():.3f} "
+            f"and the smallest ESS {table['ess_bulk'].min():.0f}."
+        )
     else:
         text = "Converged: every parameter is fixed, so the draws of the factors are independent."
     if divergences:
-        text += f" {divergences} NUTS transitions diverged, so the draws may be biased; compare with method gibbs."
+        text += (
+            f" {divergences} NUTS transitions diverged, so the draws may be biased; "
+            "compare with method gibbs."
+        )
     if method == "paper":
         text += (
-            " The paper's sweep cannot turn the curves inside their span: its results depend on the start and its "
-            "intervals are too narrow, whatever these figures say. Use method gibbs for inference."
+            " The paper's sweep cannot turn the curves inside their span: its results depend on the start "
+            "and its intervals are too narrow, whatever these figures say. Use method gibbs for inference."
         )
     return draws >= _FEWEST_DRAWS and not len(failed) and not divergences, text

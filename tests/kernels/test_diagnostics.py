@@ -1,0 +1,84 @@
+"""R-hat, effective sample size and shortest intervals against ArviZ."""
+
+import arviz as az
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import signal
+
+from mfdlm_jax.inference import diagnostics
+from tests.kernels.reference import close
+
+
+def chains(rng, n_chains, n_draws):
+    """Independent, slow, antithetic, heavy-tailed, tied, shifted and unequally spread draws."""
+    noise, chain = rng.normal(size=(7, n_chains, n_draws)), np.arange(n_chains)[:, None]
+    slow, antithetic = signal.lfilter([1], [1, -0.9], noise[1]), signal.lfilter([1], [1, 0.7], noise[2])
+    kinds = [
+        noise[0],
+        slow,
+        antithetic,
+        noise[3] / noise[0],
+        noise[4].round(),
+        noise[5] + chain,
+        noise[6] * 3.0**chain,
+    ]
+    return np.stack(kinds, axis=2)
+
+
+def by_arviz(function, draws, **options):
+    return function(xr.Dataset({"x": (("chain", "draw", "value"), draws)}), **options)["x"].to_numpy()
+
+
+@pytest.mark.parametrize("size", [(4, 500), (2, 101), (3, 20), (2, 8), (2, 11), (1, 400)])
+def test_rhat_and_ess_are_those_of_arviz(rng, size):
+    draws = chains(rng, *size)
+    rhat, ess = diagnostics.rhat_and_ess(draws)
+    close(ess, by_arviz(az.ess, draws, method="bulk"), rtol=1e-6)
+    if size[0] > 1:
+        close(rhat, by_arviz(az.rhat, draws))
+
+
+def test_one_chain_that_drifts_has_a_large_rhat(rng):
+    rhat, _ = diagnostics.rhat_and_ess(rng.normal(size=(1, 400, 2)) + np.linspace(0, [0, 4], 400))
+    assert rhat[0] < 1.02 < 1.2 < rhat[1]
+
+
+@pytest.mark.parametrize("probability", [0.5, 0.95])
+def test_shortest_interval_is_that_of_arviz(rng, probability):
+    draws = chains(rng, 2, 333)
+    keyword = "hdi_prob" if az.__version__.startswith("0.") else "prob"
+    interval = diagnostics.shortest_interval(draws.reshape(-1, 7).T, probability, axis=1)
+    close(np.stack(interval, axis=1), by_arviz(az.hdi, draws, **{keyword: probability}))
+
+
+def judge(draws):
+    posterior = xr.Dataset({"gamma": (("chain", "draw", "factor"), draws)}, {"factor": [1, 2]})
+    table = diagnostics.worst(diagnostics.watched(posterior))
+    return table, *diagnostics.verdict(table, "gibbs", draws.shape[1], 0)
+
+
+def test_verdict_names_what_has_not_converged(rng):
+    draws = rng.normal(size=(4, 500, 2))
+    assert judge(draws)[1]
+    draws[0, :, 1] += 3
+    table, converged, text = judge(draws)
+    assert not converged
+    assert table.loc["gamma", "worst"] == "gamma[2]"
+    assert "chains disagree" in text
+
+
+def test_chains_stuck_apart_or_too_short_have_not_converged(rng):
+    assert not judge(np.repeat(rng.normal(size=(4, 1, 2)), 500, axis=1))[1]
+    for size in [(1, 1, 2), (2, 7, 2)]:
+        _, converged, text = judge(rng.normal(size=size))
+        assert not converged
+        assert "cannot be judged" in text
+
+
+def test_a_value_with_a_failed_draw_has_not_converged(rng):
+    draws = rng.normal(size=(4, 500, 2))
+    draws[1, 7, 1] = np.nan
+    table, converged, _ = judge(draws)
+    assert not converged
+    assert table.loc["gamma", "worst"] == "gamma[2]"
