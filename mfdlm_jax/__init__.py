@@ -24,6 +24,7 @@ _EXPORTS = {
     "blocks.noise": ("GaussianNoise", "Noise", "VolatileNoise"),
     "blocks.cell_noise": ("CorrelatedNoise", "StudentNoise"),
     "fitting": ("find_map", "fit"),
+    "batch": ("fit_batch",),
     "result": ("Fit", "load"),
     "inference.adapters": ("GibbsAlgorithm", "GibbsKernel"),
 }

@@ -18,11 +18,12 @@ from mfdlm_jax.kernels.native import NO_LIBRARY_FUSION, Marking, marking
 Value = TypeVar("Value")
 
 _CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+#: Programs whose arrays are all smaller than this spend their time compiling, not computing.
+_SMALL_ARRAY = 40_000
 _MOST_KEPT = 96
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
@@ -51,10 +52,19 @@ def _accepted(name: str, value: Any) -> bool:
 def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = False) -> Any:
     """Compile for arguments like these. A program that runs only `once` is not optimised.
 
-    On a CPU, the older code generator compiles the many small loops of a sweep faster and runs them as fast.
-    Options that this version of XLA does not know are left out.
+    On a CPU each chain has a core to itself, so programs start no threads of their own. The older code generator
+    compiles a third faster but vectorises less, which suits small problems. Options that this version of XLA does not
+    know are left out.
     """
-    wanted = NO_LIBRARY_FUSION | _CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if once else {})
+    wanted: dict[str, Any] = NO_LIBRARY_FUSION | _CPU_OPTIONS
+    if (
+        once
+        or max((leaf.size for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "size")), default=0)
+        < _SMALL_ARRAY
+    ):
+        wanted["xla_cpu_use_fusion_emitters"] = False
+    if once:
+        wanted["xla_backend_optimization_level"] = 0
     options = {
         name: value
         for name, value in wanted.items()

@@ -154,9 +154,9 @@ class Block:
         return self._gather(lambda part: part.bends(frame))
 
     def carry(self, old: Params, new: Params, bends: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
-        """Paths moved along with their parameters, from `old` to `new`, and bent.
+        """Paths moved along with their parameters, from `old` to `new`, and by their `bends`.
 
-        With each comes its log density times the Jacobian of the move, up to a constant.
+        With each comes its log density plus the log Jacobian of the move, up to a constant.
         """
         return self._gather(lambda part: part.carry(old, new, bends, frame))
 

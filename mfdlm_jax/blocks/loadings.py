@@ -18,7 +18,7 @@ from mfdlm_jax.blocks.smoothness import CurvePrior, SmoothingPrior, Smoothness
 from mfdlm_jax.components import factor_range
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import curves, generator
+from mfdlm_jax.kernels import curves, generator, sphere
 from mfdlm_jax.kernels.projection import Loadings as Coefficients
 
 _MOST_KNOTS = 200
@@ -176,7 +176,7 @@ class SplineLoadings(Loadings):
             smoothing[..., None] * frame.basis[None, None],
         )
         if frame.exact:
-            update = jax.vmap(lambda *arguments: curves.exact_update(*arguments, warming=frame.warming))
+            update = jax.vmap(lambda *arguments: sphere.exact_update(*arguments, warming=frame.warming))
             return new | {"loading_coefficients": update(keys, loadings, statistics, prior)[0]}
         loadings, norms = jax.vmap(curves.published_update)(keys, loadings, statistics, prior)
         return new | {"loading_coefficients": loadings, "factors": params["factors"] * norms[None, None]}

@@ -16,14 +16,16 @@ from mfdlm_jax.blocks.conditionals import accept, draw_location, draw_scale, log
 from mfdlm_jax.blocks.distributions import StationaryPaths
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.system import stored, total
-from mfdlm_jax.kernels.volatility import Process
+from mfdlm_jax.kernels.volatility import Process, stationary_log_kernel
 
 _NAMES = ("volatility_level", "volatility_persistence", "volatility_sd")
 #: By default the path's stationary standard deviation, not that of its steps, is half-normal with this scale. That
 #: keeps the variance of a factor which the data cannot see from drifting down without bound.
-_STATIONARY_SD = 1.5
+_STATIONARY_SD = 1.0
 #: The default prior of the level, relative to the log of the squared changes of the outcome.
 LEVEL_MEAN, LEVEL_SD = -4.0, 3.0
+#: The information that a barely seen innovation gives on its standardised log variance. The metric adapts upward.
+_WEAK_INFORMATION = 0.01
 
 
 def _stretched(prior: dist.Distribution) -> dist.Distribution:
@@ -112,17 +114,23 @@ class LogVarianceProcess(Block):
     def carry(self, old: Params, new: Params, bends: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
         before, after = self.process(old, frame), self.process(new, frame)
         standard, log_density = (
-            (old[self.path_name] - before.level[None, None]) / before.sd[None, None],
+            stored((old[self.path_name] - before.level[None, None]) / before.sd[None, None]),
             jnp.zeros(()),
         )
         if self.path_name in bends:
-            bend = bends[self.path_name]
-            frequencies = np.pi * np.arange(1, len(bend) + 1) / frame.n_times
-            cosines = np.cos(np.outer(np.arange(frame.n_times) + 0.5, frequencies))
-            standard = stored(standard + (cosines @ bend.reshape(len(bend), -1)).reshape(standard.shape))
-            unit = Process(jnp.zeros_like(before.level), before.persistence, jnp.ones_like(before.sd))
-            log_density = -0.5 * total(stored(unit.shocks(standard)) ** 2).sum()
-        return {self.path_name: (after.level[None, None] + after.sd[None, None] * standard, log_density)}
+            bend, n_times, persistence = bends[self.path_name], frame.n_times, before.persistence[None]
+            frequencies = np.pi * np.arange(1, len(bend) + 1) / n_times
+            cosines = np.sqrt(2 / n_times) * np.cos(np.outer(np.arange(n_times) + 0.5, frequencies))
+            # A cosine is nearly an eigenvector of the path's prior precision, so this is about its posterior sd.
+            spectrum = 1 + persistence * (persistence - 2 * np.cos(frequencies)[:, None, None])
+            change = (
+                cosines @ (bend * (spectrum + _WEAK_INFORMATION) ** -0.5).reshape(len(bend), -1)
+            ).reshape(standard.shape)
+            standard = stored(standard + change)
+            log_density = stationary_log_kernel(standard, before.persistence)
+        return {
+            self.path_name: (stored(after.level[None, None] + after.sd[None, None] * standard), log_density)
+        }
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         path = params[self.path_name]

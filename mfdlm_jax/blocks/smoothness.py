@@ -17,7 +17,7 @@ from numpyro.distributions import Distribution, biject_to, constraints, transfor
 
 from mfdlm_jax.blocks.conditionals import accept, log_prior
 from mfdlm_jax.blocks.distributions import Custom
-from mfdlm_jax.kernels import curves, generator, variates
+from mfdlm_jax.kernels import curves, generator, sphere, variates
 from mfdlm_jax.kernels.hamiltonian import cayley
 from mfdlm_jax.kernels.projection import Loadings
 
@@ -74,7 +74,7 @@ class Smoothness(NamedTuple):
 
         def sweep(state: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
             (loadings, values), keys = state, jax.random.split(key, 4)
-            loadings = jax.vmap(lambda *args: curves.exact_update(*args[:2], nothing, args[2])[0])(
+            loadings = jax.vmap(lambda *args: sphere.exact_update(*args[:2], nothing, args[2])[0])(
                 jax.random.split(keys[0], n_sets), loadings, values[..., None] * self.penalty[None, None]
             )
             # One curve at a time cannot turn inside the span; a turn of neighbours, of any size, can.

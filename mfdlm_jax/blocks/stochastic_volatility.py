@@ -22,7 +22,7 @@ from mfdlm_jax.kernels.volatility import Process, Pseudodata
 _OFFSET = 1e-24
 #: A stochastic variance counts as at least this share of them. Further down the smoother would lose every digit.
 _LEAST_VARIANCE = 1e-11
-_MOST_BENDS = 400
+_TIMES_PER_MODE, _MOST_MODES, _MOST_BENDS = 10, 100, 2400
 #: By default the levels of one factor differ by about this much between outcomes, each on its own scale. So an
 #: outcome that cannot see a factor borrows its size from those that can.
 _CENTRE, _POOLED_SD = "volatility_centre", 1.0
@@ -52,18 +52,17 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         return dist.Normal(params[_CENTRE][None] + 2 * jnp.log(frame.change)[:, None], _POOLED_SD)
 
     def __call__(self, frame: Frame) -> Array:
-        return jnp.maximum(
-            self.sample_path(frame)[1], jnp.log(_LEAST_VARIANCE * frame.change[None, None, :, None] ** 2)
+        path, least = (
+            self.sample_path(frame)[1],
+            jnp.log(_LEAST_VARIANCE * frame.change[None, None, :, None] ** 2),
         )
+        return jnp.where(path > least, path, least)
 
     def bends(self, frame: Frame) -> dict[str, tuple[int, ...]]:
-        # Where a factor is barely seen, it is the slow waves of its log variance that Gibbs steps cannot move.
-        import os
-
+        # The mixture moves the slow waves of a log variance little, least of all where its factor is barely seen,
+        # and the angles between curves can move only together with those waves.
         modes = min(
-            int(os.environ.get("J", 8)),
-            frame.n_times // 30,
-            _MOST_BENDS // (frame.n_outcomes * frame.n_factors),
+            frame.n_times // _TIMES_PER_MODE, _MOST_MODES, _MOST_BENDS // (frame.n_outcomes * frame.n_factors)
         )
         return {self.path_name: (modes, *frame.shape[2:])} if modes and frame.n_series == 1 else {}
 

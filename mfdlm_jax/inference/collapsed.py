@@ -7,9 +7,6 @@ group's factors must be drawn anew straight afterwards.
 """
 
 import math
-
-#: Three steps of the adapted size are about a quarter of a period, which gives nearly independent draws.
-import os
 from dataclasses import dataclass
 
 import jax
@@ -21,13 +18,19 @@ from mfdlm_jax import sites
 from mfdlm_jax.blocks.base import PER_SERIES, Frame, Params
 from mfdlm_jax.blocks.loadings import SplineLoadings
 from mfdlm_jax.kernels import hamiltonian, projection
+from mfdlm_jax.kernels.bands import take_outcomes
 from mfdlm_jax.kernels.hamiltonian import Trajectory, Tuning
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.model import MFDLM, Problem
 from mfdlm_jax.sites import Sites
 
-_LEAPFROG_STEPS = int(os.environ.get("L", 3))
+#: Trajectories have at most this many steps, and fewer while the first half of warm-up is still finding its way.
+_MOST_STEPS, _MOST_EARLY_STEPS = 16, 6
+#: A third of the period of a well-scaled coordinate: a little past independence, which helps the slower ones.
+_DURATION = 2.1
+#: Angles and log variances move together along ridges, where distance gained grows with the length of a trajectory.
+_BENDING_DURATION = 3.6
 #: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
 _MOST_SHIFTED = 300
 
@@ -70,13 +73,17 @@ class CollapsedMove:
 
     def _moved(
         self, params: Params, frame: Frame, identity: Array, rotation: Array, shift: Array
-    ) -> tuple[Params, Array, Params]:
-        """The parameters at a position, the log Jacobian with the curves' prior, and the paths carried along."""
+    ) -> tuple[Params, Array]:
+        """The parameters at a position, and the log Jacobian together with the curves' prior."""
         free, known, offset = self._unconstrained(params, frame), self.model.layout(frame), 0
+
+        def placed(step: Array, site: sites.Site) -> Array:
+            return step if frame.exchangeable else sites.relabel(step, site, identity)
+
         for name, value in free.items():
             step, offset = shift[offset : offset + value.size].reshape(value.shape), offset + value.size
             if name in known:
-                step = sites.relabel(step, self.layout[name], identity) * known[name].unit
+                step = placed(step, self.layout[name]) * known[name].unit
             free[name] = value + step
 
         choose = sites.Constrain(free, params)
@@ -85,12 +92,9 @@ class CollapsedMove:
         bends = {}
         for name, shape in self.model.dynamics.bends(frame).items():
             step, offset = shift[offset : offset + math.prod(shape)].reshape(shape), offset + math.prod(shape)
-            bends[name] = sites.relabel(step, sites.Site(("mode", *PER_SERIES), shape, "", False), identity)
-        paths = self.model.dynamics.carry(params, new, bends, frame)
-        carried, log_weight = (
-            {name: path for name, (path, _) in paths.items()},
-            sum((w for _, w in paths.values()), log_weight),
-        )
+            bends[name] = placed(step, sites.Site(("mode", *PER_SERIES), shape, "", False))
+        for name, (path, log_density) in self.model.dynamics.carry(params, new, bends, frame).items():
+            new[name], log_weight = path, log_weight + log_density
         if isinstance(self.model.loadings, SplineLoadings):
             new |= {
                 name: _turned(value, self.layout[name], rotation)
@@ -99,7 +103,7 @@ class CollapsedMove:
             }
             smoothing, log_prior = self.model.loadings.follow(params, new["loading_coefficients"], frame)
             new, log_weight = new | smoothing, log_weight + log_prior
-        return new | carried, log_weight, carried
+        return new, log_weight
 
     def __call__(
         self,
@@ -115,18 +119,23 @@ class CollapsedMove:
         loadings = model.loadings.replay(params, frame)
         evidence = projection.evidence(moments, loadings, params["factors"]).of(self.group)
 
+        table = loadings.mT[:, None] @ moments.gram @ loadings[:, None]
+        carried = model.dynamics.carry(params, params, {}, frame).keys()
+
         def placed(rotation: Array) -> Array:
+            if frame.exchangeable or not model.loadings.orthonormal:
+                return rotation
             return jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
 
-        def position(rotation: Array, shift: Array) -> tuple[Params, Array, Params]:
+        def position(rotation: Array, shift: Array) -> tuple[Params, Array]:
             return self._moved(params, frame, identity, placed(rotation), shift)
 
         def log_density(rotation: Array, shift: Array) -> tuple[Array, Array]:
-            new, total, carried = position(rotation, shift)
+            new, total = position(rotation, shift)
             system, trace = sites.run(model.factor_law, frame, sites.given(new))
             total += sites.log_probability(trace, skip=carried)
             if model.loadings.orthonormal:
-                seen = _turned_evidence(evidence, placed(rotation), self.group)
+                seen = _turned_evidence(table, moments, evidence.score, placed(rotation), self.group)
             else:
                 moved, trace = sites.run(model.loadings, frame, sites.given(new))
                 seen = projection.evidence(moments, moved, new["factors"]).of(self.group)
@@ -138,7 +147,10 @@ class CollapsedMove:
                 system, seen, new["factors"], self.group
             ), ordered | ~frame.ordered
 
-        trajectory = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, _LEAPFROG_STEPS)
+        duration = _BENDING_DURATION if model.dynamics.bends(frame) else _DURATION
+        most = jnp.where(frame.warming, _MOST_EARLY_STEPS, _MOST_STEPS)
+        n_steps = jnp.clip(jnp.round(duration * jnp.exp(-tuning.log_step)).astype(int), 1, most)
+        trajectory = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps)
         return position(trajectory.rotation, trajectory.shift)[0], trajectory
 
 
@@ -154,11 +166,18 @@ def _turned(value: Array, site: sites.Site, rotation: Array) -> Array:
     return jnp.moveaxis(turned.reshape(rows.shape), 0, axis)
 
 
-def _turned_evidence(evidence: Evidence, rotation: Array, group: tuple[int, ...] | None) -> Evidence:
-    if len(rotation) > 1:
-        rotation = rotation if group is None else rotation[np.array(group)]
-        precision = jnp.einsum("cia,stcij,cjb->stcab", rotation, evidence.precision, rotation)
-    else:
-        flat = evidence.precision.reshape(-1, rotation.size)
-        precision = (flat @ jnp.kron(rotation[0], rotation[0])).reshape(evidence.precision.shape)
-    return Evidence(precision, projection.by_outcome(evidence.score, rotation))
+def _turned_evidence(
+    table: Array, moments: Moments, score: Array, rotation: Array, group: tuple[int, ...] | None
+) -> Evidence:
+    """The evidence on the group when the curves turn; `table` is F'F for each of its outcomes and patterns."""
+
+    def own(array: Array, axis: int) -> Array:
+        return array if group is None or array.shape[axis] == 1 else take_outcomes(array, group, axis)
+
+    rotation = own(rotation, 0)
+    turned = rotation.mT[:, None] @ own(table, 0) @ rotation[:, None]
+    precision = (
+        projection.per_curve(turned, own(moments.pattern, 2), smooth=True)
+        * own(moments.weight, 2)[..., None, None]
+    )
+    return Evidence(precision, projection.by_outcome(score, rotation))

@@ -116,14 +116,14 @@ class Gibbs:
         frame, nuts = problem.frame, self.inner_nuts(params, problem)
         core, bends = self.collapsed.dimensions(params, frame) if frame.exact else (0, 0)
         leftover = nuts.dimension(params, problem)
-        n_sets, size = self.collapsed.rotation_shape(frame)
+        n_sets = self.model.loadings.n_sets(frame)
 
         def tuning(n_dense: int, total: int) -> Tuning | None:
             information = float(frame.n_series * frame.n_times)
             return hamiltonian.initial_tuning(n_dense, total - n_dense, information) if total else None
 
         tunings = GibbsTuning(
-            jnp.broadcast_to(jnp.arange(size), (n_sets, size)),
+            jnp.broadcast_to(jnp.arange(frame.n_factors), (n_sets, frame.n_factors)),
             tuning(min(core, hamiltonian.DENSE_LIMIT), core + bends),
             tuning(leftover * (leftover <= hamiltonian.DENSE_LIMIT), leftover),
         )

@@ -47,6 +47,8 @@ class Job:
         )
 
         def first(rough: Any) -> ChainState:
+            padding = [(0, 0), (0, bound.problem.frame.n_times - rough.factors.shape[1]), (0, 0), (0, 0)]
+            rough = rough._replace(factors=np.pad(rough.factors, padding, mode="reflect"))
             return jax.tree.map(np.asarray, self.setup.first_state(rough, bound.problem))
 
         self.states = in_threads(first, roughs) if self.setup.polish else [first(rough) for rough in roughs]

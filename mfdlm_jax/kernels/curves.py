@@ -1,8 +1,9 @@
-"""The constrained spline update (appendix, step 1), as published and with an exact unit norm.
+"""The constrained spline update (appendix, step 1) as published, and the pieces that the exact one shares.
 
 The basis is orthonormal, so curves are orthonormal exactly when their coefficient vectors are.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,9 +19,6 @@ Coefficients = Float[Array, "basis factor"]
 
 #: The paper's prior precision of the constant and linear terms.
 _DIFFUSE = 1e-8
-#: On the unit sphere a multiple of the identity in the precision changes nothing. In the proposal it keeps
-#: the radius near one in directions that neither the data nor the penalty determine.
-_SHIFT = 2.0
 
 
 class CurveStatistics(NamedTuple):
@@ -36,37 +34,37 @@ def inverse_root(precision: Array) -> Array:
     return solve_triangular(factor, jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape), lower=True)
 
 
-def projected_draw(
-    root: Float[Array, "basis basis"], linear: Array, others: Coefficients, noise: Array
-) -> Array:
-    """Draw from N(B linear, B), B = root'root, conditioned on orthogonality to the columns of `others`.
+def projector(root: Float[Array, "basis basis"], others: Coefficients) -> Callable[[Array, ArrayLike], Array]:
+    """A function of (linear, noise) that draws from N(B linear, B), B = root'root, given orthogonality to `others`.
 
-    The columns are orthonormal or zero. These are steps (b) to (d) of the appendix, in whitened coordinates.
+    The columns of `others` are orthonormal or zero. These are steps (b) to (d) of the appendix, whitened.
     """
-    free = root @ linear + noise
     constraints = root @ others
     gram = constraints.T @ constraints + jnp.diag(1.0 - (others != 0).any(0))
-    multipliers = sweep_inverse(gram[..., None])[0][..., 0] @ (constraints.T @ free)
-    return root.T @ (free - constraints @ multipliers)
+    removed = constraints @ sweep_inverse(gram[..., None])[0][..., 0]
+
+    def draw(linear: Array, noise: ArrayLike) -> Array:
+        free = root @ linear + noise
+        return (free - removed @ (free @ constraints)) @ root
+
+    return draw
 
 
-def _diagonal_blocks(statistics: CurveStatistics, prior: Float[Array, "factor basis"]) -> Array:
+def diagonal_blocks(statistics: CurveStatistics, prior: Float[Array, "factor basis"]) -> Array:
     own = jnp.stack([statistics.quadratic[k, k] for k in range(prior.shape[0])])
     return own + prior[:, :, None] * jnp.eye(prior.shape[1])[None]
 
 
-def _propose(k: Array, curves: Coefficients, root: Array, gradient: Array, noise: Array) -> Array:
-    """The unnormalised draw of curve k. Drawing its change keeps the digits when the data are precise."""
-    others = jnp.where(jnp.arange(curves.shape[1])[None] == k, 0.0, curves)
-    draw = curves[:, k] + projected_draw(root, gradient, others, noise)
-    return draw - others @ (others.T @ draw)
+def other_curves(curves: Coefficients, k: Array) -> Coefficients:
+    """The curves with column k set to zero."""
+    return jnp.where(jnp.arange(curves.shape[1])[None] == k, 0.0, curves)
 
 
-def _with_column(array: Array, k: Array, column: Array) -> Array:
+def with_column(array: Array, k: Array, column: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, column, k, array.ndim - 1)
 
 
-def _data_gradient(statistics: CurveStatistics, k: Array, curves: Coefficients) -> Array:
+def data_gradient(statistics: CurveStatistics, k: Array, curves: Coefficients) -> Array:
     return statistics.linear[k] - curves.T.ravel() @ statistics.quadratic[k].reshape(-1, len(curves))
 
 
@@ -79,80 +77,22 @@ def published_update(
     """
     size, n_factors = curves.shape
     prior = jnp.where(prior == 0, _DIFFUSE, prior)
-    roots = inverse_root(_diagonal_blocks(statistics, prior))
+    roots = inverse_root(diagonal_blocks(statistics, prior))
     noise = generator.normal(key, (n_factors, size + 1))
     order = jnp.argsort(noise[:, -1])
 
     def visit(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (curves, norms), k = carry, order[place]
-        gradient = _data_gradient(statistics, k, curves * norms[None]) - prior[k] * curves[:, k]
-        draw = _propose(k, curves, roots[k], gradient, noise[k, :-1])
+        gradient = data_gradient(statistics, k, curves * norms[None]) - prior[k] * curves[:, k]
+        others = other_curves(curves, k)
+        # Drawing the change of the curve keeps the digits when the data are precise.
+        draw = curves[:, k] + projector(roots[k], others)(gradient, noise[k, :-1])
+        draw -= others @ (draw @ others)
         norm = jnp.linalg.norm(draw)
-        return _with_column(curves, k, draw / norm), _with_column(norms, k, norm)
+        return with_column(curves, k, draw / norm), with_column(norms, k, norm)
 
     return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)(
         (curves, jnp.ones(n_factors))
-    )
-
-
-def _radius_law(a: Array, excess: Array, dimension: int) -> tuple[Array, Array]:
-    """Mode and scale of log r under r^n exp(-a r^2 / 2 + b r), where b = a + excess."""
-    b = a + excess
-    root = jnp.sqrt(b**2 + 4 * a * dimension)
-    mode = jnp.where(b > 0, (b + root) / (2 * a), 2 * dimension / (root - b))
-    return jnp.log(mode), lax.rsqrt(a * mode**2 + dimension)
-
-
-def _log_weight(log_radius: Array, a: Array, excess: Array, dimension: int) -> Array:
-    """Target over proposal for a direction u and a radius, where a = u'Qu and excess = u'(l - Qu)."""
-    mode, scale = _radius_law(a, excess, dimension)
-    stretch = jnp.expm1(log_radius)
-    auxiliary = -0.5 * ((log_radius - mode) / scale) ** 2 - jnp.log(scale)
-    return stretch * (0.5 * a * stretch - excess) - dimension * log_radius + auxiliary
-
-
-def exact_update(
-    key: PRNGKeyArray,
-    curves: Coefficients,
-    statistics: CurveStatistics,
-    prior: Float[Array, "factor basis"],
-    warming: ArrayLike = False,
-) -> tuple[Coefficients, Array]:
-    """Update each curve on the unit sphere orthogonal to the others. Returns them and the share accepted.
-
-    The published draw is the proposal. It has a direction and a radius; the target is given a radius too,
-    log-normal around where the proposal would put it, so that the two densities can be compared. Far from the
-    posterior that ratio refuses even great gains, so while `warming` these are taken regardless.
-    """
-    size, n_factors = curves.shape
-    dimension = size - n_factors + 1
-    prior = prior + _SHIFT
-    precisions = _diagonal_blocks(statistics, prior)
-    roots = inverse_root(precisions)
-    noise = generator.normal(key, (n_factors, size + 3))
-
-    def visit(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        curves, accepted = carry
-        old, precision = curves[:, k], precisions[k]
-        gradient = _data_gradient(statistics, k, curves) - prior[k] * old
-        draw = _propose(k, curves, roots[k], gradient, noise[k, :size])
-        radius = jnp.linalg.norm(draw)
-        new = draw / radius
-        new_gradient = gradient - precision @ (new - old)
-
-        a, excess = old @ precision @ old, old @ gradient
-        mode, scale = _radius_law(a, excess, dimension)
-        ratio = _log_weight(jnp.log(radius), new @ precision @ new, new @ new_gradient, dimension)
-        ratio -= _log_weight(mode + scale * noise[k, size], a, excess, dimension)
-        gain = 0.5 * (new - old) @ (gradient + new_gradient)
-        # Half the sum of two squared normals is exponential: minus the log of a uniform.
-        take = (ratio > -0.5 * (noise[k, -2:] ** 2).sum()) | (warming & (gain > 20 + dimension))
-        return _with_column(
-            curves, k, jnp.where(take | jnp.isnan(radius), new, old)
-        ), accepted + take / n_factors
-
-    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)(
-        (curves, jnp.zeros(()))
     )
 
 

@@ -119,7 +119,7 @@ def move(
     n_sets: int,
     size: int,
     tuning: Tuning,
-    n_steps: int,
+    n_steps: ArrayLike,
 ) -> Trajectory:
     """One trajectory from the identity and zero.
 
@@ -135,28 +135,31 @@ def move(
     def split(vector: Array) -> tuple[Array, Array]:
         return skew(vector[:n_angles].reshape(n_sets, n_angles // n_sets), size), vector[n_angles:]
 
-    def leapfrog(carry: tuple[Array, Array, Array], index: Array) -> tuple:
+    def leapfrog(index: Array, carry: tuple) -> tuple:
         # The first and last passes kick by half a step and the first does not drift: one compiled gradient.
-        rotation, shift, momentum = carry
-        velocity = (index > 0) * step * root.times(momentum, transposed=True)
-        generator, translation = split(velocity)
+        rotation, shift, momentum, first, _ = carry
+        generator, translation = split((index > 0) * step * root.times(momentum, transposed=True))
         rotation, shift = rotation @ cayley(generator), shift + translation
 
         def nearby(vector: Array) -> tuple[Array, Array]:
             generator, translation = split(vector)
             return log_density(rotation + rotation @ generator, shift + translation)
 
-        (value, allowed), gradient = jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension))
-        kick = jnp.where((index == 0) | (index == n_steps), 0.5, 1.0) * step
-        momentum += kick * root.times(gradient)
-        return (rotation, shift, momentum), (value, allowed, gradient)
+        last = jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension))
+        momentum += jnp.where((index == 0) | (index == n_steps), 0.5, 1.0) * step * root.times(last[1])
+        return (
+            rotation,
+            shift,
+            momentum,
+            jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), last, first),
+            last[0],
+        )
 
-    momentum = noise[:dimension]
-    (*end, final), (values, allowed, gradients) = lax.scan(
-        leapfrog, (*start, momentum), jnp.arange(n_steps + 1)
-    )
-    ratio = values[-1] - values[0] + 0.5 * (momentum @ momentum - final @ final)
+    momentum, nothing = noise[:dimension], (jnp.zeros(()), jnp.array(True))
+    carry = (*start, momentum, (nothing, jnp.zeros(dimension)), nothing)
+    *end, final, ((before, _), gradient), (after, allowed) = lax.fori_loop(0, n_steps + 1, leapfrog, carry)
+    ratio = after - before + 0.5 * (momentum @ momentum - final @ final)
     ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
-    take = allowed[-1] & (ratio > -0.5 * (noise[-2:] ** 2).sum())
+    take = allowed & (ratio > -0.5 * (noise[-2:] ** 2).sum())
     rotation, shift = (jnp.where(take, new, old) for new, old in zip(end, start, strict=True))
-    return Trajectory(rotation, shift, jnp.exp(jnp.minimum(ratio, 0.0)), gradients[0])
+    return Trajectory(rotation, shift, jnp.exp(jnp.minimum(ratio, 0.0)), gradient)

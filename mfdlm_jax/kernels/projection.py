@@ -47,12 +47,16 @@ class Moments(NamedTuple):
     weight: PerCurve
 
 
-def per_curve(table: Array, pattern: Array) -> Array:
-    """Look up (outcome, pattern, ...) for each curve."""
+def per_curve(table: Array, pattern: Array, smooth: bool = False) -> Array:
+    """Look up (outcome, pattern, ...) for each curve. Say `smooth` if the table will be differentiated."""
     n_outcomes, n_patterns = table.shape[:2]
     if n_patterns == 1:
         return table[None, None, :, 0]
-    flat = table.reshape(n_outcomes * n_patterns, *table.shape[2:])
+    if smooth and n_patterns <= _FEW_PATTERNS:
+        chosen = jax.nn.one_hot(pattern.reshape(-1, n_outcomes), n_patterns)
+        rows = jnp.einsum("ncp,cpq->ncq", chosen, table.reshape(n_outcomes, n_patterns, -1))
+        return rows.reshape(*pattern.shape, *table.shape[2:])
+    flat = jnp.asarray(table).reshape(n_outcomes * n_patterns, *table.shape[2:])
     return flat.at[pattern + n_patterns * jnp.arange(n_outcomes, dtype=pattern.dtype)[None, None]].get(
         mode="promise_in_bounds"
     )

@@ -170,7 +170,16 @@ def draw(gaussian: Tridiagonal, noise: Float[Array, "time n batch shared"]) -> A
 
 
 def _log_partition(quadratic: Array, pivots: Array) -> Float[Array, " batch"]:
-    return 0.5 * (quadratic.sum((0, 2)) - quadratic.shape[-1] * jnp.log(pivots).sum((0, 1)))
+    # Logarithms are dear, and a product of four pivots cannot overflow.
+    padded = jnp.pad(pivots, [(0, -len(pivots) % 4), (0, 0), (0, 0)], constant_values=1.0).reshape(
+        4, -1, pivots.shape[2]
+    )
+    logs = jnp.log(
+        lax.optimization_barrier(
+            jnp.where(padded.min(0) > 0, padded[0] * padded[1] * padded[2] * padded[3], jnp.nan)
+        )
+    )
+    return 0.5 * (quadratic.sum((0, 2)) - quadratic.shape[-1] * logs.sum(0))
 
 
 @jax.custom_vjp

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.system import stored, total
+from mfdlm_jax.kernels.system import delay, stored, total
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 WEIGHTS = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
@@ -58,6 +58,29 @@ class Process(NamedTuple):
         return n_series * (n_times * jnp.log(self.sd) - 0.5 * jnp.log1p(-(self.persistence**2)))
 
 
+@jax.custom_jvp
+def stationary_log_kernel(standard: Array, persistence: Array) -> Array:
+    """Minus half the squared shocks of paths with level zero and sd one. Only the paths have a derivative."""
+    return _kernel_and_score(standard, persistence)[0]
+
+
+def _kernel_and_score(standard: Array, persistence: Array) -> tuple[Array, Array]:
+    time = jnp.arange(standard.shape[1]).reshape(1, -1, *(1,) * persistence.ndim)
+    neighbours, persistence = (
+        (time < standard.shape[1] - 1).astype(float) - (time == 0),
+        persistence[None, None],
+    )
+    beside = stored(delay(standard, 1)) + stored(delay(standard, -1))
+    score = stored(persistence * beside - (1 + neighbours * persistence**2) * standard)
+    return 0.5 * total(score * standard).sum(), score
+
+
+@stationary_log_kernel.defjvp
+def _kernel_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, score = _kernel_and_score(*primals)
+    return value, (score * tangents[0]).sum()
+
+
 class Pseudodata(NamedTuple):
     """Given the mixture components, `value` is h plus normal noise of `precision`, zero where unobserved."""
 
@@ -65,51 +88,44 @@ class Pseudodata(NamedTuple):
     precision: Array
 
 
-def _densities(residual: Array) -> tuple[list[Array], Array]:
-    """The weighted density of each component, relative to the widest one, and the log of that one.
+def _densities(residual: Array) -> list[Array]:
+    """The weighted density of each component but the last, relative to the last.
 
-    The widest component dominates both tails, so the ratios never overflow. They are in single precision, whose
-    exponential is four times as fast and whose relative error of 1e-6 no number of draws could show.
+    That one is the widest and dominates both tails, so the ratios never overflow. They are in single precision, whose
+    exponential is four times as fast and whose relative error of 1e-5 no number of draws could show.
     """
-    logs = [
-        np.log(weight) - 0.5 * np.log(variance) - (residual - mean) ** 2 * (0.5 / variance)
-        for weight, mean, variance in zip(WEIGHTS, MEANS, VARIANCES, strict=True)
-    ]
-    return [jnp.exp((log - logs[-1]).astype(jnp.float32)) for log in logs[:-1]], logs[-1]
-
-
-def _components(residual: Array, uniform: Array) -> Array:
-    cumulative = list(itertools.accumulate(_densities(residual)[0]))
-    threshold = uniform.astype(jnp.float32) * (cumulative[-1] + 1)
-    return sum(((below < threshold).astype(jnp.int32) for below in cumulative), jnp.zeros((), jnp.int32))
+    square, linear = -0.5 / VARIANCES, MEANS / VARIANCES
+    constant = np.log(WEIGHTS) - 0.5 * np.log(VARIANCES) - 0.5 * MEANS * linear
+    terms = np.float32([part[:-1] - part[-1] for part in (square, linear, constant)]).T
+    single = stored(residual.astype(jnp.float32))
+    return [stored(jnp.exp(jnp.maximum((a * single + b) * single + c, -60))) for a, b, c in terms]
 
 
 def draw_components(key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
     """Draw the mixture component of each log squared innovation."""
-    component = stored(
-        _components(*stored(((log_squares - path).ravel(), jax.random.uniform(key, (path.size,)))))
-    )
+    cumulative = list(itertools.accumulate(_densities((log_squares - path).ravel())))
+    threshold = stored(jax.random.uniform(key, (path.size,), jnp.float32)) * (cumulative[-1] + 1)
+    component = stored(sum((below < threshold).astype(jnp.int32) for below in cumulative))
 
     def lookup(table: np.ndarray) -> Array:
-        value = jnp.full(component.shape, table[0])
-        for index in range(1, len(table)):
-            value = jnp.where(component == index, table[index], value)
-        return stored(value).reshape(path.shape)
+        return stored(jnp.asarray(table).at[component].get(mode="promise_in_bounds")).reshape(path.shape)
 
     return Pseudodata(*stored((log_squares - lookup(MEANS), jnp.where(observed, lookup(1 / VARIANCES), 0.0))))
 
 
-def _log_ratios(squares: Array, log_squares: Array, paths: Array) -> Array:
-    densities, widest = _densities(log_squares[None] - paths)
-    return -0.5 * (paths + squares[None] * jnp.exp(-paths)) - widest - jnp.log(sum(densities, jnp.float32(1)))
-
-
 def log_correction(squares: Array, log_squares: Array, new: Array, old: Array, observed: Array) -> Array:
     """The Metropolis log ratio (series, ...) that makes a path drawn under the mixture exact."""
-    ratios = stored(
-        _log_ratios(*stored((squares.ravel(), log_squares.ravel(), jnp.stack([new.ravel(), old.ravel()]))))
-    )
-    return stored(jnp.where(observed, (ratios[0] - ratios[1]).reshape(new.shape), 0.0)).sum(1)
+
+    def parts(path: Array) -> tuple[Array, Array]:
+        residual = stored(log_squares - path)
+        exact = -0.5 * (path + squares * stored(jnp.exp(-path)))
+        return stored(exact + (residual - MEANS[-1]) ** 2 * (0.5 / VARIANCES[-1])), stored(
+            sum(_densities(residual.ravel()), 1)
+        )
+
+    (new_part, new_mixture), (old_part, old_mixture) = parts(new), parts(old)
+    mixtures = stored(jnp.log(old_mixture / new_mixture)).reshape(new.shape)
+    return stored(jnp.where(observed, new_part - old_part + mixtures, 0.0)).sum(1)
 
 
 def conditional(process: Process, data: Pseudodata) -> Tridiagonal:

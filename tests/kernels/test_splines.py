@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
 from mfdlm_jax.blocks.basis import osullivan, spline_basis
-from mfdlm_jax.kernels import curves
+from mfdlm_jax.kernels import curves, sphere
 from mfdlm_jax.programs import random_key
 from tests.kernels.reference import affine_law, close, largest_z, run
 
@@ -71,7 +71,7 @@ def test_projected_draw_has_the_papers_mean_and_covariance(rng, used):
 
     def law(precision, linear, others):
         root = curves.inverse_root(precision)
-        return affine_law(lambda noise: curves.projected_draw(root, linear, others, noise), 7)
+        return affine_law(lambda noise: curves.projector(root, others)(linear, noise), 7)
 
     mean, covariance = run(law, root @ root.T, linear, others)
     free, constraints = np.linalg.inv(root @ root.T), others[:, np.flatnonzero(used)]
@@ -111,7 +111,7 @@ def least_share_moved(draws):
     return (np.abs(np.diff(draws, axis=1)) > 1e-13).any(2).mean(1).min()
 
 
-@pytest.mark.parametrize("update", [curves.published_update, curves.exact_update])
+@pytest.mark.parametrize("update", [curves.published_update, sphere.exact_update])
 @pytest.mark.parametrize(
     ("tau", "precisions"),
     [(np.linspace(0, 1, 80), [1e-4, 1.0, 1e6]), (np.geomspace(1e-4, 1, 11), [1e-8, 1e-6, 1e-4])],
@@ -123,23 +123,13 @@ def test_every_draw_is_orthonormal(rng, update, tau, precisions):
     assert least_share_moved(draws) > 0, "a curve that never moves is orthonormal for free"
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="The unseen coefficients vary the radius, and normalising then spoils the fit to precise data.",
-)
 def test_exact_update_moves_when_precise_data_leave_coefficients_unseen(rng):
-    draws = spline_chains(rng, curves.exact_update, np.geomspace(1e-4, 1, 11), [1.0, 1e3, 1e6])
+    draws = spline_chains(rng, sphere.exact_update, np.geomspace(1e-4, 1, 11), [1.0, 1e3, 1e6])
     assert least_share_moved(draws) > 0.1
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="The penalty shrinks the proposal far inside the sphere, and normalising then makes it too rough.",
-)
 def test_exact_update_moves_when_strong_smoothing_outweighs_the_data(rng):
-    draws = spline_chains(rng, curves.exact_update, np.linspace(0, 1, 80), [1e-8, 1e-6, 1e-4], [10, 1, 1, 1])
+    draws = spline_chains(rng, sphere.exact_update, np.linspace(0, 1, 80), [1e-8, 1e-6, 1e-4], [10, 1, 1, 1])
     assert least_share_moved(draws) > 0.1
 
 
@@ -161,7 +151,7 @@ def frames(n_factors):
 
 
 @pytest.mark.parametrize("n_factors", [1, 2])
-@pytest.mark.parametrize(("update", "exact"), [(curves.exact_update, True), (curves.published_update, False)])
+@pytest.mark.parametrize(("update", "exact"), [(sphere.exact_update, True), (curves.published_update, False)])
 def test_only_the_exact_update_keeps_the_law_on_the_sphere(rng, update, exact, n_factors):
     phi, factors = rng.normal(size=(3, 3)), rng.normal(size=(3, n_factors))
     quadratic = np.einsum("tj,tk,pa,pb->jkab", factors, factors, phi, phi)

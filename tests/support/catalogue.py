@@ -1,0 +1,249 @@
+"""Every block, in a model with data simulated from known parameters. List a new block here to have it checked.
+
+A case returns the model, its data, and true values of stored variables.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+import mfdlm_jax as mf
+from tests.support.simulators import TAU, autoregression, log_variances, observe, waves
+
+CASES = {}
+#: Cases whose outcomes are drawn one group after another, as those of a large model are.
+CONDITIONAL = {"common_trend", "var_by_outcome"}
+T = 150
+SD = np.array([[1.0, 0.3], [0.8, 0.25]])
+SPLINES = mf.SplineLoadings(2, knots=5)
+
+
+def case(function):
+    CASES[function.__name__] = lambda: function(np.random.default_rng(list(function.__name__.encode())))
+    return function
+
+
+def correlated(random, covariance, n_times=T):
+    """Innovations (time, outcome, factor) from a covariance (factor, outcome, outcome)."""
+    return np.einsum(
+        "kab,tbk->tak",
+        np.linalg.cholesky(covariance),
+        random.normal(size=(n_times, *covariance.shape[1::-1])),
+    )
+
+
+COVARIANCE = np.array([[[1.0, 0.5], [0.5, 0.8]], [[0.09, -0.04], [-0.04, 0.06]]])
+
+
+@case
+def random_walk_in_trials(random):
+    factors = np.cumsum(SD * random.normal(size=(10, 15, 2, 2)), axis=1)
+    model = mf.MFDLM(SPLINES, mf.RandomWalk(), priors="paper")
+    return (
+        model,
+        observe(random, factors, noise=0.3),
+        {"innovation_sd": SD, "noise_sd": 0.3, "loadings": waves()},
+    )
+
+
+@case
+def separate_curves_with_wishart(random):
+    loadings = np.stack([waves(), waves(n_factors=3)[:, ::2]])
+    data = observe(
+        random, np.cumsum(correlated(random, COVARIANCE), axis=0), loadings, noise=0.3, missing=0.2
+    )
+    model = mf.MFDLM(mf.SplineLoadings(2, common=False, knots=6), mf.RandomWalk(volatility=mf.Wishart()))
+    return model, data, {"innovation_covariance": COVARIANCE, "loadings": loadings.transpose(1, 0, 2)}
+
+
+@case
+def ar2_with_student_noise_and_own_priors(random):
+    mean = np.array([[2.0, -1.0], [0.5, 1.0]])
+    factors = mean + autoregression(SD * random.normal(size=(T, 2, 2)), 0.5, -0.3)
+    data = observe(random, factors, noise=0.1 * random.standard_t(4, size=(T, 2, len(TAU))), missing=0.1)
+    dynamics = mf.AR(
+        2,
+        ar=dist.TruncatedNormal(0.0, 0.4, low=-1, high=1),
+        volatility=mf.ConstantVolatility(dist.LogNormal(-0.7, 0.7)),
+    )
+    model = mf.MFDLM(
+        mf.SplineLoadings(2, knots=5, placement="even", smoothing=dist.LogNormal(-3.0, 2.0)),
+        dynamics,
+        mf.StudentNoise(),
+    )
+    return (
+        model,
+        data,
+        {"ar": np.array([0.5, -0.3])[:, None, None], "mean": mean, "noise_sd": 0.1, "noise_dof": 4.0},
+    )
+
+
+@case
+def periodic_var_with_correlated_noise(random):
+    tau = np.arange(16) / 16
+    loadings = np.sqrt(2) * np.column_stack([np.sin(2 * np.pi * tau), np.cos(4 * np.pi * tau)])
+    transition = np.array([[[0.6, 0.3], [0.0, 0.4]], [[0.2, 0.0], [-0.4, 0.5]]])
+    factors = autoregression(
+        correlated(random, COVARIANCE), lambda t, x: np.einsum("kab,bk->ak", transition, x)
+    )
+    errors = random.multivariate_normal(
+        np.zeros(16), 0.01 * np.exp(-np.abs(tau[:, None] - tau) / 0.1), size=(T, 2)
+    )
+    data = observe(random, factors, loadings, errors, tau, missing=0.1)
+    model = mf.MFDLM(
+        mf.SplineLoadings(2, knots=11, period=1.0),
+        mf.VAR(mean=False, volatility=mf.Wishart()),
+        mf.CorrelatedNoise(),
+    )
+    return model, data, {"transition": transition, "noise_sd": 0.1, "noise_length": 0.1, "loadings": loadings}
+
+
+@case
+def full_var_with_volatile_noise(random):
+    transition = np.diag([0.6, 0.3, 0.5, 0.2]) + 0.3 * np.eye(4, k=2)
+    factors = autoregression(
+        SD * random.normal(size=(T, 2, 2)), lambda t, x: (transition @ x.ravel()).reshape(2, 2)
+    )
+    path = log_variances(random, (T, 2), -4.0, 0.8, 0.4)
+    data = observe(random, factors, noise=np.exp(path / 2)[..., None] * random.normal(size=(T, 2, len(TAU))))
+    truth = {
+        "transition": transition,
+        "noise_volatility_level": -4.0,
+        "noise_volatility_sd": 0.4,
+        "noise_volatility_persistence": 0.8,
+    }
+    return mf.MFDLM(SPLINES, mf.VAR("full"), mf.VolatileNoise()), data, truth
+
+
+@case
+def covariates_with_full_covariance(random):
+    covariates = pd.DataFrame(
+        {"price": 50 * random.normal(size=T), "holiday": random.random(T) < 0.2}
+    ).astype(float)
+    coefficients = random.normal(size=(3, 2, 2)) * np.array([2.0, 0.02, 1.0])[:, None, None]
+    design = np.column_stack([np.ones(T), covariates])
+    factors = np.einsum("tj,jck->tck", design, coefficients) + autoregression(
+        correlated(random, COVARIANCE), np.array([0.7, 0.2])
+    )
+    dynamics = mf.VAR("diagonal", mean=False, volatility=mf.Wishart("full", dof=6, sd=[1.0, 0.3]))
+    model = mf.MFDLM(SPLINES, dynamics, regression=mf.Regression(covariates))
+    return model, observe(random, factors), {"coefficients": coefficients, "transition": [0.7, 0.2]}
+
+
+@case
+def common_trend(random):
+    gamma = np.array([[0.8, 0.0], [0.0, 0.0], [-0.5, 0.0]])
+    path = log_variances(random, (T, 3, 2), np.array([-0.5, -3.0]), 0.9, 0.4)
+    errors = autoregression(np.exp(path / 2) * random.normal(size=path.shape), 0.4, 0.2)
+    dynamics = mf.CommonTrend(2, linked=1, reference="b", volatility=mf.StochasticVolatility())
+    truth = {
+        "gamma": gamma,
+        "volatility_level": [-0.5, -3.0],
+        "volatility_sd": 0.4,
+        "ar": np.array([0.4, 0.2])[:, None, None],
+    }
+    return mf.MFDLM(SPLINES, dynamics), observe(random, errors + gamma * errors[:, 1:2], noise=0.15), truth
+
+
+@case
+def var_by_outcome(random):
+    transition = np.stack([0.5 * np.eye(3) + 0.3 * np.eye(3, k=-1), 0.2 * np.eye(3)])
+    factors = autoregression(
+        SD[0] * random.normal(size=(T, 3, 2)), lambda t, x: np.einsum("kab,bk->ak", transition, x)
+    )
+    model = mf.MFDLM(SPLINES, mf.VAR(mean=False, transition=dist.Laplace(0.0, 0.5)))
+    return model, observe(random, factors, noise=0.4), {"transition": transition}
+
+
+@case
+def regime_switching(random):
+    regime = np.zeros((T, 2, 2))
+    regime[:, 1] = np.cumsum(random.random((T, 2)) < 0.08, axis=0) % 2
+    errors = autoregression(np.array([[1.0, 0.4], [0.4, 0.15]]) * random.normal(size=(T, 2, 2)), 0.3)
+    gamma = np.array([[0.0, 0.0], [1.2, -1.0]])
+    truth = {"gamma": gamma, "switch_on": [[0.5], [0.08]], "switch_off": [[0.5], [0.08]]}
+    return (
+        mf.MFDLM(SPLINES, mf.RegimeSwitching()),
+        observe(random, errors + regime * gamma * errors[:, :1]),
+        truth,
+    )
+
+
+@case
+def time_varying_coefficients(random):
+    covariates = pd.DataFrame({"price": random.normal(size=T)})
+    steps = np.array([[0.3, 0.1], [0.25, 0.1], [0.2, 0.08], [0.2, 0.06]])
+    coefficients = np.cumsum(steps * random.normal(size=(T, 4, 2)), axis=0).reshape(T, 2, 2, 2)
+    factors = (
+        coefficients[:, 0]
+        + covariates.to_numpy()[..., None] * coefficients[:, 1]
+        + 0.5 * correlated(random, COVARIANCE)
+    )
+    regression = mf.Regression(covariates, dynamics=mf.RandomWalk())
+    model = mf.MFDLM(SPLINES, mf.AR(0, mean=False, volatility=mf.Wishart()), regression=regression)
+    return (
+        model,
+        observe(random, factors),
+        {"coefficient_innovation_sd": steps, "innovation_covariance": COVARIANCE / 4},
+    )
+
+
+def nelson_siegel_curves(tau, decays):
+    x = np.outer(tau, decays)
+    slope = (1 - np.exp(-x)) / x
+    return np.column_stack([np.ones(len(tau)), slope[:, 0], slope - np.exp(-x)])
+
+
+MATURITIES = np.array([1.0, 3, 6, 12, 24, 36, 60, 84, 120, 240, 360])
+
+
+@case
+def nelson_siegel(random):
+    factors = autoregression(0.5 * random.normal(size=(T, 1, 3)), 0.8)
+    data = observe(random, factors, nelson_siegel_curves(MATURITIES, [0.06]), tau=MATURITIES)
+    dynamics = mf.AR(mean=False, volatility=mf.StochasticVolatility(persistence=0.9, sd=dist.HalfNormal(0.1)))
+    return (
+        mf.MFDLM(mf.NelsonSiegel(), dynamics),
+        data,
+        {"decay": 0.06, "ar": 0.8, "volatility_level": np.log(0.25)},
+    )
+
+
+@case
+def svensson_with_known_transitions(random):
+    known, loadings = 0.8 * np.cos(np.arange(T) / 10), nelson_siegel_curves(MATURITIES, [0.1, 0.01])
+    factors = autoregression(0.5 * random.normal(size=(T, 1, 4)), lambda t, x: known[t] * x)
+    model = mf.MFDLM(mf.Svensson(decay=[0.1, 0.01]), mf.VAR("diagonal", transitions=known, mean=False))
+    return (
+        model,
+        observe(random, factors, loadings, 0.05, MATURITIES),
+        {"innovation_sd": 0.5, "noise_sd": 0.05, "loadings": loadings},
+    )
+
+
+class Seasonal(mf.Dynamics):
+    """Plain NumPyro with no kernel. The fixed drift tells the factors, and their signs, apart."""
+
+    signed = ("amplitude",)
+
+    def __call__(self, frame):
+        with (
+            numpyro.plate("outcome", frame.n_outcomes, dim=-2),
+            numpyro.plate("factor", frame.n_factors, dim=-1),
+        ):
+            amplitude = numpyro.sample("amplitude", dist.Normal(0.0, 2.0))
+            sd = numpyro.sample("sd", dist.HalfNormal(1.0))
+        memory = numpyro.sample("memory", dist.Beta(2.0, 2.0))
+        season = jnp.sin(2 * jnp.pi * jnp.arange(frame.n_times) / 12)[:, None, None]
+        return self.system(frame, ar=[memory], sd=sd, mean=amplitude * season + jnp.array([0.1, 0.0]))
+
+
+@case
+def own_block(random):
+    amplitude = np.array([[2.0, 0.5], [-1.0, 1.0]])
+    season = np.sin(2 * np.pi * np.arange(T) / 12)[:, None, None]
+    factors = amplitude * season + [0.1, 0.0] + autoregression(SD * random.normal(size=(T, 2, 2)), 0.5)
+    model = mf.MFDLM(mf.SplineLoadings(2, knots=[0.2, 0.4, 0.6, 0.8], smoothing=[0.05, 0.005]), Seasonal())
+    return model, observe(random, factors), {"sd": SD, "memory": 0.5}

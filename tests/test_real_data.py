@@ -1,0 +1,84 @@
+"""The paper's table, and convergence on real data. These need MFDLM_DATA."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mfdlm_jax as mf
+from mfdlm_jax.cli.modelling import read_model
+
+MODELS = Path(__file__).parents[1] / "models"
+#: Table 1 of the paper: 95% intervals of the slopes of the BOE, the ECB and the BOC on four factors.
+TABLE = np.array(
+    [
+        [(0.57, 0.67), (0.56, 0.89), (0.27, 0.46), (-0.03, 0.09)],
+        [(0.34, 0.45), (0.11, 0.42), (0.35, 0.52), (0.00, 0.15)],
+        [(0.57, 0.65), (0.47, 0.65), (0.41, 0.58), (0.08, 0.25)],
+    ]
+)
+#: The same slopes from an independent NumPy version of the paper's sweep on these data.
+REPRODUCED = np.array([[0.63, 0.64, 0.38, 0.03], [0.53, 0.36, 0.43, 0.03], [0.62, 0.58, 0.51, 0.13]])
+
+
+@pytest.fixture(scope="module")
+def changes(real_data):
+    return mf.read_curves(
+        [real_data / "yields" / f"{name}.csv" for name in ("fed", "boe", "ecb", "boc")]
+    ).diff()
+
+
+@pytest.fixture(scope="module")
+def published(changes):
+    model = mf.MFDLM(
+        mf.SplineLoadings(6), mf.CommonTrend(linked=4, volatility=mf.StochasticVolatility()), priors="paper"
+    )
+    return mf.fit(model, changes, method="paper", chains=1, warmup=1000, draws=1500, progress=False)
+
+
+@pytest.mark.xdist_group("published")
+def test_the_papers_sweep_reproduces_its_table(published):
+    slopes = published["gamma"].mean(("chain", "draw")).to_numpy()[1:, :4]
+    assert ((TABLE[..., 0] <= slopes) & (slopes <= TABLE[..., 1])).sum() >= 11
+    np.testing.assert_allclose(slopes, REPRODUCED, atol=0.06)
+    assert (published["smoothing"].diff("factor") < 0).all()
+    assert "too narrow" in published.verdict
+
+
+def assert_mixed(fit, *names):
+    table = fit.summary(names)
+    assert table["r_hat"].max() <= 1.01
+    assert table["ess_bulk"].min() >= 400
+
+
+LONG = {"init": "random", "chains": 4, "warmup": 1000, "draws": 4000, "progress": False}
+
+
+@pytest.mark.slow
+def test_the_four_economies_converge_from_random_rotations(changes):
+    fit = mf.fit(read_model(MODELS / "yield_curves.py"), changes, **LONG)
+    assert_mixed(fit, "loadings", "gamma", "noise_sd")
+    assert fit.summary(["volatility_level", "volatility_persistence", "volatility_sd"])["r_hat"].max() <= 1.05
+
+
+@pytest.mark.slow
+def test_electricity_converges_from_random_rotations(real_data):
+    data = mf.read_curves([real_data / "electricity" / f"{name}.csv" for name in ("demand", "temperature")])
+    assert_mixed(mf.fit(mf.MFDLM(mf.SplineLoadings(4), mf.AR()), data, **LONG), "loadings")
+
+
+@pytest.mark.slow
+def test_one_economy_in_levels_converges_from_random_rotations(real_data):
+    data = mf.read_curves(real_data / "yields" / "boe.csv")
+    assert_mixed(mf.fit(mf.MFDLM(mf.SplineLoadings(4), mf.RandomWalk()), data, **LONG), "loadings")
+
+
+@pytest.mark.slow
+def test_demand_with_holidays_and_weekdays_converges(real_data):
+    model = read_model(
+        MODELS / "electricity.py", mf.read_covariates(real_data / "electricity" / "holidays.csv")
+    )
+    fit = mf.fit(model, mf.read_curves(real_data / "electricity" / "demand.csv"), draws=2000, progress=False)
+    assert fit.converged, fit.verdict
+    effect = (fit["coefficients"].sel(covariate="holiday") * fit["loadings"]).sum("factor").sel(tau=12.0)
+    assert (effect < 0).all(), "holidays lower the demand at noon"
