@@ -4,15 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from mfdlm_jax import specification, storage
+from mfdlm_jax.analysis.assessment import Assessment
+from mfdlm_jax.analysis.predictions import Predictions
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import MFDLM
-from mfdlm_jax.posterior import Posterior
 
 
-class Fit(Posterior):
+class Fit(Predictions, Assessment):
     """What `mf.fit` and `mf.load` return. `fit["name"]` gives the labelled draws of a variable."""
 
     def extend(self, draws: int, *, track: Mapping[str, Any] | None = None, progress: bool = True) -> "Fit":

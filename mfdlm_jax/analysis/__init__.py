@@ -1,0 +1,1 @@
+"""What is computed from a fit: curves, bands, forecasts, criteria, residuals and contrasts."""
