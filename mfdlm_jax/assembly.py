@@ -110,8 +110,9 @@ def restore(job: Job, earlier: Fit) -> None:
             "Its draws remain valid; fit again for more."
         )
     job.states = [
-        structure.unflatten(
-            [np.asarray(leaf[chain], like.dtype) for leaf, like in zip(leaves, template, strict=True)]
+        jax.tree.unflatten(
+            structure,
+            [np.asarray(leaf[chain], like.dtype) for leaf, like in zip(leaves, template, strict=True)],
         )
         for chain in range(job.settings.chains)
     ]

@@ -225,9 +225,9 @@ def fit_batch(
                 done[name] = paths.get(name, outcome)
             bar.update(len(outcomes))
     if errors:
-        name, error = next(iter(errors.items()))
+        name, first = next(iter(errors.items()))
         warnings.warn(
-            f"{len(errors)} of {len(named)} data sets failed; see `errors`. {name}: {error}",
+            f"{len(errors)} of {len(named)} data sets failed; see `errors`. {name}: {first}",
             RuntimeWarning,
             stacklevel=2,
         )

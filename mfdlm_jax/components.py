@@ -45,9 +45,9 @@ def fill(data: Curves, extrapolate: bool = True) -> tuple[np.ndarray, np.ndarray
         masks, which = patterns_of(values)
         for index, mask in enumerate(masks):
             if mask.any():
-                rows, points = np.nonzero(which == index), tau[mask]
+                rows, points = which == index, tau[mask]
                 at = grid if extrapolate else np.clip(grid, points[0], points[-1])
-                filled[*rows, outcome] = _natural_spline(points, values[rows][:, mask], at)
+                filled[rows, outcome] = _natural_spline(points, values[rows][:, mask], at)
     return grid, filled
 
 

@@ -75,7 +75,7 @@ def fit(
         store: Which per-time variables are kept at every draw: "all", none ("thinned"), a list of names, or what
             fits a modest budget ("auto"). The others are kept at up to 1,000 evenly spaced draws.
         track: Summaries to compute from every draw while sampling, by name.
-        checkpoint: A file that holds the run so far: written every `checkpoint_seconds`, on an interrupt and at the end.
+        checkpoint: A file for the run so far, written every `checkpoint_seconds`, on an interrupt and at the end.
         resume: Continue from `checkpoint` if it exists. `draws` may be larger than before.
         smoother: "sequential" or "parallel" in time; "auto" is sequential on a CPU only.
         chain_method: "threads", or "vectorized" (vmapped, and sharded over devices); "auto" is threads on a CPU.
@@ -164,7 +164,7 @@ def _sample(
     slots = storage_plan.plan_storage(setup.check(bound, settings), bound, settings)
     if earlier is not None:
         # What was thinned before cannot be kept more densely now.
-        for name in earlier.groups.get("paths", ()):
+        for name in map(str, earlier.groups.get("paths", ())):
             stride = max(slot.stride for slot in slots.values())
             slots[name] = slots[name]._replace(
                 stride=max(stride, int(earlier.groups["paths"].attrs["stride"]))
@@ -202,7 +202,9 @@ def _sample(
     if checkpoints:
         result.save(checkpoints.final if result.complete else checkpoints.path)
     if not result.complete:
-        message = f"Interrupted: the fit has {job.draws.count} of {settings.draws} draws. Extend or resume it for the rest."
+        message = (
+            f"Interrupted: the fit has {job.draws.count} of {settings.draws} draws. Extend or resume it."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     elif not result.converged:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=4)

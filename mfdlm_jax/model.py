@@ -70,16 +70,16 @@ class MFDLM(Block):
                 "Pass mean=False to the dynamics, or intercept=False to the regression."
             )
         if self.regression.dynamics is not None and (
-            getattr(self.dynamics, "order", 0) or hasattr(self.dynamics, "linked")
+            getattr(self.dynamics, "order", 0) > 0 or hasattr(self.dynamics, "linked")
         ):
             raise InputError(
                 "Time-varying coefficients carry the dependence over time, and the factors depart from them by white "
                 "noise (equation 1 of the paper). Pass dynamics=mf.AR(0, mean=False) to the model."
             )
 
-    def __call__(
+    def __call__(  # type: ignore[override]
         self, data: "Curves | Bound | Problem", integrate: bool = False, predict: bool = False
-    ) -> None:  # type: ignore[override]
+    ) -> None:
         """Run the model's NumPyro sites on `data`.
 
         Args:

@@ -147,7 +147,7 @@ class Posterior:
         """The fit as ArviZ's own type: InferenceData before ArviZ 1, and a DataTree from then on."""
         import arviz
 
-        groups = {name: group for name, group in self.groups.items() if name != "sampler_state"}
+        groups: Any = {name: group for name, group in self.groups.items() if name != "sampler_state"}
         groups["observed_data"] = self.data.to_xarray().to_dataset(name="curves")
         return (
             arviz.InferenceData(**groups)
@@ -174,7 +174,8 @@ class Posterior:
         ]
         series = "" if data.series is None else f"{len(data.series)} series of "
         return (
-            f"{' + '.join(blocks)}, {sizes['factor']} factors, on {series}{len(data.time)} times of {', '.join(data.outcomes[:8])}"
+            f"{' + '.join(blocks)}, {sizes['factor']} factors, "
+            f"on {series}{len(data.time)} times of {', '.join(data.outcomes[:8])}"
             f"{', ...' * (len(data.outcomes) > 8)}\nMethod {settings.method}: {sizes['chain']} x {sizes['draw']} draws "
             f"after {settings.warmup} warm-up sweeps, in {self.posterior.attrs['sampling_time']:.1f} s"
         )

@@ -71,8 +71,8 @@ def read(path: FilePath) -> dict[str, xr.Dataset]:
             )
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
-            f"{path} cannot be read as a fit: it is truncated, damaged or not NetCDF ({str(error).splitlines()[0][:120]}). "
-            "Copy it again, or repeat the fit."
+            f"{path} cannot be read as a fit: it is truncated, damaged or not NetCDF "
+            f"({str(error)[:120].strip()}). Copy it again, or repeat the fit."
         ) from None
     if version is None:
         raise InputError(

@@ -131,7 +131,22 @@ def test_the_command_fits_folders_and_reports_a_bad_one(tmp_path, monkeypatch, c
     monkeypatch.setattr(
         sys,
         "argv",
-        "mfdlm batch north broken --model small.py --chains 2 --draws 50 --warmup 50 --out fits".split(),
+        [
+            "mfdlm",
+            "batch",
+            "north",
+            "broken",
+            "--model",
+            "small.py",
+            "--chains",
+            "2",
+            "--draws",
+            "50",
+            "--warmup",
+            "50",
+            "--out",
+            "fits",
+        ],
     )
     monkeypatch.setattr("warnings.showwarning", None)
     with pytest.raises(SystemExit) as stopped:

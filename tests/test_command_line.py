@@ -110,7 +110,9 @@ def test_a_mistake_gets_one_message(folder, arguments, message, monkeypatch, cap
 
 
 def test_help_answers_without_jax():
-    code = "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules)); from mfdlm_jax.cli import main; main()"
+    code = (
+        "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules)); import mfdlm_jax.__main__"
+    )
     printed = subprocess.run(
         [sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True
     ).stdout

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from mfdlm_jax.data import Curves
 
 Params = dict[str, Array]
 #: A hyperparameter as the user gives it: None for the default prior, a fixed value, or a prior.
-Setting = ArrayLike | Distribution | list | tuple | None
+Setting: TypeAlias = ArrayLike | Distribution | list | tuple | None
 
 PER_SERIES = ("outcome", "factor")
 PER_TIME = ("series", "time", "outcome", "factor")
@@ -55,8 +55,8 @@ class Frame:
     basis: Array
     covariates: Float[Array, "time covariate"]
     covariate_size: Float[Array, " covariate"]
-    warming: ArrayLike = False
-    ordered: ArrayLike = True
+    warming: Any = False
+    ordered: Any = True
     n_series: int = _static()
     n_times: int = _static()
     n_outcomes: int = _static()
@@ -99,7 +99,7 @@ class Parameter:
     prior: Any = None
     signed: bool = False
     relative_to: int | None = None
-    unit: ArrayLike | None = None
+    unit: Any = None
 
     @property
     def free(self) -> bool:

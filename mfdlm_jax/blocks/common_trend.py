@@ -109,7 +109,7 @@ class CommonTrend(AR):
 
     def lags(self, values: Params, frame: Frame) -> list[Array]:
         slopes = (values["gamma"] * self.used(frame))[None, None] * self.exposure(values)
-        identity = np.eye(frame.n_outcomes)[None, None, :, :, None]
+        identity = jnp.eye(frame.n_outcomes)[None, None, :, :, None]
         column = identity[:, :, int(self.reference), None]
 
         def errors(lag: int) -> Array:

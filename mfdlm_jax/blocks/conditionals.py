@@ -61,7 +61,7 @@ def draw_scale(
     if isinstance(prior, PrecisionGamma):
         return variates.gamma(key, prior.concentration + count / 2, prior.rate + squares / 2) ** -0.5
     if not isinstance(prior, dist.HalfCauchy):
-        return draw_scalar(key, prior, lambda sd: -count * jnp.log(sd) - 0.5 * squares / sd**2, current, 4.0)
+        return draw_scalar(key, prior, lambda sd: -jnp.log(sd) * count - 0.5 * squares / sd**2, current, 4.0)
     # Under a half-Cauchy the precision is Gamma(1/2, rate) with rate ~ Gamma(1/2, scale^-2).
     # Both are conjugate, so nothing is refused however far the data lie from the prior or the current value.
     rate_key, draw_key = generator.split(key)

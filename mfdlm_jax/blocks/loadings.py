@@ -1,6 +1,7 @@
 """Loading curves: the common interface, and orthonormal penalised splines."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -176,7 +177,7 @@ class SplineLoadings(Loadings):
             smoothing[..., None] * frame.basis[None, None],
         )
         if frame.exact:
-            update = jax.vmap(lambda *arguments: sphere.exact_update(*arguments, warming=frame.warming))
+            update = jax.vmap(partial(sphere.exact_update, warming=frame.warming))
             return new | {"loading_coefficients": update(keys, loadings, statistics, prior)[0]}
         loadings, norms = jax.vmap(curves.published_update)(keys, loadings, statistics, prior)
         return new | {"loading_coefficients": loadings, "factors": params["factors"] * norms[None, None]}

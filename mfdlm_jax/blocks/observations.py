@@ -25,7 +25,7 @@ class Cells(NamedTuple):
     previous: Int[Array, "outcome pattern point"]
     following: Int[Array, "outcome pattern point"]
     gap: Float[Array, "outcome pattern point"]
-    count: PerCurve
+    count: PerCurve  # type: ignore[assignment]
 
 
 def _all_patterns(data: Curves) -> tuple[list[np.ndarray], np.ndarray, int]:
@@ -57,14 +57,14 @@ def project(data: Curves, basis: Basis) -> Projection:
     for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
         design = basis(tau)
         for index, mask in enumerate(masks[outcome]):
-            rows = np.nonzero(pattern[:, :, outcome] == index)
+            rows = pattern[:, :, outcome] == index
             curves = values[rows][:, mask]
             orthonormal, triangle = np.linalg.qr(design[mask])
             inside = curves @ orthonormal
             root[outcome, index, : len(triangle)] = triangle
-            coordinates[*rows, outcome, : len(triangle)] = inside
-            linear[*rows, outcome] = inside @ triangle
-            remainder[*rows, outcome] = ((curves - inside @ orthonormal.T) ** 2).sum(1)
+            coordinates[rows, outcome, : len(triangle)] = inside
+            linear[rows, outcome] = inside @ triangle
+            remainder[rows, outcome] = ((curves - inside @ orthonormal.T) ** 2).sum(1)
     squares = remainder + (coordinates**2).sum(3)
     arrays: Any = (
         root,

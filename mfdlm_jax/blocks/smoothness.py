@@ -74,9 +74,9 @@ class Smoothness(NamedTuple):
 
         def sweep(state: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
             (loadings, values), keys = state, jax.random.split(key, 4)
-            loadings = jax.vmap(lambda *args: sphere.exact_update(*args[:2], nothing, args[2])[0])(
-                jax.random.split(keys[0], n_sets), loadings, values[..., None] * self.penalty[None, None]
-            )
+            loadings = jax.vmap(
+                lambda key, curves, prior: sphere.exact_update(key, curves, nothing, prior)[0]
+            )(jax.random.split(keys[0], n_sets), loadings, values[..., None] * self.penalty[None, None])
             # One curve at a time cannot turn inside the span; a turn of neighbours, of any size, can.
             noise = generator.normal(keys[1], (n_sets + 1, n_factors))
             near = (

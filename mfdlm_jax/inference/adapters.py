@@ -49,7 +49,7 @@ class GibbsAlgorithm:
         self, model: MFDLM, data: Curves, warmup: int = 1000, method: str = "gibbs", init: str = "svd"
     ) -> None:
         checks.one_of(method, "method", ("gibbs", "paper"))
-        if not jax.config.jax_enable_x64:
+        if jnp.result_type(float) != np.float64:
             raise InputError(
                 "The sampler needs 64-bit types. Call numpyro.enable_x64() first, or work under jax.enable_x64(True)."
             )

@@ -50,7 +50,7 @@ def align(
     symmetry: Symmetry,
     design: np.ndarray,
 ) -> None:
-    """Relabel (chain, draw, ...) arrays in place. Each mean curve is positive where it is largest on `design`'s points."""
+    """Relabel (chain, draw, ...) arrays in place. A mean curve is positive where it is largest on `design`."""
     curves = values["loading_coefficients"]
     if "smoothing" not in values or curves.shape[1] == 0:
         return

@@ -7,6 +7,7 @@ posterior of everything else is unchanged.
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -62,10 +63,10 @@ def _pad(problems: list[Problem]) -> list[Problem]:
             name: _grown(array, tuple(shapes[name]), empty if name == "pattern" else 0)
             for name, array in arrays.items()
         }
-        covariates = _grown(np.asarray(frame.covariates), (n_times, frame.covariates.shape[1]))
+        covariates: Any = _grown(np.asarray(frame.covariates), (n_times, frame.covariates.shape[1]))
         padded.append(
             Problem(replace(frame, n_times=n_times, covariates=covariates), type(observations)(**grown))
-        )  # type: ignore[arg-type]
+        )
     return padded
 
 

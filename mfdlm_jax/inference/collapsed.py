@@ -142,7 +142,7 @@ class CollapsedMove:
                 total += sites.log_probability(trace) + projection.log_likelihood_change(
                     moments, loadings, moved, new["factors"]
                 )
-            ordered = (jnp.diff(new["smoothing"]) < 0).all() if "smoothing" in new else True
+            ordered = (jnp.diff(new["smoothing"]) < 0).all() if "smoothing" in new else jnp.array(True)
             return total + smoother.log_integral(
                 system, seen, new["factors"], self.group
             ), ordered | ~frame.ordered

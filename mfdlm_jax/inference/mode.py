@@ -42,7 +42,7 @@ def find_mode(model: MFDLM, layout: Sites, params: Params, problem: Problem) -> 
 
         # One evaluation for each pass, accepted or backtracked, so that the gradient is compiled once.
         def attempt(carry: tuple) -> tuple:
-            count, (vector, value, gradient, params, direction, memory), length = carry
+            count, (vector, value, gradient, _, direction, memory), length = carry
             trial = vector + length * direction
             (new_value, new_params), new_gradient = jax.value_and_grad(loss, has_aux=True)(trial)
             better = (new_value <= value + 1e-4 * length * gradient @ direction) & jnp.isfinite(
@@ -58,7 +58,7 @@ def find_mode(model: MFDLM, layout: Sites, params: Params, problem: Problem) -> 
             return (carry[0] < _STEPS) & (jnp.abs(carry[1][2]).max() > _TOLERANCE) & (carry[2] > 1e-10)
 
         first = (start, jnp.array(jnp.inf), jnp.ones_like(start), chart.params, start, optimiser.init(start))
-        _, value, gradient, params, _, _ = lax.while_loop(unfinished, attempt, (0, first, jnp.ones(())))[1]
+        value, gradient, params = lax.while_loop(unfinished, attempt, (0, first, jnp.ones(())))[1][1:4]
         params |= model.loadings.report(params, problem.frame)
         return params | {"factors": model.redraw_factors(None, params, problem)}, (
             -value,

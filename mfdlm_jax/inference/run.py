@@ -65,9 +65,9 @@ class Job:
         for chain, (step, sweep) in enumerate(failures):
             if step and self.error is None:
                 self.error = SamplingError(
-                    f"Chain {chain} produced a value that is not finite in the step for the {STEPS[step - 1]}, at sweep "
-                    f"{sweep}. Look for curves without noise or with extreme values, and for fixed values or priors far "
-                    "from the scale of the data; or try fewer factors or the default priors."
+                    f"Chain {chain} produced a value that is not finite in the step for the {STEPS[step - 1]}, "
+                    f"at sweep {sweep}. Look for curves without noise or with extreme values, and for fixed values "
+                    "or priors far from the scale of the data; or try fewer factors or the default priors."
                 )
         if records is not None and self.error is None:
             for chain, (values, _) in enumerate(records if self.tracking is not None else ()):

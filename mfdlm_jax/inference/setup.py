@@ -82,7 +82,9 @@ def prepare(bound: Bound, settings: Settings) -> Setup:
     )
     exact = settings.method != "paper"
     bound = bound.with_frame(exact=exact, parallel=parallel, exchangeable=exact and symmetry.exchangeable)
-    polish, details = settings.init == "map", Any
+    polish = settings.init == "map"
+    details: Any
+    sampler: Sampler
     if settings.method == "nuts":
         from mfdlm_jax.inference.nuts import Nuts
 

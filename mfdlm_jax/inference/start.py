@@ -50,8 +50,7 @@ def _principal_curves(filled: np.ndarray, design: np.ndarray, bound: Bound) -> n
     curves = []
     for part in sets:
         rows = components.stacked(part)
-        rows = np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
-        vectors = np.linalg.svd(rows)[2][: frame.n_factors].T
+        vectors = np.linalg.svd(rows, full_matrices=len(rows) < frame.n_factors)[2][: frame.n_factors].T
         target = np.vstack([vectors, np.zeros((len(ridge), frame.n_factors))])
         curves.append(np.linalg.lstsq(np.vstack([design, ridge]), target)[0])
     return _orthonormal(np.stack(curves))

@@ -54,7 +54,7 @@ def can_integrate(model: MFDLM, layout: Sites) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The posterior of the continuous sites but those `held`: the factors integrated out or not, the rest summed out."""
+    """The posterior of the continuous sites but those `held`. Discrete sites are summed out."""
 
     model: MFDLM
     layout: Sites

@@ -40,7 +40,7 @@ SPLITMIX = jax.extend.random.define_prng_impl(
     split=lambda key, shape: _as_key(_stream(key, shape)),
     random_bits=lambda key, width, shape: _stream(key, shape).astype(f"uint{width}"),
     fold_in=lambda key, data: _as_key(
-        _mix(lax.bitcast_convert_type(key, np.uint64) ^ _mix(~data.astype(np.uint64)))
+        _mix(lax.bitcast_convert_type(key, np.uint64) ^ _mix(~jnp.asarray(data, np.uint64)))
     ),
     name="splitmix64",
     tag="mix",

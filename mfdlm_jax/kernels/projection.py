@@ -35,7 +35,7 @@ class Projection(NamedTuple):
     remainder: PerCurve
     gram: Float[Array, "outcome pattern basis basis"]
     squares: PerCurve
-    count: PerCurve
+    count: PerCurve  # type: ignore[assignment]
 
 
 class Moments(NamedTuple):

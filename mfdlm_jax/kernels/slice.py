@@ -37,5 +37,12 @@ def slice_sample(
             done | accepted,
         )
 
-    start = (jnp.zeros((), jnp.uint32), current, current, current, current, jnp.zeros(current.shape, bool))
+    start: tuple[Array, ...] = (
+        jnp.zeros((), jnp.uint32),
+        current,
+        current,
+        current,
+        current,
+        jnp.zeros(current.shape, bool),
+    )
     return lax.while_loop(lambda carry: (carry[0] < _SHRINKAGES) & ~carry[5].all(), attempt, start)[4]

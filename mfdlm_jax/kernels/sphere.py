@@ -78,7 +78,7 @@ def _independent_step(
 def _tangent_step(
     old: Array, gradient: Array, precision: Array, solve: Callable[[Array, ArrayLike], Array], noise: Array
 ) -> Array:
-    """A Langevin step in the tangent plane, returned to the sphere along Q^-1 u (Zappa, Holmes-Cerfon and Goodman 2018).
+    """A Langevin step in the tangent plane, returned to the sphere along Q^-1 u.
 
     That is the direction in which the density changes least, so this moves where normalising cannot: when precise
     data leave some coefficients unseen. The return is always reversible on a sphere.

@@ -113,8 +113,9 @@ def _filter(gaussian: Tridiagonal, noise: Array | None) -> _Filtered:
 
     zeros = jnp.zeros_like(gaussian.linear[0])
     start = (jnp.zeros_like(gaussian.diagonal[0]), zeros, zeros)
-    (_, _, quadratic), (covariance, value, pivots) = lax.scan(step, start, (gaussian, noise))
-    return _Filtered(covariance, value, pivots, quadratic)
+    steps: tuple[Array, Array, Array]
+    (_, _, quadratic), steps = lax.scan(step, start, (gaussian, noise))
+    return _Filtered(*steps, quadratic)
 
 
 def _substitute_back(filtered: _Filtered, lower: Array) -> Array:

@@ -96,7 +96,7 @@ def _densities(residual: Array) -> list[Array]:
     """
     square, linear = -0.5 / VARIANCES, MEANS / VARIANCES
     constant = np.log(WEIGHTS) - 0.5 * np.log(VARIANCES) - 0.5 * MEANS * linear
-    terms = np.float32([part[:-1] - part[-1] for part in (square, linear, constant)]).T
+    terms = np.array([part[:-1] - part[-1] for part in (square, linear, constant)], np.float32).T
     single = stored(residual.astype(jnp.float32))
     return [stored(jnp.exp(jnp.maximum((a * single + b) * single + c, -60))) for a, b, c in terms]
 

@@ -51,7 +51,8 @@ def test_numpyro_runs_chains_in_parallel():
 import jax, numpyro, mfdlm_jax as mf
 numpyro.set_host_device_count(2), numpyro.enable_x64()
 from tests.support.simulators import small_data, small_model
-mcmc = numpyro.infer.MCMC(mf.GibbsKernel(small_model(), small_data()), num_warmup=100, num_samples=100, num_chains=2, chain_method="parallel", progress_bar=False)
+kernel = mf.GibbsKernel(small_model(), small_data())
+mcmc = numpyro.infer.MCMC(kernel, num_warmup=100, num_samples=100, num_chains=2, chain_method="parallel")
 mcmc.run(jax.random.key(0))
 noise = mcmc.get_samples(group_by_chain=True)["noise_sd"]
 assert jax.local_device_count() == 2 and (noise[0] != noise[1]).all() and abs(noise.mean() - 0.1) < 0.01

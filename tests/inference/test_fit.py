@@ -191,7 +191,8 @@ def test_importing_and_fitting_change_no_global_setting(fit):
     assert not jax.config.jax_enable_x64
     code = (
         "import sys, mfdlm_jax as mf; assert 'jax' not in sys.modules\n"
-        "[getattr(mf, name) for name in mf.__all__]; mf.MFDLM(dynamics=mf.CommonTrend(volatility=mf.StochasticVolatility()))\n"
+        "[getattr(mf, name) for name in mf.__all__]\n"
+        "mf.MFDLM(dynamics=mf.CommonTrend(volatility=mf.StochasticVolatility()))\n"
         "import jax; from jax._src import xla_bridge\n"
         "assert not jax.config.jax_enable_x64 and not xla_bridge.backends_are_initialized()"
     )
