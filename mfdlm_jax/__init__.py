@@ -26,6 +26,7 @@ _EXPORTS = {
     "fitting": ("find_map", "fit"),
     "batch": ("fit_batch",),
     "result": ("Fit", "load"),
+    "analysis.bands": ("band",),
     "inference.adapters": ("GibbsAlgorithm", "GibbsKernel"),
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
