@@ -25,6 +25,7 @@ _EXPORTS = {
     "blocks.cell_noise": ("CorrelatedNoise", "StudentNoise"),
     "fitting": ("find_map", "fit"),
     "batch": ("fit_batch",),
+    "analysis.comparison": ("compare",),
     "result": ("Fit", "load"),
     "analysis.bands": ("band",),
     "inference.adapters": ("GibbsAlgorithm", "GibbsKernel"),

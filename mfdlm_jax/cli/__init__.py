@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from mfdlm_jax.cli import batch, fit, reading
+from mfdlm_jax.cli import batch, compare, fit, reading, report
 from mfdlm_jax.errors import InputError, SamplingError
 
 app = typer.Typer(
@@ -20,6 +20,8 @@ app = typer.Typer(
 app.command()(fit.fit)
 app.command()(reading.inspect)
 app.command()(batch.batch)
+app.command()(compare.compare)
+app.command()(report.report)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

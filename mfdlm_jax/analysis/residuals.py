@@ -1,0 +1,56 @@
+"""Standardised residuals of the dynamics, and the probabilities of outliers (section 4.1.3 of the paper)."""
+
+from collections.abc import Sequence
+from numbers import Real
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from scipy.stats import chi2
+
+from mfdlm_jax import labelling
+from mfdlm_jax.analysis.per_draw import per_draw
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.kernels.system import Factors, innovations, started
+from mfdlm_jax.model import MFDLM, Problem
+from mfdlm_jax.posterior import Posterior
+
+
+def _standardised(model: MFDLM, params: Params, problem: Problem) -> Factors:
+    system = model.system(params, problem.frame)
+    values = innovations(system, params["factors"]) * jnp.exp(-0.5 * system.log_variance)
+    return jnp.where(started(problem.frame.n_times, system.order), values, jnp.nan)
+
+
+def residuals(fit: Posterior, draws: int) -> xr.DataArray:
+    """See `Fit.residuals`."""
+    checks.whole(draws, "draws", 1)
+    states, chains, kept = fit._states(draws)
+    site = fit._layout["factors"]
+    values = per_draw(_standardised, fit, states).reshape(len(chains), len(kept), *site.shape)
+    leading = {"chain": chains, "draw": kept}
+    return labelling.to_dataset({"residuals": values}, {"residuals": site}, fit._bound, leading)["residuals"]
+
+
+def outliers(fit: Posterior, level: float, factors: Sequence[int] | None, draws: int) -> xr.Dataset:
+    """See `Fit.outliers`."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
+    known = fit.posterior["factor"].to_numpy().tolist()
+    chosen = known if factors is None else list(dict.fromkeys(np.ravel(factors).tolist()))
+    if not chosen or any(factor not in known for factor in chosen):
+        raise InputError(f"factors must be some of the fit's factors {known}; got {factors!r}.")
+    squares = residuals(fit, draws).sel(factor=chosen) ** 2
+
+    def share_above(values: xr.DataArray, dof: int) -> xr.DataArray:
+        return (values > chi2.ppf(level, dof)).where(values.notnull()).mean(("chain", "draw"), skipna=False)
+
+    return xr.Dataset(
+        {
+            "by_factor": share_above(squares, 1),
+            "aggregate": share_above(squares.sum("factor", skipna=False), len(chosen)),
+        },
+        attrs={"level": level},
+    )

@@ -1,0 +1,94 @@
+"""`mfdlm compare`."""
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
+from mfdlm_jax.cli.options import option, with_groups
+from mfdlm_jax.cli.reading import ReadingOptions
+from mfdlm_jax.errors import ConvergenceWarning, InputError
+
+
+@dataclass
+class _Candidates(ModelOptions):
+    factors: Annotated[  # type: ignore[assignment]
+        str | None,
+        option(
+            "--factors",
+            "The numbers to try, as 2,4,6 or 2-6; by default from the SVD.",
+            "Model",
+            "LIST",
+            False,
+        ),
+    ] = None
+
+
+def _numbers(text: str) -> list[int]:
+    numbers: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,3})\s*(?:-\s*(\d{1,3})\s*)?", part)
+        if match is None or int(match[2] or match[1]) < int(match[1]):
+            raise InputError(
+                f"--factors takes numbers and rising ranges, such as 2,4,6 or 2-6; got {text!r}."
+            )
+        numbers += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return numbers
+
+
+@with_groups
+def compare(
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE...", help="Data files, as for `mfdlm fit`; or stored fits, ending in .nc."
+        ),
+    ],
+    model: _Candidates,
+    sampling: SamplingOptions,
+    reading: ReadingOptions,
+    criteria: Annotated[
+        str, typer.Option("--criteria", metavar="LIST", help="Which criteria to compute.")
+    ] = "dic,loo,marginal_likelihood",
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="Write the table as CSV too.")
+    ] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
+) -> None:
+    """Compare numbers of factors, or stored fits, by DIC, leave-one-out and marginal likelihood."""
+    import mfdlm_jax as mf
+    from mfdlm_jax.data import write_csv
+    from mfdlm_jax.files import check_writable
+
+    if out is not None:
+        check_writable(out)
+        inputs = (*files, *(name.partition("=")[2] for name in files), model.model, model.covariates)
+        if out.exists() and any(name and Path(name).exists() and out.samefile(name) for name in inputs):
+            raise InputError(f"--out {out} is one of the input files. Choose another name.")
+    wanted, stored = re.findall(r"\w+", criteria.replace("-", "_")), [name.endswith(".nc") for name in files]
+    if not any(stored):
+        numbers = None if model.factors is None else _numbers(model.factors)
+        data, base = reading.load(files), replace(model, factors=None).build(reading.diff)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The table has a column for it.
+            table = mf.compare(
+                base, data, numbers, criteria=wanted, progress=not quiet, **sampling.keywords()
+            )
+    elif all(stored) and (model, sampling, reading) == (_Candidates(), SamplingOptions(), ReadingOptions()):
+        table = mf.compare({name: mf.load(name) for name in files}, criteria=wanted)
+    else:
+        raise InputError(
+            "Stored fits are compared as they are. Leave out data files and the options of a fit."
+        )
+    print(table.reset_index().to_string(index=False, float_format="{:.1f}".format, na_rep="-"))
+    for column, best in (("dic", "idxmin"), ("elpd", "idxmax"), ("log_marginal_likelihood", "idxmax")):
+        if column in table and table[column].count() > 1:
+            print(f"Best by {column}: {table[column].agg(best)}")
+    for note in table.attrs["notes"]:
+        print(f"Note: {note}")
+    if out is not None:
+        write_csv(table, out)

@@ -1,0 +1,32 @@
+"""`mfdlm report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mfdlm_jax.cli.modelling import ModelFile, read_model
+from mfdlm_jax.errors import InputError
+
+
+def report(
+    fit: Annotated[Path, typer.Argument(metavar="FIT", help="A fit stored by `mfdlm fit`.")],
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="FILE", help="The page; by default FIT with the ending .html."),
+    ] = None,
+    model: ModelFile = None,
+) -> None:
+    """Write a fit's verdict, figures and tables as one self-contained HTML page."""
+    from mfdlm_jax.files import check_writable
+
+    out = out or fit.parent / f"{fit.stem}.html"
+    check_writable(out)
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in (fit, model)):
+        raise InputError(f"--out {out} is one of the input files. Choose another name.")
+
+    from mfdlm_jax.result import load
+
+    result = load(fit, None if model is None else read_model(model))
+    result.report(out)
+    print(result.verdict, f"The report is in {out}", sep="\n")
