@@ -28,6 +28,8 @@ _EXPORTS = {
     "analysis.comparison": ("compare",),
     "result": ("Fit", "load"),
     "analysis.bands": ("band",),
+    "analysis.contrast": ("Contrast",),
+    "signals": ("spectra",),
     "inference.adapters": ("GibbsAlgorithm", "GibbsKernel"),
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}

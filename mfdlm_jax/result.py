@@ -5,6 +5,7 @@ from typing import Any
 
 from mfdlm_jax import specification, storage
 from mfdlm_jax.analysis.assessment import Assessment
+from mfdlm_jax.analysis.contrasts import Contrasts
 from mfdlm_jax.analysis.predictions import Predictions
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
@@ -13,7 +14,7 @@ from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import MFDLM
 
 
-class Fit(Predictions, Assessment):
+class Fit(Predictions, Assessment, Contrasts):
     """What `mf.fit` and `mf.load` return. `fit["name"]` gives the labelled draws of a variable."""
 
     def extend(self, draws: int, *, track: Mapping[str, Any] | None = None, progress: bool = True) -> "Fit":

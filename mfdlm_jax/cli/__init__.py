@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from mfdlm_jax.cli import batch, compare, fit, reading, report
+from mfdlm_jax.cli import batch, compare, contrast, fit, reading, report
 from mfdlm_jax.errors import InputError, SamplingError
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
 app.command()(fit.fit)
 app.command()(reading.inspect)
 app.command()(batch.batch)
+app.command()(contrast.contrast)
 app.command()(compare.compare)
 app.command()(report.report)
 

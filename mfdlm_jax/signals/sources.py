@@ -1,0 +1,73 @@
+"""The forms that signals come in, each reduced to the arrays of a signals file."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.signals.checks import listed
+from mfdlm_jax.signals.recording import NOT_LABELS
+
+_SAVING = "Write one with numpy.savez(path, signals=..., fs=..., condition=..., subject=...)."
+
+
+def fields_of(source: Any) -> dict[str, Any]:
+    """`signals`, and whichever of `fs`, `times`, `channels`, `unwanted` and labels of trials the source has."""
+    if isinstance(source, str | os.PathLike):
+        fields = _from_file(Path(source))
+    elif isinstance(source, Mapping):
+        fields = dict(source)
+    elif hasattr(source, "get_data") and hasattr(source, "ch_names"):
+        fields = _from_epochs(source)
+    else:
+        fields = {"signals": source}
+    if "signals" not in fields:
+        raise InputError(f"There is no array named 'signals', only {listed(fields) or 'nothing'}. {_SAVING}")
+    return fields
+
+
+def _from_file(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the name.")
+    if not zipfile.is_zipfile(path):
+        raise InputError(f"{path} is not an .npz file, or is truncated or unreadable. {_SAVING}")
+    name = ""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            fields = {}
+            for name in file:
+                fields[name] = file[name]
+            return fields
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        if "allow_pickle" in str(error):
+            raise InputError(
+                f"The array {name!r} of {path} holds Python objects, which are not read because they can run code. "
+                "Save labels as numpy.array(labels, dtype=str), and pad trials of different lengths with NaN."
+            ) from None
+        raise InputError(f"{path} is damaged ({error}). Copy it again.") from None
+
+
+def _from_epochs(epochs: Any) -> dict[str, Any]:
+    if not hasattr(epochs, "events"):
+        raise InputError(f"A {type(epochs).__name__} has no trials. Cut it into mne.Epochs first.")
+    signals = epochs.get_data()  # First, because loading drops rejected epochs from the events.
+    names = {code: name for name, code in epochs.event_id.items()}
+    kinds = epochs.get_channel_types() if hasattr(epochs, "get_channel_types") else ()
+    triggers = [name for name, kind in zip(epochs.ch_names, kinds, strict=False) if kind == "stim"]
+    metadata = getattr(epochs, "metadata", None)
+    # Metadata often has columns such as "event" or "start", which describe a trial and not the recording.
+    columns = () if metadata is None else metadata.columns
+    return {
+        "condition": [names.get(code, str(code)) for code in np.asarray(epochs.events)[:, 2]],
+        **{f"{name}_" if name in NOT_LABELS else str(name): epochs.metadata[name] for name in columns},
+        "signals": signals,
+        "fs": epochs.info["sfreq"],
+        "times": epochs.times,
+        "channels": epochs.ch_names,
+        "unwanted": [*epochs.info.get("bads", ()), *triggers],
+    }
