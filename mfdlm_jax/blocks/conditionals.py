@@ -25,6 +25,7 @@ def draw_scalar(
     log_likelihood: Callable[[Array], Array],
     current: Array,
     width: ArrayLike,
+    cheap: bool = False,
 ) -> Array:
     """Slice-sample independent scalars with any prior. `width` is on the unconstrained scale."""
     transform = biject_to(prior.support)
@@ -33,7 +34,7 @@ def draw_scalar(
         value = transform(free)
         return log_likelihood(value) + prior.log_prob(value) + transform.log_abs_det_jacobian(free, value)
 
-    return transform(slice_sample(key, log_density, transform.inv(current), width))
+    return transform(slice_sample(key, log_density, transform.inv(current), width, cheap))
 
 
 def draw_location(
@@ -61,7 +62,9 @@ def draw_scale(
     if isinstance(prior, PrecisionGamma):
         return variates.gamma(key, prior.concentration + count / 2, prior.rate + squares / 2) ** -0.5
     if not isinstance(prior, dist.HalfCauchy):
-        return draw_scalar(key, prior, lambda sd: -jnp.log(sd) * count - 0.5 * squares / sd**2, current, 4.0)
+        return draw_scalar(
+            key, prior, lambda sd: -jnp.log(sd) * count - 0.5 * squares / sd**2, current, 4.0, cheap=True
+        )
     # Under a half-Cauchy the precision is Gamma(1/2, rate) with rate ~ Gamma(1/2, scale^-2).
     # Both are conjugate, so nothing is refused however far the data lie from the prior or the current value.
     rate_key, draw_key = generator.split(key)

@@ -124,5 +124,7 @@ class RegimeSwitching(CommonTrend):
                 ) -> Array:
                     return switched * jnp.log(chance) + stayed * jnp.log1p(-chance)
 
-                new[name] = draw_scalar(switch_key, parameters[name].prior, log_likelihood, values[name], 6.0)
+                new[name] = draw_scalar(
+                    switch_key, parameters[name].prior, log_likelihood, values[name], 6.0, cheap=True
+                )
         return new | super().update_coefficients(rest_key, values | new, centred, shocks, frame)

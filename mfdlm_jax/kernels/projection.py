@@ -17,6 +17,7 @@ PerCurve = Float[Array, "series time outcome"]
 
 #: With more patterns than this, a scatter is cheaper than a product with indicator columns.
 _FEW_PATTERNS = 32
+_FEW_OUTCOMES = 6
 _CANCELLATION = 1e-9
 
 
@@ -94,7 +95,7 @@ def residual_squares(projection: Projection, loadings: Loadings, factors: Factor
 
     gram = _factor_gram(projection.gram, projection.pattern, loadings)
     explained = stored(factors * (2 * by_outcome(projection.linear, loadings) - times(gram, factors)))
-    expanded = projection.squares - sum(explained[..., k] for k in range(factors.shape[-1]))
+    expanded = projection.squares - explained @ jnp.ones(factors.shape[-1])
     return lax.cond((expanded >= _CANCELLATION * projection.squares).all(), lambda: expanded, summed)
 
 
@@ -103,6 +104,13 @@ def evidence(moments: Moments, loadings: Loadings, factors: Factors) -> Evidence
     gram = _factor_gram(moments.gram, moments.pattern, loadings)
     residual = by_outcome(moments.linear, loadings) - times(gram, factors)
     return Evidence(gram * moments.weight[..., None, None], residual * moments.weight[..., None])
+
+
+def _batched_product(left: Array, right: Array) -> Array:
+    """left @ right. XLA's CPU backend is several times faster on a few plain products of contiguous matrices."""
+    if len(left) > _FEW_OUTCOMES:
+        return left @ right
+    return jnp.stack([stored(one) @ stored(other) for one, other in zip(left, right, strict=True)])
 
 
 def curve_statistics(moments: Moments, factors: Factors, n_sets: int) -> CurveStatistics:
@@ -116,11 +124,14 @@ def curve_statistics(moments: Moments, factors: Factors, n_sets: int) -> CurveSt
         outer = (weighted[..., None] * factors[..., None, :]).reshape(-1, n_outcomes, n_factors**2)
         pattern = jnp.broadcast_to(moments.pattern, factors.shape[:3]).reshape(-1, n_outcomes)
         if n_patterns <= _FEW_PATTERNS:
-            products = jnp.einsum("ncp,ncq->cpq", jax.nn.one_hot(pattern, n_patterns), outer)
+            chosen = stored((pattern.T[:, None] == jnp.arange(n_patterns)[None, :, None]).astype(outer.dtype))
+            products = _batched_product(chosen, outer.swapaxes(0, 1))
         else:
             products = jnp.zeros((n_outcomes, n_patterns, n_factors**2))
             products = products.at[jnp.arange(n_outcomes)[None], pattern].add(outer)
-    quadratic = products.reshape(n_sets, -1, n_factors**2).mT @ moments.gram.reshape(n_sets, -1, size**2)
+    quadratic = _batched_product(
+        products.reshape(n_sets, -1, n_factors**2).mT, moments.gram.reshape(n_sets, -1, size**2)
+    )
     if n_sets == 1:
         linear = (weighted.reshape(-1, n_factors).T @ moments.linear.reshape(-1, size))[None]
     else:

@@ -7,16 +7,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from mfdlm_jax.kernels.native import native
+
 _SHRINKAGES = 100
 
 
 def slice_sample(
-    key: PRNGKeyArray, log_density: Callable[[Array], Array], current: Array, width: ArrayLike
+    key: PRNGKeyArray,
+    log_density: Callable[[Array], Array],
+    current: Array,
+    width: ArrayLike,
+    cheap: bool = False,
 ) -> Array:
     """Update each element of `current`, whose log density is that element of `log_density(values)`.
 
     A bracket of `width` is laid at random around the current value and shrunk, so a generous width costs only
-    its logarithm in evaluations. The width may not depend on the current value.
+    its logarithm in evaluations. The width may not depend on the current value. Say `cheap` if the
+    density is a few elementwise operations on these values alone.
     """
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -45,4 +52,8 @@ def slice_sample(
         current,
         jnp.zeros(current.shape, bool),
     )
-    return lax.while_loop(lambda carry: (carry[0] < _SHRINKAGES) & ~carry[5].all(), attempt, start)[4]
+
+    def loop(start: tuple[Array, ...]) -> Array:
+        return lax.while_loop(lambda carry: (carry[0] < _SHRINKAGES) & ~carry[5].all(), attempt, start)[4]
+
+    return (native(loop, products=True) if cheap else loop)(start)

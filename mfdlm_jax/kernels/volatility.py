@@ -98,17 +98,19 @@ def _densities(residual: Array) -> list[Array]:
     constant = np.log(WEIGHTS) - 0.5 * np.log(VARIANCES) - 0.5 * MEANS * linear
     terms = np.array([part[:-1] - part[-1] for part in (square, linear, constant)], np.float32).T
     single = stored(residual.astype(jnp.float32))
-    return [stored(jnp.exp(jnp.maximum((a * single + b) * single + c, -60))) for a, b, c in terms]
+    return [stored(jnp.exp((a * single + b) * single + c)) for a, b, c in terms]
 
 
 def draw_components(key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
     """Draw the mixture component of each log squared innovation."""
     cumulative = list(itertools.accumulate(_densities((log_squares - path).ravel())))
-    threshold = stored(jax.random.uniform(key, (path.size,), jnp.float32)) * (cumulative[-1] + 1)
-    component = stored(sum((below < threshold).astype(jnp.int32) for below in cumulative))
+    threshold = stored(stored(jax.random.uniform(key, (path.size,), jnp.float32)) * (cumulative[-1] + 1))
 
     def lookup(table: np.ndarray) -> Array:
-        return stored(jnp.asarray(table).at[component].get(mode="promise_in_bounds")).reshape(path.shape)
+        value = jnp.full(threshold.shape, table[0], jnp.float32)
+        for below, entry in zip(cumulative, table[1:], strict=True):
+            value = jnp.where(below < threshold, np.float32(entry), value)
+        return stored(value).astype(path.dtype).reshape(path.shape)
 
     return Pseudodata(*stored((log_squares - lookup(MEANS), jnp.where(observed, lookup(1 / VARIANCES), 0.0))))
 
@@ -171,7 +173,7 @@ def interweave(
     The level has a normal prior with mean and sd `level_prior`. The sd is half-normal with `sd_scale`, so it
     is drawn on the whole line and its sign passed to the path.
     """
-    standard = (path - process.level[None, None]) / process.sd[None, None]
+    standard = stored((path - process.level[None, None]) * (1 / process.sd)[None, None])
     target = data.value - process.level[None, None]
     terms = (1.0, standard, standard**2, target, standard * target)
     ones, sums, squares, first, second = (total(data.precision * term) for term in terms)
