@@ -33,12 +33,14 @@ _EXPORTS = {
     "inference.adapters": ("GibbsAlgorithm", "GibbsKernel"),
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted(_MODULES)
+__all__ = sorted([*_MODULES, "plots"])
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("mfdlm-jax")
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

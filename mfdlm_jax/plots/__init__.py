@@ -1,0 +1,26 @@
+"""Plots of data and fits.
+
+Each returns its matplotlib axes as an array, and draws on `ax` if given: one axes for each panel, or an empty figure
+or subfigure. `outcome` and `factor` take one label or a list, and `start` and `end` limit the times. Of several
+series the first is shown, or the one named by `series`.
+"""
+
+from mfdlm_jax.plots.fans import forecast
+from mfdlm_jax.plots.over_tau import data, loadings
+from mfdlm_jax.plots.over_time import factors, outliers, regimes, residuals, volatilities
+from mfdlm_jax.plots.parameters import slopes, traces
+from mfdlm_jax.plots.spectrogram import contrast
+
+__all__ = [
+    "contrast",
+    "data",
+    "factors",
+    "forecast",
+    "loadings",
+    "outliers",
+    "regimes",
+    "residuals",
+    "slopes",
+    "traces",
+    "volatilities",
+]

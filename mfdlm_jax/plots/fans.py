@@ -1,0 +1,98 @@
+"""Forecast fans."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.components import representative
+from mfdlm_jax.data import Curves
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.plots import canvas
+from mfdlm_jax.plots.canvas import COLOURS, Where
+from mfdlm_jax.result import Fit
+
+#: The probability of each central interval, and its opacity.
+_SHADES = {0.95: 0.16, 0.8: 0.22, 0.5: 0.3}
+_POINTS, _LEAST_HISTORY = 3, 30
+
+
+def _fan(ax: Axes, future: xr.Dataset, past: xr.DataArray) -> list[Any]:
+    """Draw one point's past and forecast. The fan opens from the last value, where that is known."""
+    joined = past[-1:].dropna("time")
+
+    def path(values: Any) -> tuple[np.ndarray, np.ndarray]:
+        return np.concatenate([joined["time"], future["time"]]), np.concatenate([joined, values])
+
+    draws, shades = future["curves"].to_numpy().reshape(-1, future.sizes["time"]), []
+    for probability, alpha in _SHADES.items():
+        lower, upper = np.quantile(draws, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
+        shades.append(
+            ax.fill_between(*path(lower), path(upper)[1], color=COLOURS[0], alpha=alpha, linewidth=0)
+        )
+    observed = ax.plot(past["time"], past, color=COLOURS[-1], linewidth=1, marker=".", markersize=2)
+    return [*observed, *ax.plot(*path(future["mean"]), color=COLOURS[0], linewidth=1.5), *shades[::-1]]
+
+
+def _points(future: xr.Dataset, tau: Any, name: str) -> np.ndarray:
+    """The points of an outcome's forecast that are nearest to `tau`, or some spread over its range."""
+    own = future["mean"].sel(outcome=name).dropna("tau", how="all")["tau"].to_numpy()
+    wanted = representative(own, _POINTS) if tau is None else np.ravel(tau).astype(float)
+    return own[np.abs(own[:, None] - wanted).argmin(0)]
+
+
+def _past(data: Curves, name: str, point: float, layer: int, steps: int) -> xr.DataArray:
+    """The last observations at a point; none if the outcome is not observed there."""
+    place = data.outcomes.index(name)
+    there = np.flatnonzero(np.isclose(data.tau[place], point, rtol=1e-9, atol=0))
+    values = data.values[place][layer, -steps:, there[0]] if len(there) else np.nan
+    return xr.DataArray(values, [("time", data.time[-steps:].to_numpy())])
+
+
+def forecast(
+    fit: Fit,
+    future: int | xr.Dataset,
+    *,
+    tau: Any = None,
+    outcome: Any = None,
+    series: Any = None,
+    history: int | None = None,
+    ax: Where = None,
+) -> np.ndarray:
+    """The last `history` observations, then the forecast's mean and central 50%, 80% and 95% intervals.
+
+    `future` is a horizon, or what `fit.forecast` returned. There is a column for each outcome, and a row for each of
+    three of its points, or for those nearest to `tau`.
+    """
+    canvas.check_fit(fit)
+    checks.within(tau, "tau")
+    if history is not None:
+        checks.whole(history, "history", 1)
+    names, layer = canvas.labels(fit.data.outcomes, outcome, "outcome"), canvas.series_place(fit.data, series)
+    result = future if isinstance(future, xr.Dataset) else fit.forecast(future)
+    if not {"mean", "curves"} <= set(result) or not {"time", "outcome", "tau"} <= set(result.dims):
+        raise InputError(
+            "future must be a horizon, or the whole result of fit.forecast. Select with this plot's options."
+        )
+    result = result[["mean", "curves"]].isel(series=layer, missing_dims="ignore")
+    changes = result.attrs.get("quantity") == "changes"
+    data = fit.data if changes or fit.data.levels is None else fit.data.levels
+    points = [_points(result, tau, name) for name in names]
+    rows = ["Change" if changes else "Value"] * max(map(len, points))
+    axes = canvas.time_panels(ax, data, rows, names, 1.9)
+    steps = history or max(_LEAST_HISTORY, 3 * result.sizes["time"])
+    for column, name, own in zip(axes.T, names, points, strict=True):
+        for panel, point in zip(column, own, strict=False):
+            handles = _fan(panel, result.sel(outcome=name, tau=point), _past(data, name, point, layer, steps))
+            panel.set_title(
+                canvas.literal(f"{name}, τ = {point:g} {data.tau_unit or ''}".strip()), fontsize="medium"
+            )
+    words = ["Observed", "Mean", *(f"{probability:.0%}" for probability in reversed(_SHADES))]
+    box = canvas.legend(axes[0, -1], handles, words, loc="upper left", bbox_to_anchor=(1, 1))
+    for patch, alpha in zip(
+        box.legend_handles[:1:-1], 1 - np.cumprod(1 - np.array([*_SHADES.values()])), strict=True
+    ):
+        patch.set_alpha(alpha)  # The shades lie on top of each other.
+    return axes

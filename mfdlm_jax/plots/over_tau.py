@@ -1,0 +1,118 @@
+"""Plots of curves: the data and the loadings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, dates
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from mfdlm_jax.analysis.bands import band
+from mfdlm_jax.components import representative
+from mfdlm_jax.data import Curves
+from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.plots import canvas
+from mfdlm_jax.plots.canvas import GREY, Where
+from mfdlm_jax.result import Fit
+
+_MOST_CURVES, _POINTS = 250, 200
+
+
+def _all_times(ax: Axes, tau: np.ndarray, values: np.ndarray, colours: np.ndarray) -> None:
+    for step in representative(np.flatnonzero(~np.isnan(values).all(1)), _MOST_CURVES):
+        seen = ~np.isnan(values[step])
+        marker = "." if seen.sum() == 1 else ""
+        ax.plot(tau[seen], values[step, seen], color=colours[step], linewidth=0.7, alpha=0.7, marker=marker)
+
+
+def _some_times(ax: Axes, source: Curves | Fit, name: str, layer: int, steps: list[int]) -> list[Any]:
+    curves = source.data if isinstance(source, Fit) else source
+    tau, values = (part[curves.outcomes.index(name)] for part in (curves.tau, curves.values))
+    handles = []
+    for place, step in enumerate(steps):
+        seen, look = ~np.isnan(values[layer, step]), canvas.style(place)
+        if isinstance(source, Fit):
+            grid, look = np.linspace(tau[0], tau[-1], _POINTS), look | {"linestyle": ""}
+            series = None if curves.series is None else [curves.series[layer]]
+            fitted = source.curves(
+                np.unique(grid),
+                time=[curves.time[step]],
+                outcome=[name],
+                series=series,
+                draws=canvas.MOST_DRAWS,
+            )
+            summary = band(fitted).squeeze([dim for dim in fitted.dims[2:] if dim != "tau"])
+            canvas.ribbon(ax, summary["tau"], summary, place)
+        size = 3.5 if seen.sum() < 60 else 1.5
+        handles += ax.plot(tau[seen], values[layer, step, seen], marker="o", markersize=size, **look)
+    return handles
+
+
+def data(
+    source: Curves | Fit, times: Any = None, *, outcome: Any = None, series: Any = None, ax: Where = None
+) -> np.ndarray:
+    """The observed curves, with a panel for each outcome: coloured by time, or those of a few `times`.
+
+    For a fit, the curves of `times` are drawn with the fitted ones and their 95% bands.
+    """
+    curves = source.data if isinstance(source, Fit) else source
+    if not isinstance(curves, Curves):
+        raise InputError(f"This plot needs mf.Curves or a fit, not {type(source).__name__}.")
+    names, layer = canvas.labels(curves.outcomes, outcome, "outcome"), canvas.series_place(curves, series)
+    windows = [] if times is None else [canvas.window(curves.time, t, t) for t in np.ravel(times)]
+    steps = [window.stop - 1 for window in windows]
+    axes = canvas.wrapped(ax, len(names), (3.9, 2.9), 2 if len(names) == 4 else 3)
+    clock = (
+        dates.date2num(curves.time) if isinstance(curves.time, pd.DatetimeIndex) else curves.time.to_numpy()
+    )
+    scale = ScalarMappable(Normalize(clock[0], clock[-1]), colormaps["viridis"])
+    for panel, name in zip(axes, names, strict=True):
+        place = curves.outcomes.index(name)
+        if not steps:
+            _all_times(panel, curves.tau[place], curves.values[place][layer], scale.to_rgba(clock))
+        elif (handles := _some_times(panel, source, name, layer, steps)) and panel is axes[0]:
+            canvas.legend(panel, handles, [show_time(curves.time[step]) for step in steps])
+        panel.set_title(canvas.literal(name))
+        panel.set(xlabel=canvas.tau_label(curves), ylabel="Value" if curves.levels is None else "Change")
+    if not steps:
+        bar = axes[0].figure.colorbar(scale, ax=list(axes), label=canvas.time_label(curves), aspect=30)
+        canvas.time_ticks(bar.ax.yaxis, curves)
+        bar.ax.tick_params(labelsize="small")
+        bar.outline.set_visible(False)
+    return axes
+
+
+def loadings(
+    fit: Fit,
+    *,
+    outcome: Any = None,
+    factor: Any = None,
+    probability: float = 0.95,
+    simultaneous: bool = False,
+    ax: Where = None,
+) -> np.ndarray:
+    """The loading curves with pointwise or `simultaneous` bands: one panel, or one for each outcome with its own."""
+    canvas.check_fit(fit)
+    grid = fit.data.grid
+    tau = np.union1d(np.linspace(grid[0], grid[-1], _POINTS // 2), representative(grid, _POINTS // 2))
+    canvas.labels(fit.data.outcomes, outcome, "outcome")
+    summary = band(
+        canvas.select(fit.loadings(tau), fit.data, outcome, factor),
+        probability,
+        "tau" if simultaneous else None,
+    )
+    axes = canvas.wrapped(ax, summary.sizes.get("outcome", 1), (4.2, 3.2))
+    for place, panel in enumerate(axes):
+        own, numbers = summary.isel(outcome=place, missing_dims="ignore"), summary["factor"].to_numpy()
+        panel.axhline(0, color=GREY, linewidth=0.6)
+        lines = [canvas.ribbon(panel, tau, own.sel(factor=k), k - 1, 1.6) for k in numbers]
+        panel.set(xlabel=canvas.tau_label(fit.data), ylabel="Loading")
+        if "outcome" in own.coords:
+            panel.set_title(canvas.literal(own["outcome"].item()))
+    canvas.legend(
+        axes[-1], lines, numbers.tolist(), title="Factor", loc="center left", bbox_to_anchor=(1, 0.5)
+    )
+    return axes
