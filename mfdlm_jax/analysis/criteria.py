@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from mfdlm_jax import labelling
 from mfdlm_jax.analysis import pointwise
-from mfdlm_jax.analysis.per_draw import per_draw, require_draws
+from mfdlm_jax.analysis.criteria_draws import per_draw, require_draws
 from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.diagnostics import rhat_and_ess

@@ -13,9 +13,9 @@ from scipy.special import gammaln
 
 from mfdlm_jax import labelling, sites
 from mfdlm_jax.analysis import evidence_bridge, evidence_prior
+from mfdlm_jax.analysis.criteria_draws import per_draw, require_draws
 from mfdlm_jax.analysis.evidence_bridge import Estimate
 from mfdlm_jax.analysis.evidence_curves import StiefelChart
-from mfdlm_jax.analysis.per_draw import per_draw, require_draws
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Frame, Params
 from mfdlm_jax.blocks.common_trend import CommonTrend
