@@ -28,6 +28,7 @@ _EXPORTS = {
     "analysis.comparison": ("compare",),
     "result": ("Fit", "load"),
     "analysis.bands": ("band",),
+    "analysis.backtest": ("backtest",),
     "analysis.contrast": ("Contrast",),
     "signals": ("spectra",),
     "inference.adapters": ("GibbsAlgorithm", "GibbsKernel"),

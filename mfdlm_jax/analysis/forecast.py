@@ -76,7 +76,7 @@ class Forecaster:
         n_series, n_past, n_outcomes, n_factors = self._recent.bound.problem.frame.shape
         check_room(
             draws * n_series * n_outcomes * (horizon * len(points) + 2 * (n_past + horizon) * n_factors),
-            "Ask for fewer draws (--draws), points (--tau) or steps.",
+            "Ask for fewer draws (--draws), points (--at) or steps.",
         )
         times, recent = data.future_times(horizon), self._recent.with_covariates(covariates).resampled(draws)
         known = None if given is None else read_given(given, data, times)

@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from mfdlm_jax.cli import batch, compare, contrast, fit, reading, report
+from mfdlm_jax.cli import backtest, batch, compare, contrast, fit, forecast, reading, report
 from mfdlm_jax.errors import InputError, SamplingError
 
 app = typer.Typer(
@@ -20,6 +20,8 @@ app = typer.Typer(
 app.command()(fit.fit)
 app.command()(reading.inspect)
 app.command()(batch.batch)
+app.command()(forecast.forecast)
+app.command()(backtest.backtest)
 app.command()(contrast.contrast)
 app.command()(compare.compare)
 app.command()(report.report)

@@ -1,0 +1,70 @@
+"""`mfdlm backtest`."""
+
+from typing import Annotated
+
+import typer
+
+from mfdlm_jax.cli.forecast import Out, check_out, write_table
+from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
+from mfdlm_jax.cli.options import option, with_groups
+from mfdlm_jax.cli.reading import Files, ReadingOptions
+from mfdlm_jax.errors import InputError
+
+_PANEL = "Backtest"
+
+
+@with_groups
+def backtest(
+    files: Files,
+    model: ModelOptions,
+    sampling: SamplingOptions,
+    reading: ReadingOptions,
+    horizons: Annotated[str, option("--horizons", "The numbers of steps ahead.", _PANEL, "1,4,...")] = "1",
+    origins: Annotated[
+        int, option("--origins", "How many origins, at the end of the data.", _PANEL, "N")
+    ] = 100,
+    every: Annotated[int, option("--every", "Steps from one origin to the next.", _PANEL, "N")] = 1,
+    refit_every: Annotated[
+        int, option("--refit-every", "Origins from one fit to the next.", _PANEL, "N")
+    ] = 25,
+    window: Annotated[
+        int | None,
+        option("--window", "Steps that a fit sees; by default all up to the first origin.", _PANEL, "N"),
+    ] = None,
+    baselines: Annotated[
+        str | None, option("--baselines", "Some of random-walk, pca-ar and nelson-siegel.", _PANEL, "A,B,...")
+    ] = None,
+    forecast_draws: Annotated[
+        int, option("--forecast-draws", "Futures simulated at each origin.", _PANEL, "N")
+    ] = 500,
+    out: Out = None,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
+) -> None:
+    """Score forecasts from rolling origins: RMSE, CRPS and coverage, beside those of simple baselines."""
+    check_out(out, files, [model.model, model.covariates])
+    try:
+        steps = [int(step) for step in horizons.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--horizons takes whole numbers separated by commas, such as 1,4; got {horizons!r}."
+        ) from None
+    data = reading.load(files)
+
+    import mfdlm_jax as mf
+
+    result = mf.backtest(
+        model.build(reading.diff),
+        data,
+        horizons=steps,
+        origins=origins,
+        every=every,
+        refit_every=refit_every,
+        window=window,
+        baselines=None if baselines is None else baselines.replace(",", " ").split(),
+        forecast_draws=forecast_draws,
+        progress=not quiet,
+        **sampling.keywords(),
+    )
+    print(result)
+    if out is not None:
+        write_table(result.summary(), out)

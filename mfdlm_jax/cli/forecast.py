@@ -1,0 +1,142 @@
+"""`mfdlm forecast`."""
+
+import io
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mfdlm_jax.cli.modelling import read_model
+from mfdlm_jax.cli.options import with_groups
+from mfdlm_jax.cli.reading import ReadingOptions, _sources
+from mfdlm_jax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from mfdlm_jax.result import Fit
+
+Out = Annotated[
+    Path | None, typer.Option("--out", metavar="FILE", help="Where the table is written, as CSV.")
+]
+
+
+def check_out(out: Path | None, files: list[str], others: list[Path | None]) -> None:
+    """Refuse a target that cannot be written, or that is one of the data `files` or the `others`."""
+    from mfdlm_jax.files import check_writable
+
+    if out is None:
+        return
+    check_writable(out)
+    inputs = [path for path in others if path is not None]
+    for source in _sources(files):
+        inputs += map(Path, next(iter(source.values())) if isinstance(source, dict) else [source])
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"--out {out} is one of the input files. Choose another name.")
+
+
+def write_table(table: "pd.DataFrame", out: Path | None) -> None:
+    from mfdlm_jax.data import write_csv
+    from mfdlm_jax.files import replacing
+
+    if out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
+        write_csv(table, sys.stdout)
+        return
+    with replacing(out) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        write_csv(table, file)
+
+
+@with_groups
+def forecast(
+    path: Annotated[Path, typer.Argument(metavar="FIT", help="A stored fit.", show_default=False)],
+    horizon: Annotated[int, typer.Option("--horizon", metavar="H", help="The number of steps ahead.")],
+    reading: ReadingOptions,
+    out: Out = None,
+    at: Annotated[
+        str | None,
+        typer.Option("--at", metavar="1,3,12,...", help="Points of tau; by default each outcome's own."),
+    ] = None,
+    changes: Annotated[
+        bool, typer.Option("--changes", help="After --diff, forecast changes, not levels.")
+    ] = False,
+    new: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--new", metavar="FILE", help="Curves observed since the fit. Repeat it for more files."
+        ),
+    ] = None,
+    given: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--given", metavar="FILE", help="Future cells to condition on. Repeat it for more files."
+        ),
+    ] = None,
+    covariates: Annotated[
+        Path | None, typer.Option("--covariates", metavar="FILE", help="Covariates of the future times.")
+    ] = None,
+    model: Annotated[
+        Path | None,
+        typer.Option("--model", metavar="FILE", help="The model file, if it has blocks of your own."),
+    ] = None,
+    draws: Annotated[
+        int, typer.Option("--draws", metavar="N", help="How many futures are simulated.")
+    ] = 1000,
+    seed: Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same table.")] = 0,
+) -> None:
+    """Forecast from a stored fit: the mean, sd and 95% interval of each future cell, to --out or standard output."""
+    check_out(out, [*(new or ()), *(given or ())], [path, covariates, model])
+    if reading.diff or (reading != ReadingOptions() and not (new or given)):
+        raise InputError(
+            "The reading options describe the files of --new and --given, which hold levels. "
+            "To choose the points of the forecast use --at, and for changes --changes."
+        )
+    try:
+        tau = None if at is None else [float(point) for point in at.split(",")]
+    except ValueError:
+        raise InputError(f"--at takes numbers separated by commas, such as 3,12,120; got {at!r}.") from None
+    later, known = (reading.load(files) if files else None for files in (new, given))
+    fit, table = _load(path, model, covariates)
+    start = fit if later is None else fit.update(later, covariates=table, draws=draws, seed=seed)
+    result = start.forecast(
+        horizon,
+        tau=tau,
+        levels=False if changes else None,
+        given=known,
+        covariates=table,
+        draws=draws,
+        seed=seed,
+    )
+    if not fit.converged:
+        print(f"Warning: {fit.verdict}", file=sys.stderr)
+    write_table(_rows(result), out)
+
+
+def _load(path: Path, model_file: Path | None, covariates: Path | None) -> "tuple[Fit, pd.DataFrame | None]":
+    """The fit, and the covariates as its regression takes them: a model file may derive them from the table."""
+    from dataclasses import replace
+
+    import mfdlm_jax as mf
+    from mfdlm_jax import specification
+
+    fit, table = mf.load(path), None if covariates is None else mf.read_covariates(covariates)
+    if model_file is None:
+        return fit, table
+    model, stored = read_model(model_file, table), fit._description["settings"]
+    # `mfdlm fit` lets --factors and --priors overrule the file.
+    model = replace(model, priors=stored["priors"])
+    if isinstance(model.loadings, mf.SplineLoadings):
+        model = replace(model, loadings=replace(model.loadings, n_factors=fit.posterior.sizes["factor"]))
+    if model.regression is not None and stored["regression"] is not None:
+        table, fitted = model.regression.covariates, stored["regression"]["settings"]["covariates"]
+        model = replace(model, regression=replace(model.regression, covariates=specification.decode(fitted)))
+    return mf.load(path, model), table
+
+
+def _rows(result: "xr.Dataset") -> "pd.DataFrame":
+    leading, values = ["series"] * ("series" in result.dims) + ["outcome"], ["mean", "sd", "lower", "upper"]
+    table = result[values].to_dataframe([*leading, "time", "tau"]).reset_index().dropna(subset="mean")
+    return table[[*leading, "step", "time", "tau", *values]]
