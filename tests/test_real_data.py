@@ -45,6 +45,18 @@ def test_the_papers_sweep_reproduces_its_table(published):
     assert "too narrow" in published.verdict
 
 
+@pytest.mark.xdist_group("published")
+def test_the_dic_is_within_two_percent_of_the_papers(published):
+    assert published.dic()["dic"] == pytest.approx(-2_393_266, rel=0.02)
+
+
+@pytest.mark.xdist_group("published")
+def test_each_economy_has_an_outlier_in_late_2008(published):
+    chances = published.outliers(factors=[1, 2, 3, 4])["aggregate"].sel(outcome=["boe", "ecb", "boc"])
+    assert (chances.sel(time=slice("2008-10", "2008-12")).max("time") > 0.7).all()
+    assert 0.03 < chances.mean() < 0.1
+
+
 def assert_mixed(fit, *names):
     table = fit.summary(names)
     assert table["r_hat"].max() <= 1.01

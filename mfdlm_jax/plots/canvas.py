@@ -88,6 +88,14 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], **options: A
     return box
 
 
+def side_legend(
+    axes: np.ndarray, handles: Sequence[Any], labels: Sequence[Any], title: str | None = None
+) -> Any:
+    """A legend to the right of the top right panel."""
+    corner = max(axes.flat, key=lambda ax: (ax.get_position().x1, ax.get_position().y1))
+    return legend(corner, handles, labels, title=title, loc="upper left", bbox_to_anchor=(1, 1))
+
+
 def ribbon(ax: Axes, x: Any, summary: xr.Dataset, place: int = 0, width: float = 1.0) -> Any:
     """Draw a mean inside its band, and return the line."""
     look = style(place)

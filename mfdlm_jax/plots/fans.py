@@ -36,10 +36,14 @@ def _fan(ax: Axes, future: xr.Dataset, past: xr.DataArray) -> list[Any]:
     return [*observed, *ax.plot(*path(future["mean"]), color=COLOURS[0], linewidth=1.5), *shades[::-1]]
 
 
-def _points(future: xr.Dataset, tau: Any, name: str) -> np.ndarray:
-    """The points of an outcome's forecast that are nearest to `tau`, or some spread over its range."""
+def _points(future: xr.Dataset, tau: Any, name: str, data: Curves, layer: int) -> np.ndarray:
+    """The points of an outcome's forecast that are nearest to `tau`, or a spread of those seen last."""
     own = future["mean"].sel(outcome=name).dropna("tau", how="all")["tau"].to_numpy()
-    wanted = representative(own, _POINTS) if tau is None else np.ravel(tau).astype(float)
+    place = data.outcomes.index(name)
+    last = np.intersect1d(own, data.tau[place][~np.isnan(data.values[place][layer, -1])])
+    wanted = (
+        representative(last if len(last) else own, _POINTS) if tau is None else np.ravel(tau).astype(float)
+    )
     return own[np.abs(own[:, None] - wanted).argmin(0)]
 
 
@@ -79,7 +83,8 @@ def forecast(
     result = result[["mean", "curves"]].isel(series=layer, missing_dims="ignore")
     changes = result.attrs.get("quantity") == "changes"
     data = fit.data if changes or fit.data.levels is None else fit.data.levels
-    points = [_points(result, tau, name) for name in names]
+    canvas.labels(result["outcome"].to_numpy().tolist(), names, "outcome")
+    points = [_points(result, tau, name, data, layer) for name in names]
     rows = ["Change" if changes else "Value"] * max(map(len, points))
     axes = canvas.time_panels(ax, data, rows, names, 1.9)
     steps = history or max(_LEAST_HISTORY, 3 * result.sizes["time"])
@@ -90,7 +95,7 @@ def forecast(
                 canvas.literal(f"{name}, τ = {point:g} {data.tau_unit or ''}".strip()), fontsize="medium"
             )
     words = ["Observed", "Mean", *(f"{probability:.0%}" for probability in reversed(_SHADES))]
-    box = canvas.legend(axes[0, -1], handles, words, loc="upper left", bbox_to_anchor=(1, 1))
+    box = canvas.side_legend(axes, handles, words)
     for patch, alpha in zip(
         box.legend_handles[:1:-1], 1 - np.cumprod(1 - np.array([*_SHADES.values()])), strict=True
     ):

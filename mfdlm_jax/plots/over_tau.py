@@ -112,7 +112,5 @@ def loadings(
         panel.set(xlabel=canvas.tau_label(fit.data), ylabel="Loading")
         if "outcome" in own.coords:
             panel.set_title(canvas.literal(own["outcome"].item()))
-    canvas.legend(
-        axes[-1], lines, numbers.tolist(), title="Factor", loc="center left", bbox_to_anchor=(1, 0.5)
-    )
+    canvas.side_legend(axes, lines, numbers.tolist(), "Factor")
     return axes

@@ -41,7 +41,7 @@ def slopes(
     axes[0].set_xticks(places, [str(k) for k in summary["factor"].to_numpy()])
     axes[0].set(xlabel="Factor", ylabel="Slope", xlim=(-0.5, len(places) - 0.5))
     axes[0].grid(False, axis="x")
-    canvas.legend(axes[0], handles, names, loc="center left", bbox_to_anchor=(1, 0.5))
+    canvas.side_legend(axes, handles, names)
     return axes
 
 
@@ -100,9 +100,7 @@ def traces(
         panel.margins(x=0.01)
     if 1 < len(lines) <= len(canvas.COLOURS):
         chains = trace["chain"].to_numpy().tolist()
-        box = canvas.legend(
-            axes[-1], lines, chains, title="Chain", loc="center left", bbox_to_anchor=(1, 0.5)
-        )
+        box = canvas.side_legend(axes, lines, chains, "Chain")
         for handle in box.legend_handles:
             handle.set_linewidth(2)
     return axes
