@@ -99,6 +99,20 @@ def check_same_run(earlier: Fit, bound: Bound, settings: Settings, where: str) -
         raise InputError(f"Cannot resume {where}: {'; '.join(changed)}. {remedy}")
 
 
+def _same_tracking(job: Job, earlier: Fit) -> bool:
+    summaries = {} if job.tracking is None else job.tracking.summaries
+    groups = {
+        name[len("tracked_") :]: group
+        for name, group in earlier.groups.items()
+        if name.startswith("tracked_")
+    }
+    return summaries.keys() == groups.keys() and all(
+        np.array_equal(value, {**groups[name].attrs, **groups[name].coords}.get(key, ()))
+        for name, summary in summaries.items()
+        for key, value in (summary.attrs | summary.coords).items()
+    )
+
+
 def restore(job: Job, earlier: Fit) -> None:
     """Give a started job the draws and the chain states of an earlier run."""
     template, structure = jax.tree.flatten(job.states[0])
@@ -118,7 +132,7 @@ def restore(job: Job, earlier: Fit) -> None:
     ]
     draws, count = job.draws, earlier.posterior.sizes["draw"]
     wanted = {f"tracked_{name}" for name in (job.tracking.summaries if job.tracking else ())}
-    if count and wanted != {name for name in earlier.groups if name.startswith("tracked_")}:
+    if count and not _same_tracking(job, earlier):
         raise InputError("To continue this fit, pass the same `track` as when it began.")
     for name, slot in job.slots.items():
         kept = earlier[name].sel(draw=np.arange(0, count, slot.stride))
