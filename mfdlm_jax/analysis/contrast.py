@@ -85,6 +85,10 @@ class Plan(NamedTuple):
         return contrast_draws(key, *sites, basis, self.design, self.form, repeats)
 
 
+def _named(labels: Any) -> str:
+    return " or ".join(map(str, labels)) if isinstance(labels, list | tuple) else str(labels)
+
+
 def make_plan(contrast: Contrast, data: Curves) -> Plan:
     """Check the contrast against the data."""
     names = data.outcomes if contrast.outcomes is None else data.select(outcomes=contrast.outcomes).outcomes
@@ -92,8 +96,9 @@ def make_plan(contrast: Contrast, data: Curves) -> Plan:
     layout = design(data, contrast, np.array(places))
     variation = settle_variation(layout, contrast.variation)
     probit = tuple(name in data.attrs.get("probit", ()) for name in names)
+    among = "".join(f", {name} {_named(label)}" for name, label in (contrast.where or {}).items())
     attrs = {
-        "contrast": f"{contrast.first} - {contrast.second}",
+        "contrast": f"{contrast.by} {_named(contrast.first)} less {_named(contrast.second)}{among}",
         "variation": variation,
         "question": _QUESTIONS[variation],
         "comparison": "between subjects" if layout.between else "within subjects",

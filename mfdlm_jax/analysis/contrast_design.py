@@ -145,7 +145,8 @@ def design(data: Curves, contrast: "Contrast", outcomes: np.ndarray) -> Design:
     share = sizes.all(0) / np.maximum(sizes, 1)
     signs = np.tile([1.0, -1.0], len(names))[:, None, None]
     weight = signs * filled * np.repeat(counted * share[group], 2, axis=0)
-    return Design(rows, Average(stratum, present & counted[subject], weight), Average(group, counted, share))
+    subjects = Average(group, counted, 1.0 * (share > 0))
+    return Design(rows, Average(stratum, present & counted[subject], weight), subjects)
 
 
 def settle_variation(design: Design, variation: str) -> str:

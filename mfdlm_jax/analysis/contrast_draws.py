@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
+from jax.scipy.special import erfc
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfdlm_jax.analysis.contrast_design import Average, Design
@@ -28,7 +28,8 @@ class Form(NamedTuple):
 
 
 def _by_stratum(values: Array, average: Average) -> Array:
-    return jax.ops.segment_sum(values, average.stratum, len(average.weight))
+    members = average.stratum == jnp.arange(len(average.weight))[:, None]
+    return jnp.tensordot(members.astype(float), values, 1)
 
 
 def stratum_means(values: Surfaces, average: Average) -> Array:
@@ -83,7 +84,8 @@ def contrast_draws(
     curves, used = basis @ coefficients, factors[design.rows].astype(float)
     fitted = [used[:, :, at] @ curves[at % len(curves)].T for at in form.outcomes]
     trials = jnp.stack(
-        [ndtr(x) if probit else x for x, probit in zip(fitted, form.probit, strict=True)], axis=2
+        [erfc(-x / 2**0.5) / 2 if probit else x for x, probit in zip(fitted, form.probit, strict=True)],
+        axis=2,
     )
     means = stratum_means(trials, design.trials)
     contrast = (design.trials.weight[..., None] * means).sum(0)[None]

@@ -101,6 +101,6 @@ def summarise(draws: xr.DataArray, probability: float) -> xr.Dataset:
     )
     result, joint = band(sample, probability), band(sample, probability, simultaneous=_CELLS)
     result = result.assign(simultaneous_lower=joint["lower"], simultaneous_upper=joint["upper"])
-    cells = own.reshape(*own.shape[:2], -1)
+    cells = values[:, :, -1].reshape(*values.shape[:2], -1)
     rhat, ess = rhat_and_ess(cells[..., representative(np.arange(cells.shape[2]), _CELLS_WATCHED)])
     return result.assign_attrs(draws.attrs, r_hat=np.fmax.reduce(rhat), ess_bulk=np.fmin.reduce(ess))

@@ -144,7 +144,7 @@ class FittingOptions:
             priors=self.priors or "default",
         )
 
-    def run(self, data: "Curves", wanted: "Contrast", seed: int, quiet: bool) -> "Fit":
+    def run(self, data: "Curves", wanted: "Contrast", seed: int, quiet: bool, store: str) -> "Fit":
         from mfdlm_jax.fitting import fit
 
         settings = {name: getattr(self, name) for name in ("method", "chains", "warmup", "draws")}
@@ -156,7 +156,7 @@ class FittingOptions:
                 data,
                 **settings,
                 seed=seed,
-                store="thinned",
+                store=store,
                 track={"contrast": wanted},
                 progress=not quiet,
             )
@@ -208,7 +208,7 @@ def contrast(
         data, wanted = signals.load(file), "contrast"
         if not quiet:
             print(data, file=sys.stderr)
-        fit = fitting.run(data, comparison.build(data), seed, quiet)
+        fit = fitting.run(data, comparison.build(data), seed, quiet, "thinned" if save is None else "auto")
     if save is not None:
         fit.save(save)
     result = fit.contrast(wanted, comparison.probability, seed)
@@ -240,10 +240,9 @@ def _check_format(figure: Path) -> None:
 
 
 def _draw(result: "xr.Dataset", path: Path) -> None:
-    import matplotlib.pyplot as plt
-
     from mfdlm_jax.files import replacing
     from mfdlm_jax.plots import spectrogram
+    from mfdlm_jax.plots.canvas import Sheet
 
     names = result["outcome"].to_numpy().tolist()
     if len(names) > _MOST_ROWS:
@@ -251,11 +250,10 @@ def _draw(result: "xr.Dataset", path: Path) -> None:
             f"The figure shows the first {_MOST_ROWS} of {len(names)} outcomes. Choose others with --outcome."
         )
         print(message, file=sys.stderr)
-    plt.switch_backend("agg")
-    figure = spectrogram.contrast(result, names[:_MOST_ROWS])[0, 0].figure
+    figure = Sheet(layout="constrained")
+    spectrogram.contrast(result, names[:_MOST_ROWS], ax=figure)
     with replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)
-    plt.close(figure)
 
 
 def _report(result: "xr.Dataset") -> str:

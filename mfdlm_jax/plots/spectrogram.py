@@ -3,25 +3,27 @@
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import FigureBase
 
 from mfdlm_jax.errors import InputError
+from mfdlm_jax.plots.canvas import Where, panels
 
 #: Red against blue, which the common kinds of colour blindness keep apart; grey where there is no value.
-_COLOURS = plt.get_cmap("RdBu_r").with_extremes(bad="0.6")
+_COLOURS = colormaps["RdBu_r"].with_extremes(bad="0.6")
 _PANEL_INCHES = (3.9, 2.8)
 
 
 def contrast(
     result: xr.Dataset,
-    outcomes: Sequence[str] | str | None = None,
+    outcome: Sequence[str] | str | None = None,
     *,
     simultaneous: bool = False,
-    axes: Any = None,
+    ax: Where = None,
 ) -> np.ndarray:
     """The lower limit, mean and upper limit of a contrast over time and frequency, a row for each outcome.
 
@@ -30,9 +32,9 @@ def contrast(
 
     Args:
         result: What `fit.contrast` returns.
-        outcomes: The outcomes to draw; all by default.
+        outcome: The outcome or outcomes to draw; all by default.
         simultaneous: Show the limits of the simultaneous band, not the pointwise ones.
-        axes: Three axes for each outcome; a new figure by default.
+        ax: Three axes for each outcome, or an empty figure; a new figure by default.
 
     Returns:
         The axes, (outcome, 3).
@@ -41,24 +43,16 @@ def contrast(
         raise InputError("This plot needs the result of fit.contrast(...). Pass that.")
     result = result if "outcome" in result.dims else result.expand_dims("outcome")
     known = result["outcome"].to_numpy().tolist()
-    names = known if outcomes is None else [outcomes] if isinstance(outcomes, str) else list(outcomes)
+    names = known if outcome is None else [outcome] if isinstance(outcome, str) else list(outcome)
     if not names or not set(names) <= set(known):
         raise InputError(f"The contrast has no outcomes {names}. Choose from {known}.")
-    if axes is None:
-        size = 3 * _PANEL_INCHES[0], len(names) * _PANEL_INCHES[1] + 0.6
-        figure, axes = plt.subplots(
-            len(names), 3, figsize=size, sharex=True, sharey=True, layout="constrained"
-        )
-        figure.suptitle(_title(result), parse_math=False, fontsize="medium")
-    if np.size(axes) != 3 * len(names):
-        raise InputError(
-            f"{len(names)} outcomes need {3 * len(names)} axes, three each; got {np.size(axes)}."
-        )
-    axes = np.reshape(np.asarray(axes, object), (-1, 3))
+    axes = panels(ax, len(names), 3, _PANEL_INCHES, sharex=True, sharey=True)
+    if ax is None or isinstance(ax, FigureBase):
+        axes[0, 0].figure.suptitle(_title(result), parse_math=False, fontsize="medium")
     for name, row in zip(names, axes, strict=True):
         _row(result.sel(outcome=name).transpose("tau", "time"), name, row, simultaneous)
-    for ax in axes[-1]:
-        ax.set_xlabel(f"Time ({result.attrs['time_unit']})" if "time_unit" in result.attrs else "Time")
+    for bottom in axes[-1]:
+        bottom.set_xlabel(f"Time ({result.attrs['time_unit']})" if "time_unit" in result.attrs else "Time")
     return axes
 
 
@@ -73,18 +67,19 @@ def _title(result: xr.Dataset) -> str:
 def _row(surface: xr.Dataset, name: str, axes: Sequence[Axes], simultaneous: bool) -> None:
     prefix, kind = ("simultaneous_", "simultaneous") if simultaneous else ("", "pointwise")
     level = f"{100 * surface.attrs.get('probability', 0.95):g}% {kind}"
-    panels = {
+    titles = {
         f"{prefix}lower": f"Lower limit, {level}",
         "mean": name,
         f"{prefix}upper": f"Upper limit, {level}",
     }
-    limit = float(np.nan_to_num(np.abs(surface[list(panels)].to_dataarray().to_numpy())).max()) or 1.0
+    limit = float(np.nan_to_num(np.abs(surface[list(titles)].to_dataarray().to_numpy())).max()) or 1.0
     times, points = _edges(surface["time"].to_numpy()), _edges(surface["tau"].to_numpy())
-    for ax, (variable, title) in zip(axes, panels.items(), strict=True):
+    for ax, (variable, title) in zip(axes, titles.items(), strict=True):
         mesh = ax.pcolormesh(times, points, surface[variable], cmap=_COLOURS, vmin=-limit, vmax=limit)
         ax.set_title(
             title, parse_math=False, fontsize="medium", weight="bold" if variable == "mean" else None
         )
+        ax.grid(False)
         event = surface.attrs.get("event_time")
         if event is not None and times[0] <= event <= times[-1]:
             ax.axvline(event, color="black", linestyle="--", linewidth=1)
