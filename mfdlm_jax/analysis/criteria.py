@@ -1,6 +1,7 @@
 """Information criteria: the paper's DIC, and leave-one-curve-out cross-validation."""
 
 import warnings
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +75,8 @@ def _smoothed_importance_sampling(values: np.ndarray) -> tuple[np.ndarray, np.nd
         warnings.simplefilter("ignore")  # The shapes are reported in the result.
         import arviz
 
-        old, groups = arviz.__version__.startswith("0."), {"posterior": group, "log_likelihood": group}
+        old = arviz.__version__.startswith("0.")
+        groups: dict[str, Any] = {"posterior": group, "log_likelihood": group}
         tree = arviz.InferenceData(**groups) if old else xr.DataTree.from_dict(groups)
         result = arviz.loo(tree, pointwise=True, reff=min(float(efficiency), 1.0))
     return np.asarray(result.loo_i if old else result.elpd_i), np.asarray(result.pareto_k)

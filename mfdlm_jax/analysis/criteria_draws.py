@@ -25,13 +25,16 @@ def per_draw(function: Callable[[MFDLM, Any, Problem], Any], fit: Posterior, dra
     """
     model, (leaves, structure) = fit.model, jax.tree.flatten(draws)
     with jax.enable_x64(True):
-        problem, first = jax.device_put(fit._bound.problem), structure.unflatten([leaf[0] for leaf in leaves])
+        problem, first = (
+            jax.device_put(fit._bound.problem),
+            jax.tree.unflatten(structure, [leaf[0] for leaf in leaves]),
+        )
         program = cached(
             (function, fingerprint(model), signature((first, problem))),
             lambda: compile_program(lambda *arguments: function(model, *arguments), first, problem),
         )
         results = [
-            jax.tree.map(np.asarray, program(structure.unflatten(draw), problem))
+            jax.tree.map(np.asarray, program(jax.tree.unflatten(structure, draw), problem))
             for draw in zip(*leaves, strict=True)
         ]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)

@@ -77,8 +77,8 @@ def _unconstrain(model: MFDLM, draw: tuple[Params, Params, Array], problem: Prob
 def _log_joint(model: MFDLM, point: tuple[Params, Params], problem: Problem) -> Array:
     """The density of the data and the parameters, the first of `point` unconstrained and the second as they are."""
     choose = sites.Constrain(*point)
-    blocks, trace = sites.run(partial(_blocks, model), problem.frame, choose)
-    log_likelihood = model.log_marginal(problem, *blocks, point[1]["factors"])
+    (loadings, noise, system), trace = sites.run(partial(_blocks, model), problem.frame, choose)
+    log_likelihood = model.log_marginal(problem, loadings, noise, system, point[1]["factors"])
     return sites.log_probability(trace) + choose.log_jacobian + log_likelihood
 
 

@@ -14,7 +14,8 @@ class StiefelChart:
     """Coefficients F (basis, factor) as F = polar(centre + complement B) (I + A)(I - A)^-1, for A skew.
 
     B tilts the span of the curves, which data fix closely, and A turns the curves inside it, which they do not.
-    The chart covers the half of the manifold where det(centre'F) > 0.
+    The chart covers the half of the manifold where det(centre'F) > 0. Where data are few, A and B have the tails of a
+    tangent, so the coordinates are the inverse hyperbolic sines of their entries.
     """
 
     def __init__(self, near: np.ndarray) -> None:
@@ -32,18 +33,18 @@ class StiefelChart:
         inside, identity = self.centre.T @ curves, np.eye(self.n_factors)
         tilt, turn = self.complement.T @ curves @ np.linalg.inv(inside), _polar(inside)
         skew = np.linalg.solve(turn + identity, turn - identity)
-        return np.hstack([skew[:, *self.pairs], tilt.reshape(len(curves), -1)])
+        return np.arcsinh(np.hstack([skew[:, *self.pairs], tilt.reshape(len(curves), -1)]))
 
     def curves(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curves at coordinates (draw, size), and the log density there of uniformly distributed curves."""
         (size, count), n_pairs, identity = self.centre.shape, len(self.pairs[0]), np.eye(self.n_factors)
-        skew = np.zeros((len(coordinates), count, count))
-        skew[:, *self.pairs] = coordinates[:, :n_pairs]
-        skew, tilt = skew - skew.mT, coordinates[:, n_pairs:].reshape(len(coordinates), size - count, count)
+        entries, skew = np.sinh(coordinates), np.zeros((len(coordinates), count, count))
+        skew[:, *self.pairs] = entries[:, :n_pairs]
+        skew, tilt = skew - skew.mT, entries[:, n_pairs:].reshape(len(coordinates), size - count, count)
         curves = _polar(self.centre + self.complement @ tilt) @ np.linalg.solve(
             identity - skew, identity + skew
         )
         log_turn = n_pairs * np.log(2) - (count - 1) * np.linalg.slogdet(identity + skew)[1]
         log_tilt = -size / 2 * np.linalg.slogdet(identity + tilt.mT @ tilt)[1]
         log_volume = count * np.log(2) + size * count / 2 * np.log(np.pi) - multigammaln(size / 2, count)
-        return curves, log_turn + log_tilt - log_volume
+        return curves, log_turn + log_tilt - log_volume + np.log(np.cosh(coordinates)).sum(1)

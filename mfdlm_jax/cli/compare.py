@@ -16,7 +16,7 @@ from mfdlm_jax.errors import ConvergenceWarning, InputError
 
 @dataclass
 class _Candidates(ModelOptions):
-    factors: Annotated[  # type: ignore[assignment]
+    factors: Annotated[
         str | None,
         option(
             "--factors",
@@ -25,7 +25,7 @@ class _Candidates(ModelOptions):
             "LIST",
             False,
         ),
-    ] = None
+    ] = None  # type: ignore[assignment]
 
 
 def _numbers(text: str) -> list[int]:

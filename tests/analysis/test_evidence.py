@@ -142,7 +142,6 @@ def test_unknown_curves_are_integrated_out_as_by_brute_force(case):
         expected, variance = expected + top - bottom, variance + top_error**2 + bottom_error**2
 
     found = fit.marginal_likelihood(6000)
-    print(case, found, expected, variance**0.5)
     assert found["reliable"]
     assert (
         abs(found["log_marginal_likelihood"] - expected)
