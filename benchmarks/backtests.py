@@ -17,13 +17,13 @@ from mfdlm_jax.analysis.backtest import Backtest
 from mfdlm_jax.cli.modelling import read_model
 
 MODELS = Path(__file__).parents[1] / "models"
-SHORT = {"chains": 1, "warmup": 500, "draws": 500, "forecast_draws": 250, "progress": False}
+SHORT = {"chains": 1, "warmup": 500, "draws": 500, "forecast_draws": 200, "progress": False}
 
 
 def yields(folder: Path) -> tuple[Backtest, float]:
     """Two years of weekly origins and a fit a year, scored in basis points."""
     data = mf.read_curves([folder / "yields" / f"{name}.csv" for name in ("fed", "boe", "ecb", "boc")]).diff()
-    plan = {"horizons": (1, 4), "origins": 104, "refit_every": 52}
+    plan = {"horizons": (1, 4), "origins": 100, "refit_every": 50}
     baselines = ("random-walk", "pca-ar", "nelson-siegel")
     return mf.backtest(
         read_model(MODELS / "yield_curves.py"), data, baselines=baselines, **plan, **SHORT

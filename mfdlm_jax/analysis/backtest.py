@@ -105,7 +105,8 @@ def backtest(
     check_room(forecast_draws * size, "Lower forecast_draws (--forecast-draws) or the horizons.")
     if model.regression is not None:
         model.regression.design(data.time[ends[0] - length :])
-    rows, refits = [], {}
+    rows: list[tuple] = []
+    refits = {}
     fits = _fits(model, data, ends[::refit_every], length, progress, options)
     for place, end in enumerate(tqdm(ends, unit=" origins", disable=not progress)):
         random = generator_of(options.get("seed", 0), end)

@@ -168,7 +168,7 @@ def fill_missing(fit: Posterior, probability: float, draws: int, seed: int) -> x
     observed, grid, frame = data.to_xarray(), data.grid, bound.problem.frame
     values = observed.to_numpy().reshape(*frame.shape[:3], len(grid))
     missing = np.isnan(values) & np.array([np.isin(grid, tau) for tau in data.tau])
-    filled = {"mean": values.copy(), "sd": 0 * values, "lower": values.copy(), "upper": values.copy()}
+    filled = {"mean": values.copy(), "sd": 0 * np.abs(values), "lower": values.copy(), "upper": values.copy()}
     size, times = values[:, 0].size, np.flatnonzero(missing.any((0, 2, 3)))
     states = fit._states(_count(fit, draws, size))[0]
     count, lengths = len(states["factors"]), noise_lengths(bound, states)

@@ -59,7 +59,7 @@ def chunks(
 
 
 def each_draw(
-    function: Callable[..., States], model: MFDLM, random: np.random.Generator, states: States, *shared: Any
+    function: Callable[..., Params], model: MFDLM, random: np.random.Generator, states: States, *shared: Any
 ) -> States:
     """The states, with the sites that `function` returns replaced."""
     parts = [part for _, part in chunks(function, model, random, states, *shared)]

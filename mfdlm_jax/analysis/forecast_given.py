@@ -64,7 +64,7 @@ def read_given(given: Any, data: Curves, times: pd.Index) -> Given:
     if pd.MultiIndex.from_arrays(parts).has_duplicates:
         raise InputError("given has two values for one cell. Keep one.")
     order = np.argsort(steps, kind="stable")
-    return Given(*(part[order] for part in (*parts, numbers[:, 1])), changes)  # type: ignore[call-arg]
+    return Given._make([*(part[order] for part in (*parts, numbers[:, 1])), changes])
 
 
 def _steps(time: pd.Index, times: pd.Index) -> np.ndarray:

@@ -88,8 +88,7 @@ def _refresh(
             params[model.noise.path_name] = _noise_path(keys[5], model.noise, params, problem, loadings, held)
         return params | _other_paths(keys[6], model, params, system, held, frame)
 
-    new = lax.fori_loop(0, sweeps, sweep, params)
-    return {name: value for name, value in new.items() if frame.n_times in value.shape}
+    return lax.fori_loop(0, sweeps, sweep, params)
 
 
 def _other_paths(

@@ -91,7 +91,7 @@ def forecast(
     check_out(out, [*(new or ()), *(given or ())], [path, covariates, model])
     if reading.diff or (reading != ReadingOptions() and not (new or given)):
         raise InputError(
-            "The reading options describe the files of --new and --given, which hold levels. "
+            "The reading options describe the files of --new and --given, which need no --diff. "
             "To choose the points of the forecast use --at, and for changes --changes."
         )
     try:
