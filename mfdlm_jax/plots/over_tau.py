@@ -73,11 +73,14 @@ def data(
         place = curves.outcomes.index(name)
         if not steps:
             _all_times(panel, curves.tau[place], curves.values[place][layer], scale.to_rgba(clock))
-        elif (handles := _some_times(panel, source, name, layer, steps)) and panel is axes[0]:
-            canvas.legend(panel, handles, [show_time(curves.time[step]) for step in steps])
+        else:
+            handles = _some_times(panel, source, name, layer, steps)
         panel.set_title(canvas.literal(name))
         panel.set(xlabel=canvas.tau_label(curves), ylabel="Value" if curves.levels is None else "Change")
-    if not steps:
+    if steps:
+        words = [show_time(curves.time[step]) for step in steps]
+        canvas.side_legend(axes, handles, words, canvas.time_label(curves))
+    else:
         bar = axes[0].figure.colorbar(scale, ax=list(axes), label=canvas.time_label(curves), aspect=30)
         canvas.time_ticks(bar.ax.yaxis, curves)
         bar.ax.tick_params(labelsize="small")
