@@ -54,7 +54,7 @@ class Design(NamedTuple):
     def defined(self, variation: str) -> np.ndarray:
         """(time, outcome): where there are enough data for the contrast and its uncertainty."""
         replicates = self.subjects if variation == "subjects" else self.trials
-        return replicates.present.any(0) if variation == "none" else replicates.freedom >= LEAST_FREEDOM
+        return replicates.present.sum(0) > 0 if variation == "none" else replicates.freedom >= LEAST_FREEDOM
 
     @property
     def between(self) -> bool:

@@ -64,7 +64,8 @@ class SignalOptions:
         from mfdlm_jax.signals import spectra
 
         channels = None if self.channels is None else [name.strip() for name in self.channels.split(",")]
-        return spectra(path, **asdict(self) | {"channels": channels})
+        options: dict[str, Any] = asdict(self) | {"channels": channels}
+        return spectra(path, **options)
 
 
 @dataclass

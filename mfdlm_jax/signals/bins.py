@@ -16,11 +16,11 @@ _LEAST_SAMPLES = 8
 
 
 class Bins(NamedTuple):
-    """`count` bins of `size` samples, of which one starts every `step` samples."""
+    """`n_bins` bins of `size` samples, of which one starts every `step` samples."""
 
     size: int
     step: int
-    count: int
+    n_bins: int
 
     @classmethod
     def plan(cls, recording: Recording, seconds: float | None, overlap: float) -> "Bins":
@@ -50,7 +50,7 @@ class Bins(NamedTuple):
 
     @property
     def starts(self) -> np.ndarray:
-        return self.step * np.arange(self.count)
+        return self.step * np.arange(self.n_bins)
 
     def centres(self, recording: Recording) -> np.ndarray:
         """The middle of each bin in seconds, as SciPy's spectrogram has it."""

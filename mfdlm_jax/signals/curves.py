@@ -68,7 +68,7 @@ def spectra(
     if not isinstance(labels, dict | pd.DataFrame | None):
         raise InputError("labels must be a dict of columns or a frame, such as {'group': groups}.")
     extra = {} if labels is None else {str(name): labels[name] for name in labels}
-    given = {"fs": fs, "start": start, "event": event, "channels": channel_names}
+    given: dict[str, Any] = {"fs": fs, "start": start, "event": event, "channels": channel_names}
     given |= {"condition": condition, "subject": subject, "use": use}
     if reserved := [name for name in extra if name in NOT_LABELS]:
         raise InputError(f"{listed(reserved)} cannot name a label of the trials. Rename it in labels.")

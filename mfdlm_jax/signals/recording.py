@@ -87,7 +87,7 @@ def _real(values: Any) -> np.ndarray:
         raise InputError(f"The channels of a trial differ in length. Give {_LAYOUT}.") from None
     if array.dtype.kind not in "iuf":
         raise InputError(f"Signals must be real numbers, not {array.dtype}. Give {_LAYOUT}.")
-    return array.astype(np.float32 if array.dtype == np.float32 else float, copy=False).filled(np.nan)
+    return np.ma.filled(array.astype(np.float32 if array.dtype == np.float32 else float, copy=False), np.nan)
 
 
 def _padded(signals: Any) -> tuple[np.ndarray, np.ndarray]:
