@@ -187,6 +187,7 @@ class MFDLM(Block):
                 basis=basis.constants,  # type: ignore[arg-type]
                 covariates=design,  # type: ignore[arg-type]
                 covariate_size=np.where(size > 0, size, 1.0),  # type: ignore[arg-type]
+                unseen=self.loadings.unseen(data, basis),  # type: ignore[arg-type]
                 warming=np.False_,
                 ordered=np.True_,
                 n_outcomes=len(data.outcomes),

@@ -23,7 +23,7 @@ def us_yields() -> mf.Curves:
 
 
 if __name__ == "__main__":
-    fit = mf.fit(model, us_yields(), draws=2000)
+    fit = mf.fit(model, us_yields(), warmup=500, draws=4000)
     print(fit)
     fit.save("demo.nc")
     print("\nStored in demo.nc")

@@ -41,7 +41,7 @@ def assert_same_posterior(first, second, names=("noise_sd", "ar", "innovation_sd
     for name in names:
         both = [fit[name].to_numpy().reshape(*fit[name].shape[:2], -1) for fit in (first, second)]
         error = np.sqrt(sum(draws.var((0, 1)) / rhat_and_ess(draws)[1] for draws in both))
-        assert (np.abs(both[0].mean((0, 1)) - both[1].mean((0, 1))) < 4.5 * error).all(), name
+        assert (np.abs(both[0].mean((0, 1)) - both[1].mean((0, 1))) <= 4.5 * error).all(), name
 
 
 @pytest.fixture(scope="module")

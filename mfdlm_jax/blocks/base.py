@@ -39,6 +39,7 @@ class Frame:
         basis: Constants of the loadings' basis.
         covariates: The covariates of a regression, (time, covariate).
         covariate_size: The root mean square of each.
+        unseen: For each set of curves, a few smooth functions that are small at the observed points.
         warming: Whether the chain is in the first half of its warm-up, where moves need not be exact.
         ordered: Whether the smoothing parameters are being held in order.
         common: Whether all outcomes have the same curves.
@@ -55,6 +56,7 @@ class Frame:
     basis: Array
     covariates: Float[Array, "time covariate"]
     covariate_size: Float[Array, " covariate"]
+    unseen: Float[Array, "set basis direction"]
     warming: Any = False
     ordered: Any = True
     n_series: int = _static()

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 _DEGREE = 3
+#: A spline hides if its mean square over the points is below this share of its mean square over [0, 1].
+_HIDDEN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,3 +100,24 @@ def spline_basis(interior: np.ndarray, domain: tuple[float, float], periodic: bo
     transform = transform @ np.linalg.inv(np.linalg.cholesky((design @ transform).T @ (design @ transform))).T
     penalty = np.concatenate([np.zeros(n_free), singular**-2.0])
     return SplineBasis(np.array(domain, float), penalty, basis.t, splines @ transform, np.array(periodic))
+
+
+def prune_knots(interior: np.ndarray, points: np.ndarray, fewest: int, periodic: bool = False) -> np.ndarray:
+    """Drop knots, one at a time, until no spline can hide between the `points` in [0, 1].
+
+    A spline that is nearly zero at every point costs the fit nothing, so curves would use it to meet their
+    orthogonality, and swing in the gaps. If `fewest` knots still leave one, all are kept.
+    """
+
+    def hidden(knots: np.ndarray) -> float:
+        """Zero if every spline is seen, and larger the more splines hide and the better they do."""
+        design = spline_basis(knots, (0.0, 1.0), periodic)(points)
+        seen = np.linalg.eigvalsh(design.T @ design / len(points))
+        return float(-np.log(np.clip(seen / _HIDDEN, 1e-16, 1)).sum())
+
+    knots = interior
+    while hidden(knots) > 0:
+        if len(knots) <= fewest:
+            return interior
+        knots = min((np.delete(knots, place) for place in range(len(knots))), key=hidden)
+    return knots

@@ -224,12 +224,12 @@ class MarkovPaths(Custom):
         return regimes.simulate(uniforms, self.on[None], self.off[None]).swapaxes(0, 1)
 
     def log_prob(self, value: Any) -> Array:
-        counts = switch_counts(value)
+        counts = _switch_counts(value)
         chances = jnp.stack([1 - self.on, self.on, self.off, 1 - self.off])
         return (counts * jnp.log(chances)).sum() - value[:, 0].size * np.log(2)
 
 
-def switch_counts(paths: Array) -> Array:
+def _switch_counts(paths: Array) -> Array:
     """How often 0 is followed by 0, 0 by 1, 1 by 0 and 1 by 1."""
     before, after = paths[:, :-1], paths[:, 1:]
     return jnp.stack([(a * b).sum((0, 1)) for a in (1 - before, before) for b in (1 - after, after)])

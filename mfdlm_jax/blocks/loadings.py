@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Block, Frame, Parameter, Params, Setting, choose
-from mfdlm_jax.blocks.basis import Basis, spline_basis
+from mfdlm_jax.blocks.basis import Basis, prune_knots, spline_basis
 from mfdlm_jax.blocks.smoothness import CurvePrior, SmoothingPrior, Smoothness
 from mfdlm_jax.components import factor_range
 from mfdlm_jax.data import Curves
@@ -23,6 +23,8 @@ from mfdlm_jax.kernels import curves, generator, sphere
 from mfdlm_jax.kernels.projection import Loadings as Coefficients
 
 _MOST_KNOTS = 200
+#: A function is barely seen if its mean square over the observed cells is below this share of its squared norm.
+_BARELY_SEEN, _MOST_UNSEEN = 0.15, 4
 _MOST_DEFAULT_FACTORS = 10
 
 
@@ -46,6 +48,10 @@ class Loadings(Block):
     ) -> Params:
         """New values of the sites, given the factors."""
         return {}
+
+    def unseen(self, data: Curves, basis: Basis) -> np.ndarray:
+        """Orthonormal directions (set, basis, direction) in which the curves can change with little effect on the fit."""
+        return np.zeros((1, basis(data.grid[:1]).shape[1], 0))
 
     def check_points(self, data: Curves) -> None:
         """Refuse more factors than the points can tell apart."""
@@ -130,6 +136,8 @@ class SplineLoadings(Loadings):
             )
             levels = np.linspace(0, 1, max(count, 0) + 2)[1:-1]
             interior = np.quantile(unit, levels) if self.placement == "quantile" else levels
+            fewest = max((self.n_factors or 1), 2) if periodic else max((self.n_factors or 1) - 3, 0)
+            interior = prune_knots(interior, unit, fewest, periodic)
         else:
             interior = (np.unique(self.knots) - low) / (high - low)
             if ((interior <= 0) | (interior >= 1)).any() or len(interior) < 2 * periodic:
@@ -138,6 +146,20 @@ class SplineLoadings(Loadings):
                     "and periodic curves need at least two. Leave out the ends, or give a number of knots."
                 )
         return spline_basis(interior, (low, high), periodic)
+
+    def unseen(self, data: Curves, basis: Basis) -> np.ndarray:
+        grams = []
+        for tau, values in zip(data.tau, data.values, strict=True):
+            counts, design = (~np.isnan(values)).sum((0, 1)), basis(tau)
+            grams.append((design.T * counts) @ design)
+        stacked = np.sum(grams, axis=0, keepdims=True) if self.common else np.stack(grams)
+        # The first function is the constant, which is seen as well as evenly spread points would see any.
+        seen, directions = np.linalg.eigh(stacked / stacked[:, :1, :1])
+        weak = int((seen < _BARELY_SEEN).sum(1).max())
+        smoothest = np.linalg.eigh((directions[..., :weak].mT * basis.constants) @ directions[..., :weak])[1]
+        return (directions[..., :weak] @ smoothest)[
+            ..., : max(min(_MOST_UNSEEN, seen.shape[1] - (self.n_factors or 0) - 1), 0)
+        ]
 
     def smoothness(self, frame: Frame) -> Smoothness:
         prior = self.smoothing if isinstance(self.smoothing, Distribution) else None
@@ -177,8 +199,8 @@ class SplineLoadings(Loadings):
             smoothing[..., None] * frame.basis[None, None],
         )
         if frame.exact:
-            update = jax.vmap(partial(sphere.exact_update, warming=frame.warming))
-            return new | {"loading_coefficients": update(keys, loadings, statistics, prior)[0]}
+            update = jax.vmap(partial(sphere.decorrelated_update, warming=frame.warming))
+            return new | {"loading_coefficients": update(keys, loadings, statistics, prior)}
         loadings, norms = jax.vmap(curves.published_update)(keys, loadings, statistics, prior)
         return new | {"loading_coefficients": loadings, "factors": params["factors"] * norms[None, None]}
 

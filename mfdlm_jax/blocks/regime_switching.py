@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import lax
+from jax.scipy.special import expit, logit
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.ar import AR
 from mfdlm_jax.blocks.base import PER_SERIES, PER_TIME, Frame, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.common_trend import CommonTrend
-from mfdlm_jax.blocks.conditionals import draw_scalar
-from mfdlm_jax.blocks.distributions import MarkovPaths, switch_counts
+from mfdlm_jax.blocks.conditionals import log_prior
+from mfdlm_jax.blocks.distributions import MarkovPaths
 from mfdlm_jax.blocks.volatility import Shocks
 from mfdlm_jax.kernels import generator, regimes
 from mfdlm_jax.kernels.system import Factors, delay, filtered, log_density
@@ -22,6 +24,7 @@ from mfdlm_jax.kernels.system import Factors, delay, filtered, log_density
 _SWITCHES = ("switch_on", "switch_off")
 #: The filter has 2^(order + 1) states.
 _HIGHEST_ORDER = 6
+_WANDER_STEPS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,23 +111,44 @@ class RegimeSwitching(CommonTrend):
         chain = self._chain(values, self.centred(values, factors), self.shocks(params, frame), frame)
         return {"regime": regimes.draw_states(key, *chain).swapaxes(0, 1)}
 
+    def _wander(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
+        """Random-walk Metropolis steps, of widely varying size, with the regimes summed out.
+
+        Given the regimes, a weak link that is mostly on cannot become a strong one that is seldom on.
+        """
+        parameters = self.parameters(frame)
+        free = [name for name in ("gamma", *_SWITCHES) if parameters[name].free]
+        noise = generator.normal(key, (_WANDER_STEPS + 1, 7, *frame.shape[2:]))
+
+        def step(
+            carry: tuple[Params, Array], inputs: tuple[Array, Array]
+        ) -> tuple[tuple[Params, Array], None]:
+            (current, height), (noise, moving) = carry, inputs
+            new, value = {}, jnp.zeros(frame.shape[2:])
+            for name, shake in zip(free, noise, strict=False):
+                if name == "gamma":
+                    new[name] = (
+                        current[name] + moving * 0.3 * jnp.exp(noise[3]) * shake * parameters[name].unit
+                    )
+                else:
+                    new[name] = expit(logit(current[name]) + moving * 0.6 * jnp.exp(0.5 * noise[4]) * shake)
+                    value += jnp.log(new[name] * (1 - new[name]))
+                value += log_prior(parameters[name].prior, new[name])
+            value += regimes.log_likelihood(*self._chain(values | new, centred, shocks, frame)).sum(0)
+            take = value - height > -0.5 * (noise[5:] ** 2).sum(0)
+            return jax.tree.map(lambda a, b: jnp.where(take, a, b), (new, value), carry), None
+
+        # The first pass stands still and so evaluates the current values.
+        start = ({name: values[name] for name in free}, jnp.full(frame.shape[2:], -jnp.inf))
+        return lax.scan(step, start, (noise, jnp.arange(_WANDER_STEPS + 1) > 0))[0][0] if free else {}
+
     def update_coefficients(
         self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
     ) -> Params:
-        state_key, rest_key, *switch_keys = generator.split(key, 4)
-        paths = regimes.draw_states(state_key, *self._chain(values, centred, shocks, frame)).swapaxes(0, 1)
-        new, counts, parameters = {"regime": paths}, switch_counts(paths), self.parameters(frame)
-        for name, switch_key, switched, stayed in zip(
-            _SWITCHES, switch_keys, counts[1:3], counts[::3], strict=True
-        ):
-            if parameters[name].free:
-
-                def log_likelihood(
-                    chance: Array, switched: Array = switched, stayed: Array = stayed
-                ) -> Array:
-                    return switched * jnp.log(chance) + stayed * jnp.log1p(-chance)
-
-                new[name] = draw_scalar(
-                    switch_key, parameters[name].prior, log_likelihood, values[name], 6.0, cheap=True
-                )
+        wander_key, state_key, rest_key = generator.split(key, 3)
+        new = self._wander(wander_key, values, centred, shocks, frame)
+        chain = self._chain(values | new, centred, shocks, frame)
+        new["regime"] = regimes.draw_states(state_key, *chain).swapaxes(0, 1)
         return new | super().update_coefficients(rest_key, values | new, centred, shocks, frame)

@@ -76,7 +76,9 @@ def pad_to_buckets(bounds: Mapping[str, Bound]) -> list[dict[str, Bound]]:
     for name, bound in bounds.items():
         frame = bound.problem.frame
         length = None if _can_pad(bound.model) else frame.n_times
-        alike[fingerprint(bound.model), frame.n_series, frame.n_outcomes, frame.n_basis, length].append(name)
+        alike[fingerprint(bound.model), frame.n_series, frame.n_outcomes, frame.unseen.shape, length].append(
+            name
+        )
     buckets = []
     for names in alike.values():
         while names:

@@ -2,12 +2,13 @@
 
 Given the factors, the curves can hardly turn inside their span and the variance of a factor that the data barely
 see can hardly change. Both become free once the Kalman likelihood stands in for the factors. The factors of one
-group of outcomes are integrated out, and the others turn with the curves, which leaves their fit unchanged. The
-group's factors must be drawn anew straight afterwards.
+group of outcomes are integrated out, and the others follow the curves so as to keep their fit. The group's factors
+must be drawn anew straight afterwards.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +18,13 @@ from jaxtyping import Array, PRNGKeyArray
 from mfdlm_jax import sites
 from mfdlm_jax.blocks.base import PER_SERIES, Frame, Params
 from mfdlm_jax.blocks.loadings import SplineLoadings
-from mfdlm_jax.kernels import hamiltonian, projection
+from mfdlm_jax.kernels import hamiltonian, projection, unseen
 from mfdlm_jax.kernels.bands import take_outcomes
 from mfdlm_jax.kernels.hamiltonian import Trajectory, Tuning
-from mfdlm_jax.kernels.projection import Moments
+from mfdlm_jax.kernels.projection import Loadings, Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.model import MFDLM, Problem
-from mfdlm_jax.sites import Sites
+from mfdlm_jax.sites import Site, Sites
 
 #: Trajectories have at most this many steps, and fewer while the first half of warm-up is still finding its way.
 _MOST_STEPS, _MOST_EARLY_STEPS = 16, 6
@@ -35,9 +36,24 @@ _BENDING_DURATION = 3.6
 _MOST_SHIFTED = 300
 
 
+class _Position(NamedTuple):
+    """The parameters at a point of a trajectory.
+
+    `log_weight` has the Jacobian and the priors of the curves and the carried paths. `fitting` are curves that give
+    the new fit with the *old* factors, or None if the fit has not changed.
+    """
+
+    params: Params
+    log_weight: Array
+    fitting: Loadings | None
+
+
 @dataclass(frozen=True, eq=False)
 class CollapsedMove:
-    """The move for one model, with the outcomes of `group` integrated out (None for all, as one state)."""
+    """The move for one model, with the outcomes of `group` integrated out (None for all, as one state).
+
+    After the angles, its coordinates are the curves' unseen parts, the shifted sites, and the bends of paths.
+    """
 
     model: MFDLM
     layout: Sites
@@ -51,18 +67,15 @@ class CollapsedMove:
         return [name for (_, name), total in zip(loose, totals, strict=True) if total <= _MOST_SHIFTED]
 
     def rotation_shape(self, frame: Frame) -> tuple[int, int]:
-        return (
-            (self.model.loadings.n_sets(frame), frame.n_factors)
-            if self.model.loadings.orthonormal
-            else (1, 1)
-        )
+        loadings = self.model.loadings
+        return (loadings.n_sets(frame), frame.n_factors) if loadings.orthonormal else (1, 1)
 
     def dimensions(self, params: Params, frame: Frame) -> tuple[int, int]:
-        """The number of angles and shifted parameters, and the number of coordinates that bend paths."""
+        """The number of all other coordinates, and of those that bend paths."""
         n_sets, size = self.rotation_shape(frame)
-        free = jax.eval_shape(self._unconstrained, params, frame)
+        shifts = sum(value.size for value in jax.eval_shape(self._unconstrained, params, frame).values())
         bends = sum(math.prod(shape) for shape in self.model.dynamics.bends(frame).values())
-        return n_sets * size * (size - 1) // 2 + sum(value.size for value in free.values()), bends
+        return n_sets * size * (size - 1) // 2 + math.prod(_unseen_shape(frame)) + shifts, bends
 
     def _sites(self, frame: Frame) -> None:
         self.model.loadings(frame)
@@ -71,39 +84,57 @@ class CollapsedMove:
     def _unconstrained(self, params: Params, frame: Frame) -> Params:
         return sites.unconstrain(self._sites, frame, params, self.shifted)
 
-    def _moved(
+    def _position(
         self, params: Params, frame: Frame, identity: Array, rotation: Array, shift: Array
-    ) -> tuple[Params, Array]:
-        """The parameters at a position, and the log Jacobian together with the curves' prior."""
-        free, known, offset = self._unconstrained(params, frame), self.model.layout(frame), 0
+    ) -> _Position:
+        """The metric belongs to curves, not to places: `identity` says which curve is at each place."""
+        model, offset = self.model, 0
 
-        def placed(step: Array, site: sites.Site) -> Array:
-            return step if frame.exchangeable else sites.relabel(step, site, identity)
+        def take(shape: tuple[int, ...], dims: tuple[str, ...]) -> Array:
+            nonlocal offset
+            step, offset = shift[offset : offset + math.prod(shape)].reshape(shape), offset + math.prod(shape)
+            return step if frame.exchangeable else sites.relabel(step, Site(dims, shape, "", False), identity)
 
+        hidden = take(_unseen_shape(frame), ("set", "direction", "factor"))
+        free, known = self._unconstrained(params, frame), model.layout(frame)
         for name, value in free.items():
-            step, offset = shift[offset : offset + value.size].reshape(value.shape), offset + value.size
-            if name in known:
-                step = placed(step, self.layout[name]) * known[name].unit
-            free[name] = value + step
-
+            unit, dims = (known[name].unit, known[name].dims) if name in known else (1.0, ())
+            free[name] = value + unit * take(value.shape, dims)
         choose = sites.Constrain(free, params)
         trace, log_weight = sites.run(self._sites, frame, choose)[1], choose.log_jacobian
         new = params | {name: trace[name]["value"] for name in free}
-        bends = {}
-        for name, shape in self.model.dynamics.bends(frame).items():
-            step, offset = shift[offset : offset + math.prod(shape)].reshape(shape), offset + math.prod(shape)
-            bends[name] = placed(step, sites.Site(("mode", *PER_SERIES), shape, "", False))
-        for name, (path, log_density) in self.model.dynamics.carry(params, new, bends, frame).items():
+        bends = {
+            name: take(shape, ("mode", *PER_SERIES)) for name, shape in model.dynamics.bends(frame).items()
+        }
+        for name, (path, log_density) in model.dynamics.carry(params, new, bends, frame).items():
             new[name], log_weight = path, log_weight + log_density
-        if isinstance(self.model.loadings, SplineLoadings):
-            new |= {
-                name: _turned(value, self.layout[name], rotation)
-                for name, value in new.items()
-                if self.layout[name].turns
-            }
-            smoothing, log_prior = self.model.loadings.follow(params, new["loading_coefficients"], frame)
-            new, log_weight = new | smoothing, log_weight + log_prior
-        return new, log_weight
+        if not isinstance(model.loadings, SplineLoadings):
+            fitting, trace = sites.run(model.loadings, frame, sites.given(new))
+            return _Position(new, log_weight + sites.log_probability(trace), fitting)
+
+        rotation = _placed(rotation, identity, frame)
+        curves, follow, fitting = params["loading_coefficients"], rotation, None
+        if hidden.size:
+            curves, compensation, log_density, log_stretch = unseen.reshape(curves, frame.unseen, hidden)
+            follow, fitting = compensation @ rotation, curves @ compensation.mT
+            log_weight += log_density + log_stretch @ self._followers(params, frame)
+        new |= {
+            name: _turned(value, self.layout[name], follow)
+            for name, value in new.items()
+            if self.layout[name].turns
+        }
+        new["loading_coefficients"] = curves @ rotation
+        smoothing, log_prior = model.loadings.follow(params, new["loading_coefficients"], frame)
+        return _Position(new | smoothing, log_weight + log_prior, fitting)
+
+    def _followers(self, params: Params, frame: Frame) -> np.ndarray:
+        """For each set of curves, how many vectors along the factors follow it and are not integrated out."""
+        names = [name for name in params if self.layout[name].turns and name != "loading_coefficients"]
+        counts = np.full(
+            frame.n_outcomes, sum(params[name].size for name in names) / frame.n_factors / frame.n_outcomes
+        )
+        counts[slice(None) if self.group is None else list(self.group)] -= frame.n_series * frame.n_times
+        return counts.reshape(self.model.loadings.n_sets(frame), -1).sum(1)
 
     def __call__(
         self,
@@ -114,48 +145,61 @@ class CollapsedMove:
         identity: Array,
         tuning: Tuning,
     ) -> tuple[Params, Trajectory]:
-        """One trajectory. The metric belongs to curves, not places: `identity` says which curve is at each."""
+        """One trajectory."""
         model, frame, smoother = self.model, problem.frame, Smoother(problem.frame.parallel)
-        loadings = model.loadings.replay(params, frame)
-        evidence = projection.evidence(moments, loadings, params["factors"]).of(self.group)
-
+        loadings, factors = model.loadings.replay(params, frame), params["factors"]
+        score = projection.evidence(moments, loadings, factors).of(self.group).score
         table = loadings.mT[:, None] @ moments.gram @ loadings[:, None]
         carried = model.dynamics.carry(params, params, {}, frame).keys()
 
-        def placed(rotation: Array) -> Array:
-            if frame.exchangeable or not model.loadings.orthonormal:
-                return rotation
-            return jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
-
-        def position(rotation: Array, shift: Array) -> tuple[Params, Array]:
-            return self._moved(params, frame, identity, placed(rotation), shift)
-
         def log_density(rotation: Array, shift: Array) -> tuple[Array, Array]:
-            new, total = position(rotation, shift)
+            new, total, fitting = self._position(params, frame, identity, rotation, shift)
             system, trace = sites.run(model.factor_law, frame, sites.given(new))
             total += sites.log_probability(trace, skip=carried)
-            if model.loadings.orthonormal:
-                seen = _turned_evidence(table, moments, evidence.score, placed(rotation), self.group)
+            if fitting is None:
+                seen = _turned_evidence(table, moments, score, _placed(rotation, identity, frame), self.group)
             else:
-                moved, trace = sites.run(model.loadings, frame, sites.given(new))
-                seen = projection.evidence(moments, moved, new["factors"]).of(self.group)
-                total += sites.log_probability(trace) + projection.log_likelihood_change(
-                    moments, loadings, moved, new["factors"]
-                )
+                seen = projection.evidence(
+                    moments, new.get("loading_coefficients", fitting), new["factors"]
+                ).of(self.group)
+                total += projection.log_likelihood_change(moments, loadings, fitting, factors)
             ordered = (jnp.diff(new["smoothing"]) < 0).all() if "smoothing" in new else jnp.array(True)
             return total + smoother.log_integral(
                 system, seen, new["factors"], self.group
             ), ordered | ~frame.ordered
 
+        def lift(rotation: Array, step: Array) -> Array:
+            """Unseen parts are shifted before the curves turn, so a step in the turned curves is turned back."""
+            shape = _unseen_shape(frame)
+            if not math.prod(shape):
+                return step
+            return jnp.concatenate(
+                [(step[: math.prod(shape)].reshape(shape) @ rotation.mT).ravel(), step[math.prod(shape) :]]
+            )
+
         duration = _BENDING_DURATION if model.dynamics.bends(frame) else _DURATION
         most = jnp.where(frame.warming, _MOST_EARLY_STEPS, _MOST_STEPS)
         n_steps = jnp.clip(jnp.round(duration * jnp.exp(-tuning.log_step)).astype(int), 1, most)
-        trajectory = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps)
-        return position(trajectory.rotation, trajectory.shift)[0], trajectory
+        trajectory = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps, lift)
+        return self._position(
+            params, frame, identity, trajectory.rotation, trajectory.shift
+        ).params, trajectory
 
 
-def _turned(value: Array, site: sites.Site, rotation: Array) -> Array:
-    """Multiply the last axis by the rotation of each set of curves."""
+def _unseen_shape(frame: Frame) -> tuple[int, int, int]:
+    return len(frame.unseen), frame.unseen.shape[2], frame.n_factors
+
+
+def _placed(rotation: Array, identity: Array, frame: Frame) -> Array:
+    return (
+        rotation
+        if frame.exchangeable
+        else jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
+    )
+
+
+def _turned(value: Array, site: Site, rotation: Array) -> Array:
+    """Multiply the last axis by the matrix of each set of curves."""
     if len(rotation) == 1:
         return (value.reshape(-1, value.shape[-1]) @ rotation[0]).reshape(value.shape)
     axis = next(axis for axis, dim in enumerate(site.dims) if dim in ("set", "outcome", "term"))
@@ -169,7 +213,7 @@ def _turned(value: Array, site: sites.Site, rotation: Array) -> Array:
 def _turned_evidence(
     table: Array, moments: Moments, score: Array, rotation: Array, group: tuple[int, ...] | None
 ) -> Evidence:
-    """The evidence on the group when the curves turn; `table` is F'F for each of its outcomes and patterns."""
+    """The evidence on the group when the curves only turn; `table` is F'F for each outcome and pattern."""
 
     def own(array: Array, axis: int) -> Array:
         return array if group is None or array.shape[axis] == 1 else take_outcomes(array, group, axis)

@@ -30,7 +30,7 @@ Result = TypeVar("Result")
 #: The sites' values and the sampler's statistics at each kept sweep of a chunk.
 Records = tuple[dict[str, np.ndarray], dict[str, np.ndarray]]
 
-_CHUNK_BYTES, _CHUNK_RECORDS = 2**24, 256
+_CHUNK_BYTES, _CHUNK_RECORDS = 2**23, 256
 
 
 class Lane(NamedTuple):
@@ -129,6 +129,7 @@ class Runner:
                 function, mesh=mesh, in_specs=(along, PartitionSpec()), out_specs=along, check_vma=False
             )
             placement = NamedSharding(mesh, along)
+        self.placement = placement
         self.packs = [jax.device_put(jax.tree.map(np.asarray, lane), placement) for lane in lanes]
         identity = (setup.identity, "chunk", width, sharded)
         self.program = cached(
@@ -149,6 +150,8 @@ class Runner:
 
         def run(pack: Lane) -> tuple[Lane, Any]:
             state, result = self.program(pack, np.array([records, thin, warmup], np.int32))
+            if self.placement is not None:  # Empty arrays come back replicated.
+                state = jax.device_put(state, self.placement)
             return pack._replace(state=state), jax.tree.map(lambda x: np.asarray(x)[kept], result)
 
         packs, results = zip(*in_threads(run, self.packs), strict=True)

@@ -20,7 +20,7 @@ from mfdlm_jax.inference.start import rough_starts
 from mfdlm_jax.inference.state import STEPS, ChainState
 from mfdlm_jax.inference.tracking import Tracking
 
-_ROUND_SECONDS = 0.5
+_ROUND_SECONDS = 1.0
 
 
 @dataclass

@@ -120,11 +120,13 @@ def move(
     size: int,
     tuning: Tuning,
     n_steps: ArrayLike,
+    lift: Callable[[Array, Array], Array] = lambda rotation, step: step,
 ) -> Trajectory:
     """One trajectory from the identity and zero.
 
     `log_density(rotation, shift)` returns the target and whether the position is allowed; a trajectory may
-    cross a forbidden region but not end there. The metric covers the angles first and then the shift.
+    cross a forbidden region but not end there. The metric covers the angles first and then the shift. If part of the
+    shift turns with the rotation, `lift(rotation, step)` gives the change of the shift for a step taken there.
     """
     n_angles, dimension = n_sets * size * (size - 1) // 2, len(tuning.gradient)
     start = (jnp.broadcast_to(jnp.eye(size), (n_sets, size, size)), jnp.zeros(dimension - n_angles))
@@ -139,11 +141,12 @@ def move(
         # The first and last passes kick by half a step and the first does not drift: one compiled gradient.
         rotation, shift, momentum, first, _ = carry
         generator, translation = split((index > 0) * step * root.times(momentum, transposed=True))
-        rotation, shift = rotation @ cayley(generator), shift + translation
+        turned = rotation @ cayley(generator)
+        rotation, shift = turned, shift + (lift(rotation, translation) + lift(turned, translation)) / 2
 
         def nearby(vector: Array) -> tuple[Array, Array]:
             generator, translation = split(vector)
-            return log_density(rotation + rotation @ generator, shift + translation)
+            return log_density(rotation + rotation @ generator, shift + lift(rotation, translation))
 
         last = jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension))
         momentum += jnp.where((index == 0) | (index == n_steps), 0.5, 1.0) * step * root.times(last[1])

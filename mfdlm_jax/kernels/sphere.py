@@ -5,6 +5,7 @@ With precision Q and linear term l, the density of a unit vector u is proportion
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -134,3 +135,33 @@ def exact_update(
     return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)(
         (curves, jnp.zeros(()))
     )
+
+
+def decorrelated_update(
+    key: PRNGKeyArray,
+    curves: Coefficients,
+    statistics: CurveStatistics,
+    prior: Float[Array, "factor basis"],
+    warming: ArrayLike = False,
+) -> Coefficients:
+    """`exact_update` of the curves as they are, and then of their combinations whose factors are uncorrelated.
+
+    Factors with large means are nearly collinear, and then no single curve can move without the others. The
+    turn depends only on the factors, and the uniform measure is the same in any turned frame.
+    """
+    size, n_factors = curves.shape
+    principal = jnp.linalg.eigh(jnp.trace(statistics.quadratic, axis1=2, axis2=3))[1]
+    own = jnp.eye(n_factors)[:, :, None, None] * (prior[:, :, None] * jnp.eye(size)[None])[None]
+    quadratic = (statistics.quadratic + own).reshape(n_factors**2, -1)
+
+    def visit(which: Array, curves: Coefficients) -> Coefficients:
+        turn = jnp.where(which == 0, jnp.eye(n_factors), principal)
+        turned = CurveStatistics(
+            (jnp.kron(turn.T, turn.T) @ quadratic).reshape(own.shape), turn.T @ statistics.linear
+        )
+        new = exact_update(
+            jax.random.fold_in(key, which), curves @ turn, turned, jnp.zeros_like(prior), warming
+        )
+        return new[0] @ turn.T
+
+    return lax.fori_loop(0, min(n_factors, 2), visit, curves)

@@ -153,8 +153,14 @@ def var_by_outcome(random):
     factors = autoregression(
         SD[0] * random.normal(size=(T, 3, 2)), lambda t, x: np.einsum("kab,bk->ak", transition, x)
     )
-    model = mf.MFDLM(SPLINES, mf.VAR(mean=False, transition=dist.Laplace(0.0, 0.5)))
-    return model, observe(random, factors, noise=0.4), {"transition": transition}
+    # The gap in tau leaves part of each curve unseen.
+    tau, dynamics = np.r_[np.linspace(0, 0.55, 11), 1.0], mf.VAR(transition=dist.Laplace(0.0, 0.5))
+    data = observe(random, factors + [1.0, 0.3], noise=0.2, tau=tau)
+    return (
+        mf.MFDLM(mf.SplineLoadings(2, knots=[0.15, 0.3, 0.45, 0.6]), dynamics),
+        data,
+        {"transition": transition},
+    )
 
 
 @case

@@ -1,0 +1,127 @@
+"""The cost of a sweep: beside the peers, by block, and as the problem grows."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import mfdlm_jax as mf
+from benchmarks import cases, peers
+from benchmarks.timing import Chains, interleaved, peak_megabytes, seconds
+from mfdlm_jax.inference import lanes
+from mfdlm_jax.programs import compile_program, random_key
+
+_SWEEPS = {"small": (100, 30), "boe": (100, 20), "economies": (40, 5), "lfp": (10, 2)}
+
+
+def beside_peers(name: str) -> dict[str, float]:
+    """Milliseconds for a whole sweep of each method, and for the peers' draws of the factors alone."""
+    counts = dict(zip(("paper", "gibbs"), _SWEEPS[name], strict=True))
+    chains = {
+        method: Chains(*cases.case(name, method), warmup=60 if name == "lfp" else 200, method=method)
+        for method in counts
+    }
+    shape = chains["paper"].setup.bound.problem.frame.shape
+    functions: dict[str, Callable[[], Any]] = {
+        method: partial(chains[method].sweep, count) for method, count in counts.items()
+    }
+    with lanes.single_threaded_lapack():
+        times = interleaved(
+            functions | {"statsmodels": peers.statsmodels_draw(shape), "dynamax": peers.dynamax_draw(shape)}
+        )
+    compiling = {f"compile_{method}": each.compile_seconds for method, each in chains.items()}
+    return {key: 1e3 * value / counts.get(key, 1) for key, value in times.items()} | compiling
+
+
+def by_block() -> dict[str, float]:
+    """Milliseconds for each step of the exact sweep on the four economies, each compiled by itself."""
+    chains = Chains(*cases.case("economies"), warmup=200)
+    gibbs: Any = chains.setup.sampler
+    state, problem = jax.device_put((chains.runner.states()[0], chains.setup.bound.problem))
+
+    def with_moments(step: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda key, state, problem: step(
+            key, state, problem, gibbs._moments(key, state.params, problem)
+        )
+
+    steps = {
+        "curves and smoothing": with_moments(
+            lambda key, s, p, moments: gibbs._update_loadings(key, s.params, p.frame, moments)
+        ),
+        "collapsed move": with_moments(
+            lambda key, s, p, moments: gibbs._collapse(key, s, p, moments, 0).params
+        ),
+        "factors": with_moments(
+            lambda key, s, p, moments: gibbs._draw_factors(key, s.params, p.frame, moments)
+        ),
+    }
+    for name, update in gibbs._block_updates():
+        if name != "regression":
+            steps[name] = lambda key, state, problem, update=update: update(key, state.params, problem)
+    arguments = random_key(0), state, problem
+    with lanes.single_threaded_lapack():
+        times = interleaved(
+            {name: partial(compile_program(step, *arguments), *arguments) for name, step in steps.items()}, 30
+        )
+    return {name: 1e3 * value for name, value in times.items()}
+
+
+def growth() -> dict[str, dict[str, float]]:
+    """Time and working memory of the paper's sweep when one size is ten times the base, relative to the base."""
+    model = mf.MFDLM(mf.SplineLoadings(4), mf.AR(volatility=mf.StochasticVolatility()))
+    base = {"n_times": 500, "n_outcomes": 2, "n_factors": 4, "n_points": 40}
+    chains = {"base": Chains(model, cases.simulated(**base), method="paper")}
+    for name, size in {"times": "n_times", "points": "n_points", "outcomes": "n_outcomes"}.items():
+        chains[name] = Chains(model, cases.simulated(**base | {size: 10 * base[size]}), method="paper")
+    chains["chains"] = Chains(model, cases.simulated(**base), method="paper", chains=10)
+    times = interleaved({name: partial(each.sweep, 40) for name, each in chains.items()}, 5)
+    return {
+        name: {
+            "time": times[name] / times["base"],
+            "memory": each.working_megabytes() / chains["base"].working_megabytes(),
+        }
+        for name, each in chains.items()
+        if name != "base"
+    }
+
+
+def four_chains() -> float:
+    """Seconds for 1,000 sweeps of four chains on the BOE levels, on whatever cores the process has."""
+    chains = Chains(*cases.case("boe"), method="paper", chains=4)
+    return float(np.median([seconds(partial(chains.sweep, 1000)) for _ in range(3)]))
+
+
+def whole_fit(name: str, method: str, chains: int, warmup: int, draws: int) -> dict[str, Any]:
+    """A fit as a user runs it, verdict included. The caller adds the time of starting Python."""
+    began = time.perf_counter()
+    fit = mf.fit(
+        *cases.case(name, method), method=method, chains=chains, warmup=warmup, draws=draws, progress=False
+    )
+    watched = fit.diagnostics().loc[[name for name in ("loadings", "gamma") if name in fit]]
+    return {
+        "request": f"{chains} x ({warmup:,} + {draws:,})",
+        "fit": time.perf_counter() - began,
+        "compile": fit.posterior.attrs["compile_time"],
+        "sampling": fit.posterior.attrs["sampling_time"],
+        "ess": float(watched["ess_bulk"].min()),
+        "r_hat": float(watched["r_hat"].max()),
+        "megabytes": peak_megabytes(),
+    }
+
+
+def batch() -> dict[str, float]:
+    """Seconds for 64 small data sets as a batch and in a loop, both already compiled."""
+    model, options = (
+        mf.MFDLM(mf.SplineLoadings(2), mf.AR()),
+        {"chains": 2, "warmup": 300, "draws": 300, "progress": False},
+    )
+    datasets = [cases.simulated(50, 1, 2, 12, seed=seed) for seed in range(64)]
+    mf.fit(model, datasets[0], **options)
+    mf.fit_batch(model, datasets, **options | {"warmup": 0, "draws": 1})
+    return {
+        "loop": seconds(lambda: [mf.fit(model, data, **options).complete for data in datasets]),
+        "batch": seconds(lambda: len(mf.fit_batch(model, datasets, **options))),
+    }

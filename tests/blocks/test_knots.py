@@ -1,0 +1,37 @@
+"""Which knots a model gets, and which parts of its curves the data then cannot see."""
+
+import numpy as np
+import pytest
+
+import mfdlm_jax as mf
+from tests.support.catalogue import CASES, MATURITIES
+from tests.support.simulators import small_data
+
+
+def bound(tau, **settings):
+    return mf.MFDLM(mf.SplineLoadings(2, **settings)).bind(small_data(tau=np.asarray(tau, float)))
+
+
+def least_seen(bound):
+    design = bound.basis(bound.data.grid)
+    return np.linalg.eigvalsh(design.T @ design / len(design))[0]
+
+
+@pytest.mark.parametrize("tau", [np.arange(30), np.arange(48), np.r_[1:61, 66:301:6]])
+def test_dense_points_get_the_papers_twenty_knots_at_quantiles(tau):
+    knots = np.unique(bound(tau).basis.knots)[1:-1] * np.ptp(tau) + tau[0]
+    np.testing.assert_allclose(knots, np.quantile(tau, np.arange(1, 21) / 21))
+
+
+def test_no_spline_can_hide_between_sparse_maturities_unless_knots_are_given():
+    chosen, given = bound(MATURITIES), bound(MATURITIES, knots=np.quantile(MATURITIES, np.arange(1, 8) / 8))
+    assert least_seen(given) < 0.001 < 0.05 < least_seen(chosen)
+    assert chosen.problem.frame.n_basis >= 9
+
+
+def test_the_catalogue_checks_the_move_of_unseen_parts():
+    model, data, _ = CASES["var_by_outcome"]()
+    gappy = model.bind(data)
+    (unseen,) = gappy.problem.frame.unseen
+    assert unseen.shape[1] > 0
+    assert ((gappy.basis(data.grid) @ unseen) ** 2).mean(0).max() < 0.15
