@@ -35,7 +35,7 @@ def false_alarms(fit: mf.Fit, variation: str, count: int) -> int:
 def report(fit: mf.Fit, count: int) -> None:
     """Rewrite the figure and the table."""
     figure = plots.contrast(fit.contrast(mf.Contrast(*LABELS)))[0, 0].figure
-    figure.savefig(ROOT / "docs" / "macaque_contrast.png", dpi=80)
+    figure.savefig(ROOT / "docs" / "figures" / "macaque_contrast.png", dpi=80)
     # Trials vary far more than the posterior does, so a few posterior draws serve that band.
     thinned = replace(fit, groups=fit.groups | {"posterior": fit.posterior.isel(draw=slice(None, None, 25))})
     rows = []

@@ -25,6 +25,7 @@ from mfdlm_jax.inference.buckets import pad_to_buckets
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import MFDLM, Bound
 from mfdlm_jax.result import Fit, load
+from mfdlm_jax.threads import cores
 
 #: On a CPU, lanes are vmapped until their factors have about this many values; more would leave the cache.
 _CPU_PACK_VALUES, _MOST_CPU_LANES, _MOST_LANES = 16_384, 64, 4096
@@ -209,7 +210,7 @@ def fit_batch(
                     tasks[name] = _Task(name, bound, bound, own)
             except InputError as error:
                 errors[name] = error
-        packs = lanes.cores() if client is None else 1
+        packs = cores() if client is None else 1
         groups = [group for bucket in pad_to_buckets(bounds) for group in _groups(bucket, tasks, packs)]
     results = (
         (_sample_together(*group) for group in groups) if client is None else _on_cluster(client, groups)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from mfdlm_jax import threads
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.kernels.generator import SPLITMIX
 from mfdlm_jax.kernels.native import NO_LIBRARY_FUSION, Marking, marking
@@ -31,6 +32,7 @@ _lock = threading.RLock()
 
 def cached(identity: Hashable, build: Callable[[], Value]) -> Value:
     """What `build` returned for this identity before, if it is among the recently used."""
+    threads.start_backend()
     with _lock:
         if identity not in _kept:
             _kept[identity] = build()
@@ -71,19 +73,21 @@ def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = 
         if jax.default_backend() == "cpu" and _accepted(name, value)
     }
 
-    def lowered(level: Marking) -> Any:
+    def compiled(level: Marking, options: dict[str, Any]) -> Any:
         # A new function each time, so that no trace made at another level is reused.
         with marking(level):
-            return jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
+            lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
+        program = lowered.compile(options)
+        return threads.Guarded(program) if threads.waits_on_pool(lowered.as_text()) else program
 
     try:
-        return lowered(
-            Marking.ALL if NO_LIBRARY_FUSION.keys() <= options.keys() else Marking.ELEMENTWISE
-        ).compile(options)
+        return compiled(
+            Marking.ALL if NO_LIBRARY_FUSION.keys() <= options.keys() else Marking.ELEMENTWISE, options
+        )
     except jax.errors.JaxRuntimeError as error:
         message = f"This version of XLA refused the tuned program, so a slower one runs: {str(error).splitlines()[0]}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return lowered(Marking.NONE).compile()
+        return compiled(Marking.NONE, {})
 
 
 def signature(tree: Any) -> Hashable:
@@ -94,5 +98,6 @@ def signature(tree: Any) -> Hashable:
 
 def random_key(seed: int) -> PRNGKeyArray:
     """The key of a user's seed. Call it with 64-bit types enabled."""
+    threads.start_backend()
     checks.whole(seed, "seed (--seed)", 0, 2**63 - 1)
     return jax.random.key(int(seed), impl=SPLITMIX)

@@ -74,6 +74,12 @@ def test_the_four_economies_converge_from_random_rotations(changes):
 
 
 @pytest.mark.slow
+def test_the_regime_switching_model_converges(changes):
+    fit = mf.fit(read_model(MODELS / "regime_switching.py"), changes, warmup=500, draws=2000, progress=False)
+    assert fit.converged, fit.verdict
+
+
+@pytest.mark.slow
 def test_electricity_converges_from_random_rotations(real_data):
     data = mf.read_curves([real_data / "electricity" / f"{name}.csv" for name in ("demand", "temperature")])
     assert_mixed(mf.fit(mf.MFDLM(mf.SplineLoadings(4), mf.AR()), data, **LONG), "loadings")

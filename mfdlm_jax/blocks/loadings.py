@@ -50,7 +50,7 @@ class Loadings(Block):
         return {}
 
     def unseen(self, data: Curves, basis: Basis) -> np.ndarray:
-        """Orthonormal directions (set, basis, direction) in which the curves can change with little effect on the fit."""
+        """Orthonormal directions (set, basis, direction) in which curves can change and hardly alter the fit."""
         return np.zeros((1, basis(data.grid[:1]).shape[1], 0))
 
     def check_points(self, data: Curves) -> None:

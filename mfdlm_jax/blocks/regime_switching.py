@@ -33,7 +33,7 @@ class RegimeSwitching(CommonTrend):
 
     Args:
         switch_on, switch_off: The probabilities of going from 0 to 1 and from 1 to 0 in a step: fixed values or
-            priors, (outcome, factor). Beta(2, 18) by default.
+            priors, (outcome, factor). By default Beta(2, 18) and Beta(2, 98): links mostly hold.
     """
 
     switch_on: Setting = field(default=None, kw_only=True)
@@ -47,8 +47,13 @@ class RegimeSwitching(CommonTrend):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = frame.shape[2:]
+        # A link that may be on for a single step would pick out outliers, and give the posterior a mode for each.
+        defaults = {
+            "switch_on": dist.Beta(2.0, 18.0),
+            "switch_off": dist.Beta(2.0, 18.0 if frame.paper_priors else 98.0),
+        }
         switches = {
-            name: Parameter(PER_SERIES, shape, choose(getattr(self, name), dist.Beta(2.0, 18.0), name, shape))
+            name: Parameter(PER_SERIES, shape, choose(getattr(self, name), defaults[name], name, shape))
             for name in _SWITCHES
         }
         return super().parameters(frame) | switches | {"regime": Parameter(PER_TIME, frame.shape)}

@@ -5,7 +5,6 @@ into chunks. Data are arguments and nothing calls back to the host, so programs 
 """
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -24,6 +23,7 @@ from mfdlm_jax.inference.state import ChainState
 from mfdlm_jax.kernels.generator import SPLITMIX
 from mfdlm_jax.model import Problem
 from mfdlm_jax.programs import cached, compile_program
+from mfdlm_jax.threads import cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -39,10 +39,6 @@ class Lane(NamedTuple):
     state: ChainState
     problem: Problem
     seed: Any
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def single_threaded_lapack() -> Any:

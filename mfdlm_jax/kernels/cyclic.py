@@ -27,15 +27,16 @@ def _reduce(diagonal: Array, lower: Array, linear: Array, noise: Array) -> tuple
     length, size = diagonal.shape[0], diagonal.shape[-1]
     odd = slice(1, None, 2) if length > 1 else slice(None)
     factor = jnp.sqrt(diagonal[odd]) if size == 1 else jnp.linalg.cholesky(diagonal[odd])
-    whitened = _solve(factor, linear[odd])
+    sides = [linear[odd]] if length == 1 else [linear[odd], lower[1::2], _pad(lower, 0, 1)[2::2].mT]
+    solved = _solve(factor, jnp.concatenate(sides, axis=3))
+    whitened = solved[..., : linear.shape[-1]]
     log_determinant = jnp.log(jnp.diagonal(factor, axis1=2, axis2=3)).sum((0, 2))
     total = 0.5 * (whitened**2).sum((0, 2, 3)) - linear.shape[-1] * log_determinant
     if length == 1:
         return _solve(factor, whitened + noise, transpose=True), total
 
     n_odd, n_even = length // 2, (length + 1) // 2
-    left = _solve(factor, lower[1::2])
-    right = _solve(factor, _pad(lower, 0, 1)[2::2].mT)
+    left, right = solved[..., -2 * size : -size], solved[..., -size:]
 
     def onto_even(from_left: Array, from_right: Array) -> Array:
         return (_pad(from_left, 0, 1) + _pad(from_right, 1, 0))[:n_even]

@@ -155,7 +155,7 @@ def var_by_outcome(random):
     )
     # The gap in tau leaves part of each curve unseen.
     tau, dynamics = np.r_[np.linspace(0, 0.55, 11), 1.0], mf.VAR(transition=dist.Laplace(0.0, 0.5))
-    data = observe(random, factors + [1.0, 0.3], noise=0.2, tau=tau)
+    data = observe(random, factors + np.array([1.0, 0.3]), noise=0.2, tau=tau)
     return (
         mf.MFDLM(mf.SplineLoadings(2, knots=[0.15, 0.3, 0.45, 0.6]), dynamics),
         data,
@@ -171,7 +171,7 @@ def regime_switching(random):
     gamma = np.array([[0.0, 0.0], [1.2, -1.0]])
     truth = {"gamma": gamma, "switch_on": [[0.5], [0.08]], "switch_off": [[0.5], [0.08]]}
     return (
-        mf.MFDLM(SPLINES, mf.RegimeSwitching()),
+        mf.MFDLM(SPLINES, mf.RegimeSwitching(switch_off=dist.Beta(2.0, 18.0))),
         observe(random, errors + regime * gamma * errors[:, :1]),
         truth,
     )

@@ -1,0 +1,79 @@
+"""Running several compiled programs at once on a CPU without a deadlock.
+
+XLA runs programs on a pool with a thread for each core. A LAPACK call on a large batch hands its matrices to that
+same pool and waits, so if every thread makes such a call, none is left to do the work. The pool is therefore made
+larger where this package is first to start JAX, and programs with such calls never take more than a third of it.
+"""
+
+import functools
+import math
+import os
+import re
+import threading
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_THREADS_PER_PROGRAM = 3
+#: Half the work at which jaxlib splits a batch, and its estimate for each n x n matrix in multiples of n^3.
+_SPLIT_WORK, _WORK = 100_000, {"syevd": 10, "geqrf": 2, "orgqr": 4}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def start_backend() -> threading.Semaphore:
+    """Start JAX if it has not been, and return the permits for programs that wait on the pool."""
+    chosen = "PJRT_NPROC" in os.environ or "NPROC" in os.environ or cores() == 1
+    if not chosen:
+        os.environ["PJRT_NPROC"] = str(_THREADS_PER_PROGRAM * cores())
+    try:
+        jax.devices()
+    finally:
+        if not chosen:
+            del os.environ["PJRT_NPROC"]
+    return threading.Semaphore(max(_pool_size() // _THREADS_PER_PROGRAM, 1))
+
+
+def _pool_size() -> int:
+    """Where the threads cannot be counted, the size that JAX chooses by itself."""
+    try:
+        return (
+            sum(path.read_text().startswith("tf_XLAEigen") for path in Path("/proc/self/task").glob("*/comm"))
+            or cores()
+        )
+    except OSError:
+        return cores()
+
+
+def waits_on_pool(program: str) -> bool:
+    """Whether a program, as StableHLO text, has a LAPACK call on a batch large enough to be split."""
+    for routine, operands in re.findall(r"@lapack_\w(\w+?)_ffi\(.*: \((.*?)\) ->", program):
+        shapes = [
+            [int(size) for size in shape.split("x")[:-1]] for shape in re.findall(r"tensor<(\w+)>", operands)
+        ]
+        *batch, rows, columns = shapes[0]
+        right = max(shapes[-1][-2:]) if routine == "trsm" else min(rows, columns)
+        if (
+            math.prod(batch) > 1
+            and math.prod(batch) * rows * columns * right * _WORK.get(routine, 1) >= _SPLIT_WORK
+        ):
+            return True
+    return False
+
+
+class Guarded:
+    """A compiled program that holds a permit while it runs."""
+
+    def __init__(self, compiled: Any) -> None:
+        self._compiled = compiled
+
+    def __call__(self, *arguments: Any) -> Any:
+        with start_backend():
+            return jax.block_until_ready(self._compiled(*arguments))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._compiled, name)
