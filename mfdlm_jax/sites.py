@@ -222,7 +222,11 @@ def relabel(value: Any, site: Site, order: Any, signs: Any = None) -> Any:
         return value
     column = axes["factor"]
     row, other = (next((axes[dim] for dim in names if dim in axes), None) for names in (_ROWS, _OTHER_ROWS))
-    if n_sets == 1:
+    if n_sets == 1 and xp is jnp and site.per_time and column == -1:
+        # A gather along the last axis would make XLA keep the path transposed between sweeps.
+        moves = (jnp.arange(n_factors)[:, None] == order).astype(value.dtype)
+        value = (value.reshape(-1, n_factors) @ moves).reshape(value.shape)
+    elif n_sets == 1:
         value = xp.take(value, order[0], axis=column)
     elif row is not None and other is None:
         value = xp.take_along_axis(value, spread(order, row, column), axis=column)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -24,6 +25,14 @@ def real_data():
     if not os.environ.get("MFDLM_DATA"):
         pytest.skip("MFDLM_DATA does not name the folder of real data")
     return Path(os.environ["MFDLM_DATA"])
+
+
+@pytest.fixture
+def ctrl_c():
+    """Let SIGINT interrupt this process and its children, even in a background job, which ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ def unbroken(draws):
 
 
 @small
-def test_a_run_survives_ctrl_c_and_a_kill(folder):
+def test_a_run_survives_ctrl_c_and_a_kill(folder, ctrl_c):
     expected, checkpoint = unbroken(5000), folder / "fit.nc.checkpoint"
     command = [*fit_command(5000), "--resume", "--checkpoint-seconds", "0"]
     for stop, code in ((signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)):
@@ -58,7 +58,6 @@ def test_a_run_survives_ctrl_c_and_a_kill(folder):
             command,
             stderr=subprocess.PIPE,
             text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
             while process.poll() is None and (
                 not checkpoint.exists() or checkpoint.stat().st_mtime_ns == before

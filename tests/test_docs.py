@@ -35,7 +35,7 @@ def test_the_examples_run(page, fit, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_and_names_exist(page):
     text = page.read_text(encoding="utf-8")
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    targets = re.findall(r"(?<!\w)\[[^]]*\]\((?!https?:)([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
     assert set(re.findall(r"\bmf\.(\w+)", text)) <= set(mf.__all__)
 

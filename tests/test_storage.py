@@ -163,7 +163,7 @@ def interrupt_after(monkeypatch, sweeps):
     monkeypatch.setattr(run.Runner, "advance", interrupted)
 
 
-def test_an_interrupt_keeps_the_draws_so_far(fit, monkeypatch):
+def test_an_interrupt_keeps_the_draws_so_far(fit, monkeypatch, ctrl_c):
     interrupt_after(monkeypatch, 37)
     with pytest.warns(mf.ConvergenceWarning, match="7 of 20 draws"):
         partial = mf.fit(small_model(), small_data(), **SHORT)
@@ -171,7 +171,7 @@ def test_an_interrupt_keeps_the_draws_so_far(fit, monkeypatch):
     assert_same_draws(partial.extend(13, progress=False), fit)
 
 
-def test_a_run_interrupted_in_warm_up_resumes_and_refuses_changes(fit, tmp_path, monkeypatch):
+def test_a_run_interrupted_in_warm_up_resumes_and_refuses_changes(fit, tmp_path, monkeypatch, ctrl_c):
     settings = SHORT | {"checkpoint": tmp_path / "run.nc", "resume": True}
     interrupt_after(monkeypatch, 11)
     with pytest.raises(KeyboardInterrupt):

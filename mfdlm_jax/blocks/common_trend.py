@@ -17,7 +17,7 @@ from mfdlm_jax.blocks.volatility import Shocks
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.system import Factors, delay, filtered, total
+from mfdlm_jax.kernels.system import Factors, delay, filtered, stored, total
 
 #: Slopes that the model does not use have this prior scale. They touch no data; being small, like the slopes of
 #: the last linked factors, they let a linked and an unlinked factor change places.
@@ -128,7 +128,7 @@ class CommonTrend(AR):
         self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
     ) -> Params:
         slope_key, ar_key = generator.split(key)
-        trend = jnp.broadcast_to(self.exposure(values) * self._trend(centred), centred.shape)
+        trend = stored(jnp.broadcast_to(self.exposure(values) * self._trend(centred), centred.shape))
         prior, used, new = self._slope_prior(frame), self.used(frame), {}
         if isinstance(prior, dist.Distribution):
             whiten = AR.lags(self, values, frame)
@@ -140,5 +140,5 @@ class CommonTrend(AR):
             if self.gamma is None:
                 prior = dist.Normal(0.0, jnp.where(used, prior.scale, self._dormant_prior(frame).scale))
             new["gamma"] = draw_location(slope_key, prior, precision, linear, values["gamma"])
-        errors = centred - ((values | new)["gamma"] * used)[None, None] * trend
+        errors = stored(centred - ((values | new)["gamma"] * used)[None, None] * trend)
         return new | super().update_coefficients(ar_key, values, errors, shocks, frame)

@@ -1,6 +1,7 @@
 """Draws of scalars from their sufficient statistics: conjugate where the prior allows, else by slicing."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +76,31 @@ def draw_scale(
 def accept(key: PRNGKeyArray, log_ratio: Array) -> Array:
     """Metropolis decisions, elementwise."""
     return jax.random.uniform(key, log_ratio.shape) < jnp.exp(log_ratio)
+
+
+def random_walk(
+    key: PRNGKeyArray,
+    start: Any,
+    propose: Callable[[Any, Array], Any],
+    log_density: Callable[[Any], Array],
+    noise_shape: tuple[int, ...],
+    n_steps: int,
+) -> Any:
+    """Metropolis steps of independent elements of the arrays in `start`.
+
+    `propose(values, noise)` is symmetric, takes normals of `noise_shape`, and stands still for zero noise.
+    """
+    noises = generator.normal(key, (n_steps + 1, noise_shape[0] + 2, *noise_shape[1:]))
+
+    def step(carry: tuple[Any, Array], noise: Array) -> tuple[tuple[Any, Array], None]:
+        new = propose(carry[0], noise[2:])
+        height = log_density(new)
+        # Half the sum of two squared normals is exponential: minus the log of a uniform.
+        take = height - carry[1] > -0.5 * (noise[:2] ** 2).sum(0)
+        return jax.tree.map(lambda a, b: jnp.where(take, a, b), (new, height), carry), None
+
+    # The first pass stands still and so evaluates the current values: the density is compiled once.
+    return jax.lax.scan(step, (start, jnp.full(noise_shape[1:], -jnp.inf)), noises.at[0].set(0.0))[0][0]
 
 
 def normal_moments(prior: Distribution, shape: tuple[int, ...]) -> tuple[Array, Array] | None:

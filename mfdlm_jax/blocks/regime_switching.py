@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import lax
 from jax.scipy.special import expit, logit
 from jaxtyping import Array, PRNGKeyArray
 
@@ -15,7 +14,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.ar import AR
 from mfdlm_jax.blocks.base import PER_SERIES, PER_TIME, Frame, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.common_trend import CommonTrend
-from mfdlm_jax.blocks.conditionals import log_prior
+from mfdlm_jax.blocks.conditionals import log_prior, random_walk
 from mfdlm_jax.blocks.distributions import MarkovPaths
 from mfdlm_jax.blocks.volatility import Shocks
 from mfdlm_jax.kernels import generator, regimes
@@ -125,29 +124,31 @@ class RegimeSwitching(CommonTrend):
         """
         parameters = self.parameters(frame)
         free = [name for name in ("gamma", *_SWITCHES) if parameters[name].free]
-        noise = generator.normal(key, (_WANDER_STEPS + 1, 7, *frame.shape[2:]))
 
-        def step(
-            carry: tuple[Params, Array], inputs: tuple[Array, Array]
-        ) -> tuple[tuple[Params, Array], None]:
-            (current, height), (noise, moving) = carry, inputs
-            new, value = {}, jnp.zeros(frame.shape[2:])
-            for name, shake in zip(free, noise, strict=False):
-                if name == "gamma":
-                    new[name] = (
-                        current[name] + moving * 0.3 * jnp.exp(noise[3]) * shake * parameters[name].unit
-                    )
-                else:
-                    new[name] = expit(logit(current[name]) + moving * 0.6 * jnp.exp(0.5 * noise[4]) * shake)
-                    value += jnp.log(new[name] * (1 - new[name]))
-                value += log_prior(parameters[name].prior, new[name])
-            value += regimes.log_likelihood(*self._chain(values | new, centred, shocks, frame)).sum(0)
-            take = value - height > -0.5 * (noise[5:] ** 2).sum(0)
-            return jax.tree.map(lambda a, b: jnp.where(take, a, b), (new, value), carry), None
+        def propose(current: Params, noise: Array) -> Params:
+            steps = dict(zip(("gamma", *_SWITCHES), noise, strict=False))
+            new = {
+                name: expit(logit(current[name]) + 0.6 * jnp.exp(0.5 * noise[4]) * steps[name])
+                for name in current
+                if name != "gamma"
+            }
+            if "gamma" in current:
+                new["gamma"] = (
+                    current["gamma"] + 0.3 * jnp.exp(noise[3]) * steps["gamma"] * parameters["gamma"].unit
+                )
+            return new
 
-        # The first pass stands still and so evaluates the current values.
-        start = ({name: values[name] for name in free}, jnp.full(frame.shape[2:], -jnp.inf))
-        return lax.scan(step, start, (noise, jnp.arange(_WANDER_STEPS + 1) > 0))[0][0] if free else {}
+        def log_density(new: Params) -> Array:
+            value = regimes.log_likelihood(*self._chain(values | new, centred, shocks, frame)).sum(0)
+            value += sum(log_prior(parameters[name].prior, new[name]) for name in new)
+            return value + sum(jnp.log(new[name] * (1 - new[name])) for name in new if name != "gamma")
+
+        start = {name: values[name] for name in free}
+        return (
+            random_walk(key, start, propose, log_density, (5, *frame.shape[2:]), _WANDER_STEPS)
+            if free
+            else {}
+        )
 
     def update_coefficients(
         self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame

@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import Frame, Parameter, Params
-from mfdlm_jax.blocks.conditionals import accept, log_prior
+from mfdlm_jax.blocks.conditionals import accept, log_prior, random_walk
 from mfdlm_jax.blocks.log_variance import LEVEL_MEAN, LEVEL_SD, LogVarianceProcess
 from mfdlm_jax.blocks.volatility import Volatility, mean_squares
 from mfdlm_jax.kernels import generator, volatility
@@ -120,29 +118,24 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         if not (persistence.free or sd.free):
             return process
         size = min(_WANDER_SIZE / (frame.n_series * frame.n_times) ** 0.5, 0.8)
-        noise = generator.normal(key, (_WANDER_STEPS + 1, 5, *process.sd.shape))
 
-        def step(
-            carry: tuple[Process, Array], inputs: tuple[Array, Array]
-        ) -> tuple[tuple[Process, Array], None]:
-            (current, height), (noise, moving) = carry, inputs
-            along, across = moving * size * noise[:2] * jnp.exp(0.6 * noise[2:3])
+        def propose(current: Process, noise: Array) -> Process:
+            along, across = size * noise[:2] * jnp.exp(0.6 * noise[2:])
             # The stationary sd is better determined than either parameter, so steps lean along its level curves.
-            new = Process(
+            return Process(
                 current.level,
                 jnp.tanh(jnp.arctanh(current.persistence) + along)
                 if persistence.free
                 else current.persistence,
                 current.sd * jnp.exp(0.6 * (across - along)) if sd.free else current.sd,
             )
+
+        def log_density(new: Process) -> Array:
             value = volatility.log_marginal(new, data, Smoother(frame.parallel).solver)
             if persistence.free:
                 value += log_prior(persistence.prior, new.persistence) + jnp.log1p(-(new.persistence**2))
             if sd.free:
                 value += log_prior(self.sd_prior(new.persistence, frame), new.sd) + jnp.log(new.sd)
-            take = value - height > -0.5 * (noise[3:] ** 2).sum(0)
-            return jax.tree.map(lambda a, b: jnp.where(take, a, b), (new, value), carry), None
+            return value
 
-        # The first pass stands still and so evaluates the current values.
-        start = (process, jnp.full_like(process.sd, -jnp.inf))
-        return lax.scan(step, start, (noise, jnp.arange(_WANDER_STEPS + 1) > 0))[0][0]
+        return random_walk(key, process, propose, log_density, (3, *process.sd.shape), _WANDER_STEPS)

@@ -16,7 +16,7 @@ from mfdlm_jax.blocks.conditionals import draw_scale
 from mfdlm_jax.blocks.distributions import HalfTWishart, InverseWishart, PrecisionGamma
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, variates
-from mfdlm_jax.kernels.system import Factors, grouped
+from mfdlm_jax.kernels.system import Factors, scatter
 
 
 class Shocks(NamedTuple):
@@ -154,14 +154,10 @@ class Wishart(Volatility):
         if not isinstance(prior, InverseWishart):
             return {}
         scale_key, key = generator.split(key)
-        steps = grouped(innovations[:, order:], self.width(frame))
+        squares = scatter(innovations[:, order:], self.width(frame))
         scale = jax.vmap(jnp.diag)(prior.scale_given(scale_key, params["innovation_covariance"]))
         dof = prior.dof + frame.n_series * (frame.n_times - order)
-        return {
-            "innovation_covariance": variates.inverse_wishart(
-                key, dof, scale + jnp.einsum("stag,stbg->gab", steps, steps)
-            )
-        }
+        return {"innovation_covariance": variates.inverse_wishart(key, dof, scale + squares)}
 
 
 def matrix_dims(structure: str) -> tuple[str, ...]:

@@ -98,7 +98,7 @@ def pack(bands: Sequence[Array], linear: Array) -> Tridiagonal:
     diagonal, lower = (bands[0], bands[1]) if len(bands) == 2 else _merge_times(bands)
     blocks = diagonal.shape[1]
     padding = blocks * diagonal.shape[-1] // size - n_times
-    linear = jnp.pad(linear, [(0, 0), (0, padding), (0, 0), (0, 0)])
+    linear = stored(jnp.pad(linear, [(0, 0), (0, padding), (0, 0), (0, 0)]))
     linear = linear.reshape(distinct, series // distinct, blocks, -1, *linear.shape[2:])
     linear = linear.transpose(2, 3, 5, 0, 4, 1).reshape(blocks, diagonal.shape[-1], -1, series // distinct)
 

@@ -73,7 +73,13 @@ def by_outcome(vectors: Array, matrices: Array) -> Array:
 def times(matrices: Array, vectors: Array) -> Array:
     """(series, time, outcome, i, j) times (series, time, outcome, j); the first two axes broadcast."""
     if matrices.shape[:2] == (1, 1):
-        return by_outcome(vectors, matrices[0, 0].mT)
+        n_outcomes, rows, columns = matrices.shape[2:]
+        if n_outcomes > _FEW_OUTCOMES:
+            return by_outcome(vectors, matrices[0, 0].mT)
+        # One product with a block-diagonal matrix needs no transposed copies.
+        blocks = matrices[0, 0].mT[:, :, None] * jnp.eye(n_outcomes)[:, None, :, None]
+        flat = vectors.reshape(-1, n_outcomes * columns) @ blocks.reshape(n_outcomes * columns, -1)
+        return flat.reshape(*vectors.shape[:-1], rows)
     matrices, vectors = stored((matrices, vectors))
     terms = [matrices[..., j] * vectors[..., j, None] for j in range(vectors.shape[-1])]
     return stored(sum(terms[1:], terms[0]))

@@ -89,6 +89,15 @@ def apply(matrices: Array, x: Factors) -> Factors:
     return (matrices * state[:, :, None]).sum(3).reshape(x.shape)
 
 
+def scatter(x: Factors, width: int) -> Float[Array, "group n n"]:
+    """The sums over series and time of the outer products within each group."""
+    size = x.shape[2] * x.shape[3]
+    if size > _DENSE_STATE:
+        return jnp.einsum("stag,stbg->gab", grouped(x, width), grouped(x, width))
+    rows = stored(x).reshape(-1, size)
+    return jnp.einsum("agbg->gab", (rows.T @ rows).reshape(width, size // width, width, size // width))
+
+
 def total(array: Array) -> Array:
     """The sum over series and time."""
     return stored(array).reshape(-1, int(np.prod(array.shape[2:]))).sum(0).reshape(array.shape[2:])

@@ -70,7 +70,6 @@ def test_gibbs_and_nuts_agree(dynamics, integrate):
     limit = 1.1 * stats.norm.isf(0.0025 / len(names))
     for transform in (lambda draws: draws, lambda draws: np.abs(draws - centre)):
         z = z_of_difference(transform(ours), transform(theirs))
-        print(np.abs(z).max(), limit, nuts.sample_stats.mean())
         assert list(names[np.abs(z) > limit]) == []
 
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import mfdlm_jax as mf
-from mfdlm_jax import programs
+from mfdlm_jax import fitting, programs
 from mfdlm_jax.inference import draws as storage_plan
 from tests.support.simulators import small_data, small_model
 
@@ -180,6 +180,24 @@ def test_unusable_data_are_refused_before_anything_compiles(no_compiling):
         mf.fit(small_model(), np.ones((40, 14)))
     with pytest.raises(mf.InputError, match="only one"):
         mf.fit(mf.MFDLM(mf.SplineLoadings(2), mf.CommonTrend()), small_data(n_outcomes=1))
+
+
+def test_mixed_scales_warn_only_where_the_model_assumes_one(recwarn):
+    data = small_data()
+    mixed = mf.Curves.from_arrays(
+        {"percent": data.values[0][0] + 4, "decimal": (data.values[1][0] + 4) / 100}, data.grid
+    )
+    fitting.bind(small_model(), mixed, announce=False)
+    assert not recwarn
+    with pytest.warns(mf.DataWarning, match="decimal"):
+        fitting.bind(small_model(priors="paper"), mixed, announce=False)
+
+
+def test_without_a_number_of_factors_the_svd_chooses_and_says_so(capsys):
+    data = small_data(n_times=200, n_factors=3, noise=0.01)
+    assert mf.factor_range(data) == (3, 4)  # Shares of 76%, 19% and 5%, and one more for the mean.
+    assert fitting.bind(mf.MFDLM(), data, announce=True).model.loadings.n_factors == 4
+    assert "Using 4 factors: 3 to 4 explain" in capsys.readouterr().err
 
 
 def test_the_work_of_a_sweep_does_not_depend_on_the_number_of_points():

@@ -49,7 +49,8 @@ def test_components_follow_their_posterior():
     log_squares, observed = np.tile(residuals + 1, (n + 1, 1)), np.arange(n + 1)[:, None] < n
     data = run(volatility.draw_components, random_key(0), log_squares, np.ones_like(log_squares), observed)
     component = np.abs((log_squares - data.value)[:n, :, None] - MEANS).argmin(2)
-    close(data.precision, np.vstack([1 / VARIANCES[component], np.zeros(6)]))
+    # The tables of the mixture are held in single precision.
+    np.testing.assert_allclose(data.precision, np.vstack([1 / VARIANCES[component], np.zeros(6)]), rtol=1e-7)
     counts = (component[..., None] == np.arange(10)).sum(0)
     law = stats.binom(n, special.softmax(log_components(residuals), axis=1))
     assert np.minimum(law.cdf(counts), law.sf(counts - 1)).min() > SIGNIFICANCE / counts.size
