@@ -30,7 +30,11 @@ def beside_peers(name: str) -> dict[str, float]:
     }
     with lanes.single_threaded_lapack():
         times = interleaved(
-            functions | {"statsmodels": peers.statsmodels_draw(shape), "dynamax": peers.dynamax_draw(shape)}
+            functions
+            | {
+                "statsmodels": peers.statsmodels_draw(shape, name != "boe"),
+                "dynamax": peers.dynamax_draw(shape, name != "boe"),
+            }
         )
     compiling = {f"compile_{method}": each.compile_seconds for method, each in chains.items()}
     return {key: 1e3 * value / counts.get(key, 1) for key, value in times.items()} | compiling
@@ -119,8 +123,8 @@ def batch() -> dict[str, float]:
         {"chains": 2, "warmup": 300, "draws": 300, "progress": False},
     )
     datasets = [cases.simulated(50, 1, 2, 12, seed=seed) for seed in range(64)]
-    mf.fit(model, datasets[0], **options)
     mf.fit_batch(model, datasets, **options | {"warmup": 0, "draws": 1})
+    mf.fit(model, datasets[0], **options)
     return {
         "loop": seconds(lambda: [mf.fit(model, data, **options).complete for data in datasets]),
         "batch": seconds(lambda: len(mf.fit_batch(model, datasets, **options))),

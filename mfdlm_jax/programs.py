@@ -32,7 +32,6 @@ _lock = threading.RLock()
 
 def cached(identity: Hashable, build: Callable[[], Value]) -> Value:
     """What `build` returned for this identity before, if it is among the recently used."""
-    threads.start_backend()
     with _lock:
         if identity not in _kept:
             _kept[identity] = build()
@@ -98,6 +97,5 @@ def signature(tree: Any) -> Hashable:
 
 def random_key(seed: int) -> PRNGKeyArray:
     """The key of a user's seed. Call it with 64-bit types enabled."""
-    threads.start_backend()
     checks.whole(seed, "seed (--seed)", 0, 2**63 - 1)
     return jax.random.key(int(seed), impl=SPLITMIX)

@@ -1,8 +1,9 @@
 """Running several compiled programs at once on a CPU without a deadlock.
 
 XLA runs programs on a pool with a thread for each core. A LAPACK call on a large batch hands its matrices to that
-same pool and waits, so if every thread makes such a call, none is left to do the work. The pool is therefore made
-larger where this package is first to start JAX, and programs with such calls never take more than a third of it.
+same pool and waits, so if every thread makes such a call, none is left to do the work. Programs with such calls
+therefore never take more than a third of it. Batches, which usually have them, start JAX with a larger pool if they are
+first to start it; single fits do not, as they run a quarter slower on a larger pool.
 """
 
 import functools
@@ -16,25 +17,27 @@ from typing import Any
 import jax
 
 _THREADS_PER_PROGRAM = 3
-#: Half the work at which jaxlib splits a batch, and its estimate for each n x n matrix in multiples of n^3.
-_SPLIT_WORK, _WORK = 100_000, {"syevd": 10, "geqrf": 2, "orgqr": 4}
+#: The work at which jaxlib splits a batch, and its estimate for each n x n matrix in multiples of n^3.
+_SPLIT_WORK, _WORK = 200_000, {"syevd": 10, "geqrf": 2, "orgqr": 4}
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.cache
-def start_backend() -> threading.Semaphore:
-    """Start JAX if it has not been, and return the permits for programs that wait on the pool."""
-    chosen = "PJRT_NPROC" in os.environ or "NPROC" in os.environ or cores() == 1
-    if not chosen:
-        os.environ["PJRT_NPROC"] = str(_THREADS_PER_PROGRAM * cores())
+def start_with_spare_threads() -> None:
+    """Start JAX, if it has not been, with a pool large enough for a waiting program on every core."""
+    if "PJRT_NPROC" in os.environ or "NPROC" in os.environ or cores() == 1:
+        return
+    os.environ["PJRT_NPROC"] = str(_THREADS_PER_PROGRAM * cores())
     try:
         jax.devices()
     finally:
-        if not chosen:
-            del os.environ["PJRT_NPROC"]
+        os.environ.pop("PJRT_NPROC", None)
+
+
+@functools.cache
+def _permits() -> threading.Semaphore:
     return threading.Semaphore(max(_pool_size() // _THREADS_PER_PROGRAM, 1))
 
 
@@ -69,10 +72,10 @@ class Guarded:
     """A compiled program that holds a permit while it runs."""
 
     def __init__(self, compiled: Any) -> None:
-        self._compiled = compiled
+        self._compiled, self._permits = compiled, _permits()
 
     def __call__(self, *arguments: Any) -> Any:
-        with start_backend():
+        with self._permits:
             return jax.block_until_ready(self._compiled(*arguments))
 
     def __getattr__(self, name: str) -> Any:

@@ -15,7 +15,9 @@ if sys.argv[1] == "started":
     jax.devices()
 from mfdlm_jax.inference.lanes import in_threads
 from mfdlm_jax.programs import cached, compile_program
-from mfdlm_jax.threads import cores
+from mfdlm_jax.threads import cores, start_with_spare_threads
+
+start_with_spare_threads()
 
 def work(matrices):
     return jax.lax.fori_loop(0, 300, lambda _, total: total + jnp.linalg.inv(matrices + total * 0).mean(), 0.0)
