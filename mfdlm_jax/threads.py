@@ -3,7 +3,7 @@
 XLA runs programs on a pool with a thread for each core. A LAPACK call on a large batch hands its matrices to that
 same pool and waits, so if every thread makes such a call, none is left to do the work. Programs with such calls
 therefore never take more than a third of it. Batches, which usually have them, start JAX with a larger pool if they are
-first to start it; single fits do not, as they run a quarter slower on a larger pool.
+first to start it; single fits do not, as a larger pool can slow them.
 """
 
 import functools
