@@ -14,17 +14,17 @@ from jaxtyping import PRNGKeyArray
 from mfdlm_jax import threads
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.kernels.generator import SPLITMIX
-from mfdlm_jax.kernels.native import NO_LIBRARY_FUSION, Marking, marking
+from mfdlm_jax.kernels.native import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, marking
 
 Value = TypeVar("Value")
 
 _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,while-loop-invariant-code-motion,{BARRIER_PASS}",
+    # The newer code generator of JAX 0.10 is ten times slower on arrays whose last axes are short.
+    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
-#: Programs whose arrays are all smaller than this spend their time compiling, not computing.
-_SMALL_ARRAY = 40_000
 _MOST_KEPT = 96
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
@@ -53,17 +53,10 @@ def _accepted(name: str, value: Any) -> bool:
 def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = False) -> Any:
     """Compile for arguments like these. A program that runs only `once` is not optimised.
 
-    On a CPU each chain has a core to itself, so programs start no threads of their own. The older code generator
-    compiles a third faster but vectorises less, which suits small problems. Options that this version of XLA does not
-    know are left out.
+    On a CPU each chain has a core to itself, so programs start no threads of their own. Options that this version of
+    XLA does not know are left out.
     """
     wanted: dict[str, Any] = NO_LIBRARY_FUSION | _CPU_OPTIONS
-    if (
-        once
-        or max((leaf.size for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "size")), default=0)
-        < _SMALL_ARRAY
-    ):
-        wanted["xla_cpu_use_fusion_emitters"] = False
     if once:
         wanted["xla_backend_optimization_level"] = 0
     options = {

@@ -15,8 +15,9 @@ from mfdlm_jax.blocks.conditionals import draw_location
 from mfdlm_jax.blocks.dynamics import Autoregressive, diagonal_lag
 from mfdlm_jax.blocks.volatility import Shocks, Wishart
 from mfdlm_jax.errors import InputError
+from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.regression import ar_coefficients, lag_moments, partial_statistics
-from mfdlm_jax.kernels.system import Factors, started, stored
+from mfdlm_jax.kernels.system import Factors, started
 
 _PARTIAL = "partial_autocorrelation"
 

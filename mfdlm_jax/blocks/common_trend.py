@@ -17,7 +17,9 @@ from mfdlm_jax.blocks.volatility import Shocks
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.system import Factors, delay, filtered, stored, total
+from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.kernels.sums import total_of
+from mfdlm_jax.kernels.system import Factors, delay, filtered
 
 #: Slopes that the model does not use have this prior scale. They touch no data; being small, like the slopes of
 #: the last linked factors, they let a linked and an unlinked factor change places.
@@ -132,10 +134,11 @@ class CommonTrend(AR):
         prior, used, new = self._slope_prior(frame), self.used(frame), {}
         if isinstance(prior, dist.Distribution):
             whiten = AR.lags(self, values, frame)
-            regressor = filtered(whiten, trend)
-            weighted = self.precision(shocks, frame) * regressor
-            precision, linear = (
-                used * total(weighted * part) for part in (regressor, filtered(whiten, centred))
+            precision, linear = total_of(
+                lambda weight, x, y: (used * weight * x * x, used * weight * x * y),
+                self.precision(shocks, frame),
+                filtered(whiten, trend),
+                filtered(whiten, centred),
             )
             if self.gamma is None:
                 prior = dist.Normal(0.0, jnp.where(used, prior.scale, self._dormant_prior(frame).scale))

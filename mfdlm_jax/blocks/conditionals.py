@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, biject_to
 from mfdlm_jax.blocks.checks import bounds
 from mfdlm_jax.blocks.distributions import PrecisionGamma
 from mfdlm_jax.kernels import generator, variates
+from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.slice import slice_sample
 
 
@@ -75,7 +76,7 @@ def draw_scale(
 
 def accept(key: PRNGKeyArray, log_ratio: Array) -> Array:
     """Metropolis decisions, elementwise."""
-    return jax.random.uniform(key, log_ratio.shape) < jnp.exp(log_ratio)
+    return stored(jax.random.uniform(key, log_ratio.shape) < jnp.exp(log_ratio))
 
 
 def random_walk(

@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
 from mfdlm_jax.kernels import generator, regimes, system, variates
+from mfdlm_jax.kernels.matrices import as_matrices, diagonals
 from mfdlm_jax.kernels.volatility import Process
 
 
@@ -86,14 +87,14 @@ class InverseWishart(Custom):
 
     def draw(self, key: PRNGKeyArray) -> Array:
         scale_key, key = generator.split(key)
-        return variates.inverse_wishart(key, self.dof, jax.vmap(jnp.diag)(self.scale_given(scale_key, None)))
+        return variates.inverse_wishart(key, self.dof, as_matrices(self.scale_given(scale_key, None)))
 
     def _log_scale_terms(self, precisions: Array) -> Array:
         return 0.5 * (self.dof * jnp.log(self.scale) - self.scale * precisions)
 
     def log_prob(self, value: Any) -> Array:
         size = self.event_shape[0]
-        precisions = jnp.diagonal(jnp.linalg.inv(value), axis1=-2, axis2=-1)
+        precisions = diagonals(jnp.linalg.inv(value))
         constant = 0.5 * self.dof * size * np.log(2) + multigammaln(0.5 * self.dof, size)
         volume = 0.5 * (self.dof + size + 1) * jnp.linalg.slogdet(value)[1]
         return self._log_scale_terms(precisions).sum(-1) - volume - constant
@@ -112,7 +113,7 @@ class HalfTWishart(InverseWishart):
         rate = 0.25 / self.scale**2
         if covariance is None:
             return variates.gamma(key, 0.5, rate)
-        precisions = jnp.diagonal(jnp.linalg.inv(covariance), axis1=-2, axis2=-1)
+        precisions = diagonals(jnp.linalg.inv(covariance))
         return variates.gamma(key, 0.5 * (self.dof + 1), rate + 0.5 * precisions)
 
     def _log_scale_terms(self, precisions: Array) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
@@ -16,6 +15,7 @@ from mfdlm_jax.blocks.volatility import ConstantVolatility, Shocks, Volatility
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, variates
+from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.regression import mean_statistics
 from mfdlm_jax.kernels.system import Factors, LinearSystem, compose, filtered, log_density, widen
 
@@ -83,7 +83,7 @@ def draw_mean(
         return array.reshape(len(current) * system.width, -1).T
 
     precision, linear = mean_statistics(system, factors, covariates)
-    precision += jax.vmap(jnp.diag)(by_group(moments[1]))
+    precision += as_matrices(by_group(moments[1]))
     linear += by_group(moments[1] * (moments[0] - current))
     return current + variates.gaussian(key, precision, linear).T.reshape(current.shape)
 

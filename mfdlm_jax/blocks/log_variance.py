@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
@@ -15,8 +14,10 @@ from mfdlm_jax.blocks.base import PER_TIME, Block, Frame, Parameter, Params, Set
 from mfdlm_jax.blocks.conditionals import accept, draw_location, draw_scale, log_prior
 from mfdlm_jax.blocks.distributions import StationaryPaths
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.system import stored, total
-from mfdlm_jax.kernels.volatility import Process, stationary_log_kernel
+from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.kernels.sums import total, total_of
+from mfdlm_jax.kernels.system import delay
+from mfdlm_jax.kernels.volatility import Process, slow_waves, stationary_log_kernel
 
 _NAMES = ("volatility_level", "volatility_persistence", "volatility_sd")
 #: By default the path's stationary standard deviation, not that of its steps, is half-normal with this scale. That
@@ -24,8 +25,6 @@ _NAMES = ("volatility_level", "volatility_persistence", "volatility_sd")
 _STATIONARY_SD = 1.0
 #: The default prior of the level, relative to the log of the squared changes of the outcome.
 LEVEL_MEAN, LEVEL_SD = -4.0, 3.0
-#: The information that a barely seen innovation gives on its standardised log variance. The metric adapts upward.
-_WEAK_INFORMATION = 0.01
 
 
 def _stretched(prior: dist.Distribution) -> dist.Distribution:
@@ -118,15 +117,9 @@ class LogVarianceProcess(Block):
             jnp.zeros(()),
         )
         if self.path_name in bends:
-            bend, n_times, persistence = bends[self.path_name], frame.n_times, before.persistence[None]
-            frequencies = np.pi * np.arange(1, len(bend) + 1) / n_times
-            cosines = np.sqrt(2 / n_times) * np.cos(np.outer(np.arange(n_times) + 0.5, frequencies))
-            # A cosine is nearly an eigenvector of the path's prior precision, so this is about its posterior sd.
-            spectrum = 1 + persistence * (persistence - 2 * np.cos(frequencies)[:, None, None])
-            change = (
-                cosines @ (bend * (spectrum + _WEAK_INFORMATION) ** -0.5).reshape(len(bend), -1)
-            ).reshape(standard.shape)
-            standard = stored(standard + change)
+            standard = stored(
+                standard + slow_waves(bends[self.path_name], before.persistence, frame.n_times)[None]
+            )
             log_density = stationary_log_kernel(standard, before.persistence)
         return {
             self.path_name: (stored(after.level[None, None] + after.sd[None, None] * standard), log_density)
@@ -148,7 +141,7 @@ class LogVarianceProcess(Block):
         _, persistence_site, sd_site = (self.parameters(frame)[name] for name in self.names)
         (level, persistence, sd), keys = process, generator.split(key, 4)
         centred = path - level[None, None]
-        lagged, cross = total(centred[:, :-1] ** 2), total(centred[:, :-1] * centred[:, 1:])
+        lagged, cross = total_of(lambda now, before: (before**2, now * before), centred, delay(centred, 1))
         opening, closing = (centred[:, 0] ** 2).sum(0), (centred[:, -1] ** 2).sum(0)
 
         def left_out(value: Array) -> Array:

@@ -12,8 +12,9 @@ from mfdlm_jax.blocks.conditionals import accept, log_prior, random_walk
 from mfdlm_jax.blocks.log_variance import LEVEL_MEAN, LEVEL_SD, LogVarianceProcess
 from mfdlm_jax.blocks.volatility import Volatility, mean_squares
 from mfdlm_jax.kernels import generator, volatility
+from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.smoother import Smoother
-from mfdlm_jax.kernels.system import Factors, started, stored
+from mfdlm_jax.kernels.system import Factors, started
 from mfdlm_jax.kernels.volatility import Process, Pseudodata
 
 #: Added to squared innovations before their logarithm, as a share of the outcome's squared changes.

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -15,6 +14,7 @@ from mfdlm_jax.blocks.dynamics import Autoregressive, diagonal_lag
 from mfdlm_jax.blocks.volatility import Shocks, matrix_dims
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import regression, variates
+from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.system import Factors, started, widen
 
 
@@ -111,7 +111,7 @@ class VAR(Autoregressive):
         if shocks.unmix is None:
             weights = jnp.where(started(frame.n_times, 1), jnp.exp(-shocks.log_variance), 0.0)
             precision, linear = regression.transition_statistics(centred, weights, width)
-            precision += jax.vmap(jax.vmap(jnp.diag))(prior.mT)
+            precision += as_matrices(prior.mT)
             drawn = variates.gaussian(key, precision, linear + (prior * mean).mT).mT
         else:
             size = max(width, shocks.unmix.shape[2])
@@ -119,7 +119,7 @@ class VAR(Autoregressive):
             root *= jnp.exp(-0.5 * shocks.log_variance).reshape(size, -1).T[:, :, None]
             precision, linear = regression.coupled_transition_statistics(centred, root.mT @ root, width)
             prior, mean = (part.reshape(-1, len(root)).T for part in (prior, mean))
-            drawn = variates.gaussian(key, precision + jax.vmap(jnp.diag)(prior), linear + prior * mean)
+            drawn = variates.gaussian(key, precision + as_matrices(prior), linear + prior * mean)
             drawn = drawn.T.reshape(width, width, -1)
         return {
             "transition": drawn.reshape(frame.shape[2:])

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -16,6 +15,7 @@ from mfdlm_jax.blocks.conditionals import draw_scale
 from mfdlm_jax.blocks.distributions import HalfTWishart, InverseWishart, PrecisionGamma
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, variates
+from mfdlm_jax.kernels.matrices import as_matrices, diagonals
 from mfdlm_jax.kernels.system import Factors, scatter
 
 
@@ -139,13 +139,13 @@ class Wishart(Volatility):
 
     def __call__(self, frame: Frame) -> Shocks:
         factor = jnp.linalg.cholesky(self.sample_parameters(frame)["innovation_covariance"])
-        sd = jnp.diagonal(factor, axis1=1, axis2=2)
-        unmix = solve_triangular(factor, jax.vmap(jnp.diag)(jnp.ones_like(sd)), lower=True) * sd[:, :, None]
+        sd = diagonals(factor)
+        unmix = solve_triangular(factor, as_matrices(jnp.ones_like(sd)), lower=True) * sd[:, :, None]
         return Shocks(2 * jnp.log(sd.T).reshape(frame.shape[2:]), jnp.moveaxis(unmix, 0, 2)[None, None])
 
     def start(self, innovations: Factors, frame: Frame) -> Params:
         variances = mean_squares(innovations, frame).reshape(self.width(frame), -1).T
-        return {"innovation_covariance": jax.vmap(jnp.diag)(variances)}
+        return {"innovation_covariance": as_matrices(variances)}
 
     def update(
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
@@ -155,7 +155,7 @@ class Wishart(Volatility):
             return {}
         scale_key, key = generator.split(key)
         squares = scatter(innovations[:, order:], self.width(frame))
-        scale = jax.vmap(jnp.diag)(prior.scale_given(scale_key, params["innovation_covariance"]))
+        scale = as_matrices(prior.scale_given(scale_key, params["innovation_covariance"]))
         dof = prior.dof + frame.n_series * (frame.n_times - order)
         return {"innovation_covariance": variates.inverse_wishart(key, dof, scale + squares)}
 

@@ -149,7 +149,7 @@ class CollapsedMove:
         model, frame, smoother = self.model, problem.frame, Smoother(problem.frame.parallel)
         loadings, factors = model.loadings.replay(params, frame), params["factors"]
         score = projection.evidence(moments, loadings, factors).of(self.group).score
-        table = loadings.mT[:, None] @ moments.gram @ loadings[:, None]
+        table = projection.sandwich(moments.gram, loadings, loadings)
         carried = model.dynamics.carry(params, params, {}, frame).keys()
 
         def log_density(rotation: Array, shift: Array) -> tuple[Array, Array]:

@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.kernels.sums import total_of
 from mfdlm_jax.model import MFDLM, Problem
 
 #: The steps of a sweep, as a failure names them.
@@ -32,8 +33,11 @@ class ChainState(NamedTuple):
 
     def updated(self, step: str, new: Params) -> "ChainState":
         """The state with new values, and a note of this step if they are the first that are not finite."""
-        total = sum((value.sum() for value in jax.tree.leaves(new)), jnp.zeros(()))
-        failed = (self.failure[0] == 0) & ~jnp.isfinite(total)
+        new = stored(new)
+        sums = [
+            (total_of(lambda row: row, value) if value.ndim == 4 else value).sum() for value in new.values()
+        ]
+        failed = (self.failure[0] == 0) & ~jnp.isfinite(sum(sums, jnp.zeros(())))
         failure = jnp.where(failed, jnp.stack([STEPS.index(step) + 1, self.sweep + 1]), self.failure)
         return self._replace(params=self.params | new, failure=failure.astype(self.failure.dtype))
 

@@ -39,11 +39,9 @@ class Chart(NamedTuple):
         def step(name: str) -> Array:
             if name == "loading_coefficients":
                 return jnp.einsum("lkab,lak->lbk", self.scale[name], z[name])
-            return (
-                projection.times(self.scale[name].mT, z[name])
-                if name == "factors"
-                else self.scale[name] * z[name]
-            )
+            if name == "factors":
+                return (self.scale[name] * z[name][..., None]).sum(-2)
+            return self.scale[name] * z[name]
 
         return {name: origin + step(name) for name, origin in self.origin.items()}
 

@@ -9,7 +9,9 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mfdlm_jax.kernels.system import LinearSystem, delay, dense, grouped, initial_weights, stored, weights
+from mfdlm_jax.kernels.matrices import as_matrices
+from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.kernels.system import LinearSystem, delay, grouped, initial_weights, weights
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 
@@ -26,13 +28,6 @@ def take_outcomes(array: Array, outcomes: tuple[int, ...] | Array, axis: int = 2
     if isinstance(outcomes, tuple) and outcomes == tuple(range(outcomes[0], outcomes[-1] + 1)):
         return array[(slice(None),) * axis + (slice(outcomes[0], outcomes[-1] + 1),)]
     return jnp.take(array, jnp.asarray(outcomes), axis=axis, mode="clip")
-
-
-def as_matrices(diagonals: Array) -> Array:
-    """(..., n) to diagonal matrices (..., n, n)."""
-    return diagonals[..., None] * jnp.eye(diagonals.shape[-1]).reshape(
-        (1,) * (diagonals.ndim - 1) + (diagonals.shape[-1],) * 2
-    )
 
 
 def group_bands(system: LinearSystem, shape: tuple[int, ...]) -> list[Array]:
@@ -67,12 +62,7 @@ def outcome_bands(
     elif system.width == n_outcomes:
 
         def diagonal(left: Array, right: Array) -> Array:
-            product = take_outcomes(left * right, outcomes, 3)
-            if dense(left) is None or dense(right) is None:
-                return (product * precision[:, :, :, None]).sum(2)
-            matrix = product[0, 0, :, None] * jnp.eye(n_factors)[None, :, None]
-            flat = precision.reshape(-1, n_outcomes * n_factors) @ matrix.reshape(n_outcomes * n_factors, -1)
-            return flat.reshape(*precision.shape[:2], -1, n_factors)
+            return (stored(take_outcomes(left * right, outcomes, 3)) * precision[:, :, :, None]).sum(2)
 
         bands = _bands(system.lags, diagonal)
     else:

@@ -12,8 +12,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.matrices import as_matrices, diagonals, sweep_inverse
 from mfdlm_jax.kernels.native import native
-from mfdlm_jax.kernels.tridiagonal import sweep_inverse
 
 Coefficients = Float[Array, "basis factor"]
 
@@ -40,7 +40,7 @@ def projector(root: Float[Array, "basis basis"], others: Coefficients) -> Callab
     The columns of `others` are orthonormal or zero. These are steps (b) to (d) of the appendix, whitened.
     """
     constraints = root @ others
-    gram = constraints.T @ constraints + jnp.diag(1.0 - (others != 0).any(0))
+    gram = constraints.T @ constraints + as_matrices(1.0 - (others != 0).any(0))
     removed = constraints @ sweep_inverse(gram[..., None])[0][..., 0]
 
     def draw(linear: Array, noise: ArrayLike) -> Array:
@@ -99,5 +99,5 @@ def published_update(
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:
     """The QR decomposition with a positive diagonal."""
     basis, triangle = jnp.linalg.qr(matrix)
-    signs = jnp.where(jnp.diagonal(triangle, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
+    signs = jnp.where(diagonals(triangle) < 0, -1.0, 1.0)
     return basis * signs[..., None, :], triangle * signs[..., None]

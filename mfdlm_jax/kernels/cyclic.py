@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from mfdlm_jax.kernels.matrices import diagonals
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 
@@ -30,7 +31,7 @@ def _reduce(diagonal: Array, lower: Array, linear: Array, noise: Array) -> tuple
     sides = [linear[odd]] if length == 1 else [linear[odd], lower[1::2], _pad(lower, 0, 1)[2::2].mT]
     solved = _solve(factor, jnp.concatenate(sides, axis=3))
     whitened = solved[..., : linear.shape[-1]]
-    log_determinant = jnp.log(jnp.diagonal(factor, axis1=2, axis2=3)).sum((0, 2))
+    log_determinant = jnp.log(diagonals(factor)).sum((0, 2))
     total = 0.5 * (whitened**2).sum((0, 2, 3)) - linear.shape[-1] * log_determinant
     if length == 1:
         return _solve(factor, whitened + noise, transpose=True), total

@@ -5,6 +5,7 @@ that doubles the time to compile. SplitMix64 (Steele, Lea and Flood 2014), which
 multiplications. It is an ordinary JAX key type here, and every kernel accepts any other.
 """
 
+import functools
 import math
 
 import jax
@@ -14,9 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from mfdlm_jax.kernels.native import stored
+
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(12)])[::-1]
-_COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in range(12)])[::-1]
+_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])[::-1]
+_AREA_TANGENT = 1 / np.arange(21, 0, -2)
+_ROOT_HALF, _ONE, _TWO_TO_52 = (np.float64(value).view(np.uint64) for value in (0.5**0.5, 1.0, 2.0**52))
 
 
 def _mix(state: Array) -> Array:
@@ -49,20 +53,39 @@ SPLITMIX = jax.extend.random.define_prng_impl(
 
 def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
     """Independent keys, computed once and not again wherever each is used."""
-    return list(lax.optimization_barrier(jax.random.split(key, count)))
+    return list(stored(jax.random.split(key, count)))
+
+
+def _log(x: Array) -> Array:
+    """The logarithm of positive numbers, from x = 2^e m with m near one."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, np.uint64) + (_ONE - _ROOT_HALF)
+    exponent = lax.bitcast_convert_type((bits >> 52) | _TWO_TO_52, np.float64) - (2.0**52 + 1023)
+    mantissa = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + _ROOT_HALF, np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent * math.log(2) + 2 * ratio * _polynomial(_AREA_TANGENT, ratio**2)
+
+
+def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
+    return functools.reduce(
+        lambda value, term: value * x + term, coefficients[1:].tolist(), coefficients[0].item()
+    )
+
+
+def _pairs(key: PRNGKeyArray, count: int) -> Array:
+    uniform = stored(jax.random.uniform(key, (2, count)))
+    radius = stored(jnp.sqrt(-2 * _log(1 - uniform[0])))
+    turns = uniform[1][None] + np.array([[0.25], [0.5]], uniform.dtype)
+    # cos(2 pi t) is the sine of this angle, which lies within a quarter turn of zero.
+    angle = 2 * math.pi * (0.25 - jnp.abs(turns - (turns > 0.5)))
+    return stored(radius[None] * angle * _polynomial(_SINE, angle**2))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Standard normals by Box and Muller's method.
 
-    XLA calls the C library for each sine, so the half angle goes through Taylor series, exact to rounding.
+    XLA calls the C library for each sine and logarithm. Their series, exact to rounding, run on vectors instead.
     """
     size = math.prod(shape)
-    uniform = jax.random.uniform(key, (2, (size + 1) // 2))
-    radius, angle = lax.optimization_barrier(
-        (jnp.sqrt(-2 * jnp.log(1 - uniform[0])), jnp.pi * (uniform[1] - 0.5))
-    )
-    sine, cosine = angle * jnp.polyval(_SINE, angle**2), jnp.polyval(_COSINE, angle**2)
-    first = (jnp.arange(2) == 0)[:, None]
-    pairs = radius[None] * jnp.where(first, (2 * sine * cosine)[None], (cosine**2 - sine**2)[None])
-    return lax.optimization_barrier(pairs).ravel()[:size].reshape(shape)
+    return _pairs(key, (size + 1) // 2).ravel()[:size].reshape(shape)

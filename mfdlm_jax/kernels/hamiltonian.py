@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.curves import inverse_root
+from mfdlm_jax.kernels.matrices import as_matrices, diagonals
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.
 DENSE_LIMIT = 200
@@ -73,13 +74,13 @@ def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warm
         )
         # One wild gradient of the first sweeps would otherwise freeze its coordinate for the whole run.
         limit = _OUTLIER * jnp.sqrt(
-            jnp.concatenate([jnp.diagonal(tuning.information.dense), tuning.information.diagonal]) + _FLOOR
+            jnp.concatenate([diagonals(tuning.information.dense), tuning.information.diagonal]) + _FLOOR
         )
         change = jnp.clip(change, -limit, limit)
         dense = (1 - weight) * tuning.information.dense + weight * jnp.outer(change[:size], change[:size])
         diagonal = (1 - weight) * tuning.information.diagonal + weight * change[size:] ** 2
         trust = sweep / (sweep + 2.0 * size + 20)
-        shrunk = trust * dense + jnp.diag((1 - trust) * jnp.diagonal(dense) + _FLOOR)
+        shrunk = trust * dense + as_matrices((1 - trust) * diagonals(dense) + _FLOOR)
         return Metric(inverse_root(shrunk), lax.rsqrt(diagonal + _FLOOR)), Metric(dense, diagonal)
 
     learning = (6 * sweep < 5 * warmup) & jnp.isfinite(gradient).all()

@@ -8,16 +8,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from mfdlm_jax.kernels.curves import CurveStatistics
+from mfdlm_jax.kernels.native import on_cpu, stored
 from mfdlm_jax.kernels.smoother import Evidence
-from mfdlm_jax.kernels.system import Factors, stored
+from mfdlm_jax.kernels.sums import FEW_LABELS, outer_by_label
+from mfdlm_jax.kernels.system import Factors
 
 #: Curve coefficients: one set for all outcomes, or one for each.
 Loadings = Float[Array, "set basis factor"]
 PerCurve = Float[Array, "series time outcome"]
 
-#: With more patterns than this, a scatter is cheaper than a product with indicator columns.
-_FEW_PATTERNS = 32
-_FEW_OUTCOMES = 6
 _CANCELLATION = 1e-9
 
 
@@ -53,7 +52,7 @@ def per_curve(table: Array, pattern: Array, smooth: bool = False) -> Array:
     n_outcomes, n_patterns = table.shape[:2]
     if n_patterns == 1:
         return table[None, None, :, 0]
-    if smooth and n_patterns <= _FEW_PATTERNS:
+    if smooth and n_patterns <= FEW_LABELS and not on_cpu():
         chosen = jax.nn.one_hot(pattern.reshape(-1, n_outcomes), n_patterns)
         rows = jnp.einsum("ncp,cpq->ncq", chosen, table.reshape(n_outcomes, n_patterns, -1))
         return rows.reshape(*pattern.shape, *table.shape[2:])
@@ -70,23 +69,16 @@ def by_outcome(vectors: Array, matrices: Array) -> Array:
     return jnp.einsum("stci,cij->stcj", vectors, matrices)
 
 
-def times(matrices: Array, vectors: Array) -> Array:
-    """(series, time, outcome, i, j) times (series, time, outcome, j); the first two axes broadcast."""
-    if matrices.shape[:2] == (1, 1):
-        n_outcomes, rows, columns = matrices.shape[2:]
-        if n_outcomes > _FEW_OUTCOMES:
-            return by_outcome(vectors, matrices[0, 0].mT)
-        # One product with a block-diagonal matrix needs no transposed copies.
-        blocks = matrices[0, 0].mT[:, :, None] * jnp.eye(n_outcomes)[:, None, :, None]
-        flat = vectors.reshape(-1, n_outcomes * columns) @ blocks.reshape(n_outcomes * columns, -1)
-        return flat.reshape(*vectors.shape[:-1], rows)
-    matrices, vectors = stored((matrices, vectors))
-    terms = [matrices[..., j] * vectors[..., j, None] for j in range(vectors.shape[-1])]
-    return stored(sum(terms[1:], terms[0]))
+def _times(table: Array, pattern: Array, factors: Factors) -> Array:
+    """Each curve's matrix in the table (outcome, pattern, row, factor), times its factors."""
+    return (per_curve(stored(table), pattern) * factors[..., None, :]).sum(-1)
 
 
-def _factor_gram(gram: Array, pattern: Array, loadings: Loadings) -> Array:
-    return per_curve(loadings.mT[:, None] @ gram @ loadings[:, None], pattern)
+def sandwich(gram: Array, left: Loadings, right: Loadings) -> Float[Array, "outcome pattern factor factor"]:
+    """left' gram right, for each outcome and pattern."""
+    n_sets, size, n_factors = right.shape
+    half = (gram.reshape(n_sets, -1, size) @ right).reshape(n_sets, -1, size, n_factors)
+    return jnp.einsum("nbj,npbk->npjk", left, half).reshape(*gram.shape[:2], -1, n_factors)
 
 
 def residual_squares(projection: Projection, loadings: Loadings, factors: Factors) -> PerCurve:
@@ -96,48 +88,42 @@ def residual_squares(projection: Projection, loadings: Loadings, factors: Factor
     """
 
     def summed() -> Array:
-        design = per_curve(projection.root @ loadings[:, None], projection.pattern)
-        return projection.remainder + (stored(projection.coordinates - times(design, factors)) ** 2).sum(-1)
+        fitted = _times(projection.root @ loadings[:, None], projection.pattern, factors)
+        return projection.remainder + ((projection.coordinates - fitted) ** 2).sum(-1)
 
-    gram = _factor_gram(projection.gram, projection.pattern, loadings)
-    explained = stored(factors * (2 * by_outcome(projection.linear, loadings) - times(gram, factors)))
-    expanded = projection.squares - explained @ jnp.ones(factors.shape[-1])
+    fitted = _times(sandwich(projection.gram, loadings, loadings), projection.pattern, factors)
+    explained = stored(factors * (2 * by_outcome(projection.linear, loadings) - fitted))
+    expanded = stored(projection.squares - explained.sum(-1))
     return lax.cond((expanded >= _CANCELLATION * projection.squares).all(), lambda: expanded, summed)
 
 
 def evidence(moments: Moments, loadings: Loadings, factors: Factors) -> Evidence:
     """What the curves say about the factors, given the loadings."""
-    gram = _factor_gram(moments.gram, moments.pattern, loadings)
-    residual = by_outcome(moments.linear, loadings) - times(gram, factors)
-    return Evidence(gram * moments.weight[..., None, None], residual * moments.weight[..., None])
+    table = stored(sandwich(moments.gram, loadings, loadings))
+    residual = by_outcome(moments.linear, loadings) - _times(table, moments.pattern, factors)
+    weight = stored(moments.weight)[..., None]
+    return Evidence(per_curve(table, moments.pattern) * weight[..., None], stored(residual * weight))
 
 
-def _batched_product(left: Array, right: Array) -> Array:
-    """left @ right. XLA's CPU backend is several times faster on a few plain products of contiguous matrices."""
-    if len(left) > _FEW_OUTCOMES:
-        return left @ right
-    return jnp.stack([stored(one) @ stored(other) for one, other in zip(left, right, strict=True)])
+def _pattern_products(moments: Moments, weighted: Factors, factors: Factors) -> Array:
+    """The weighted sums of squares and products of the factors, for each outcome and pattern."""
+    n_outcomes, n_patterns = moments.gram.shape[:2]
+    if n_patterns == 1:
+        return jnp.einsum("stcj,stck->cjk", weighted, factors)
+    pattern = jnp.broadcast_to(moments.pattern, factors.shape[:3])
+    if n_patterns <= FEW_LABELS and not on_cpu():
+        return jnp.einsum("stcp,stcj,stck->cpjk", jax.nn.one_hot(pattern, n_patterns), weighted, factors)
+    labels = (pattern + n_patterns * jnp.arange(n_outcomes, dtype=pattern.dtype)[None, None]).ravel()
+    rows = (array.reshape(len(labels), -1) for array in (weighted, factors))
+    return outer_by_label(labels, n_outcomes * n_patterns, *rows)
 
 
 def curve_statistics(moments: Moments, factors: Factors, n_sets: int) -> CurveStatistics:
     """What the curves say about each set of loadings, given the factors: B_k and b_k of the paper."""
-    n_outcomes, n_patterns, size, _ = moments.gram.shape
-    n_factors = factors.shape[-1]
-    weighted = factors * moments.weight[..., None]
-    if n_patterns == 1:
-        products = jnp.einsum("stcj,stck->cjk", weighted, factors)
-    else:
-        outer = (weighted[..., None] * factors[..., None, :]).reshape(-1, n_outcomes, n_factors**2)
-        pattern = jnp.broadcast_to(moments.pattern, factors.shape[:3]).reshape(-1, n_outcomes)
-        if n_patterns <= _FEW_PATTERNS:
-            chosen = stored((pattern.T[:, None] == jnp.arange(n_patterns)[None, :, None]).astype(outer.dtype))
-            products = _batched_product(chosen, outer.swapaxes(0, 1))
-        else:
-            products = jnp.zeros((n_outcomes, n_patterns, n_factors**2))
-            products = products.at[jnp.arange(n_outcomes)[None], pattern].add(outer)
-    quadratic = _batched_product(
-        products.reshape(n_sets, -1, n_factors**2).mT, moments.gram.reshape(n_sets, -1, size**2)
-    )
+    size, n_factors = moments.gram.shape[-1], factors.shape[-1]
+    weighted = stored(factors * stored(moments.weight)[..., None])
+    products = stored(_pattern_products(moments, weighted, factors).reshape(n_sets, -1, n_factors**2).mT)
+    quadratic = products @ moments.gram.reshape(n_sets, -1, size**2)
     if n_sets == 1:
         linear = (weighted.reshape(-1, n_factors).T @ moments.linear.reshape(-1, size))[None]
     else:
@@ -148,6 +134,6 @@ def curve_statistics(moments: Moments, factors: Factors, n_sets: int) -> CurveSt
 def log_likelihood_change(moments: Moments, old: Loadings, new: Loadings, factors: Factors) -> Array:
     """How much the log likelihood rises when the loadings change and the factors do not."""
     change = new - old
-    cross = per_curve(change.mT[:, None] @ moments.gram @ (old + change / 2)[:, None], moments.pattern)
-    pull = by_outcome(moments.linear, change) - times(cross, factors)
+    cross = sandwich(moments.gram, change, old + change / 2)
+    pull = by_outcome(moments.linear, change) - _times(cross, moments.pattern, factors)
     return (moments.weight[..., None] * factors * pull).sum()

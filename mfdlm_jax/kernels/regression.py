@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfdlm_jax.kernels.sums import total_of
 from mfdlm_jax.kernels.system import (
     Factors,
     LinearSystem,
@@ -11,8 +12,6 @@ from mfdlm_jax.kernels.system import (
     grouped,
     initial_weights,
     score,
-    stored,
-    total,
     weights,
 )
 
@@ -51,11 +50,12 @@ def ar_coefficients(partial: Float[Array, "lag ..."]) -> Float[Array, "lag ..."]
 
 def lag_moments(x: Factors, precision: Factors, order: int) -> Float[Array, "lag lag outcome factor"]:
     """Weighted sums of x[t-l] x[t-m] for l and m from 0 to `order`."""
-    lagged = [stored(delay(x, lag)) for lag in range(order + 1)]
-    sums = {(i, j): total(precision * lagged[i] * lagged[j]) for i in range(order + 1) for j in range(i + 1)}
-    return jnp.stack(
-        [jnp.stack([sums[max(i, j), min(i, j)] for j in range(order + 1)]) for i in range(order + 1)]
-    )
+
+    def products(weight: Array, *lagged: Array) -> Array:
+        values = jnp.stack(lagged)
+        return (weight[None] * values)[:, None] * values[None]
+
+    return total_of(products, precision, *(delay(x, lag) for lag in range(order + 1)))
 
 
 def partial_statistics(partial: Array, lag: Array, moments: Array) -> tuple[Array, Array]:

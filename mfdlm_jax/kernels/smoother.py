@@ -13,7 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import bands, cyclic, generator, tridiagonal
-from mfdlm_jax.kernels.system import Factors, LinearSystem, log_density_and_score, score, stored, widen
+from mfdlm_jax.kernels.matrices import as_matrices
+from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.kernels.system import Factors, LinearSystem, log_density_and_score, score, widen
 
 #: Outcomes that are independent given the others, or None for all outcomes as one state.
 Group = tuple[int, ...] | Array | None
@@ -93,7 +95,7 @@ def _conditional(
     else:
         prior, data = bands.outcome_bands(system, pull.shape, group), evidence.precision
         linear = bands.take_outcomes(pull, group) + evidence.score
-    prior[0] = data + (prior[0] if prior[0].ndim == 5 else bands.as_matrices(prior[0]))
+    prior[0] = data + (prior[0] if prior[0].ndim == 5 else as_matrices(prior[0]))
     return bands.pack(prior, linear), linear.shape
 
 

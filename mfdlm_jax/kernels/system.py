@@ -1,17 +1,20 @@
 """The linear Gaussian system by which every dynamics block describes itself."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.kernels.sums import total, total_of
+
 Factors = Float[Array, "series time outcome factor"]
 
-#: For states up to this size, one matrix product over all times beats using the zeros between groups.
-_DENSE_STATE = 96
+#: Up to this width, loops over the entries of a group beat calls to a matrix product.
+_NARROW = 8
 
 
 class LinearSystem(NamedTuple):
@@ -43,6 +46,8 @@ class LinearSystem(NamedTuple):
 
 def delay(array: Array, steps: int) -> Array:
     """Shift along time (axis 1) so that result[t] = array[t - steps], filling with zeros."""
+    if steps == 0:
+        return array
     padding = [(0, 0, 0)] * array.ndim
     padding[1] = (steps, -steps, 0)
     return lax.pad(array, jnp.zeros((), array.dtype), padding)
@@ -69,43 +74,25 @@ def widen(matrices: Array, width: int) -> Array:
     return (split * identity).reshape(*leading, width, width, groups // fold)
 
 
-def dense(matrices: Array) -> Array | None:
-    """Coupling matrices that are constant and small as one matrix over the state; otherwise None."""
-    size = matrices.shape[2] * matrices.shape[4]
-    if matrices.shape[:2] != (1, 1) or matrices.shape[2] == 1 or size > _DENSE_STATE:
-        return None
-    return widen(matrices, size).reshape(size, size)
-
-
 def apply(matrices: Array, x: Factors) -> Factors:
     """Multiply the state at each time by (series, time, n, n, group) matrices."""
-    state, matrix = grouped(x, matrices.shape[2]), dense(matrices)
-    if matrix is not None:
-        return (x.reshape(-1, len(matrix)) @ matrix.T).reshape(x.shape)
-    if matrices.shape[2] == 1:
+    width = matrices.shape[2]
+    state = grouped(x, width)
+    if width == 1:
         return x * matrices.reshape(*matrices.shape[:2], *x.shape[2:])
-    if matrices.shape[:2] == (1, 1):
-        return jnp.einsum("ijg,stjg->stig", matrices[0, 0], state).reshape(x.shape)
-    return (matrices * state[:, :, None]).sum(3).reshape(x.shape)
+    if width > _NARROW and matrices.shape[:2] == (1, 1):
+        product = jnp.einsum("ijg,stjg->stig", matrices[0, 0], state)
+    else:
+        product = (matrices * state[:, :, None]).sum(3)
+    return product.reshape(*product.shape[:2], *x.shape[2:])
 
 
 def scatter(x: Factors, width: int) -> Float[Array, "group n n"]:
     """The sums over series and time of the outer products within each group."""
-    size = x.shape[2] * x.shape[3]
-    if size > _DENSE_STATE:
-        return jnp.einsum("stag,stbg->gab", grouped(x, width), grouped(x, width))
-    rows = stored(x).reshape(-1, size)
-    return jnp.einsum("agbg->gab", (rows.T @ rows).reshape(width, size // width, width, size // width))
-
-
-def total(array: Array) -> Array:
-    """The sum over series and time."""
-    return stored(array).reshape(-1, int(np.prod(array.shape[2:]))).sum(0).reshape(array.shape[2:])
-
-
-def stored(array: Any) -> Any:
-    """The array, computed once. XLA would otherwise repeat its shifts and sums inside every loop that uses it."""
-    return lax.optimization_barrier(array)
+    state = grouped(x, width)
+    if width > _NARROW:
+        return jnp.einsum("stag,stbg->gab", state, state)
+    return jnp.moveaxis(total_of(lambda row: row[:, None] * row[None], state), 2, 0)
 
 
 def compose(left: Array, right: Array) -> Array:
@@ -116,7 +103,7 @@ def compose(left: Array, right: Array) -> Array:
 
 def filtered(lags: Sequence[Array], x: Factors) -> Factors:
     """A[0] x[t] + ... + A[r] x[t-r]."""
-    terms = [apply(matrices, stored(delay(x, lag))) for lag, matrices in enumerate(lags)]
+    terms = [apply(stored(matrices), stored(delay(x, lag))) for lag, matrices in enumerate(lags)]
     return stored(sum(terms[1:], terms[0]))
 
 

@@ -10,13 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from mfdlm_jax.kernels.native import native
-
-#: Up to this block size plain array operations beat a LAPACK call per step.
-SMALL_BLOCK = 12
+from mfdlm_jax.kernels.matrices import SMALL_BLOCK, invert
+from mfdlm_jax.kernels.native import native, short_sum, stored
 
 
 class Tridiagonal(NamedTuple):
@@ -36,8 +33,8 @@ def _times(matrix: Array, vectors: Array) -> Array:
     if matrix.ndim == 2:
         return matrix[..., None] * vectors
     if matrix.shape[0] > SMALL_BLOCK:
-        return jnp.einsum("ijb,jbs->ibs", matrix, vectors)
-    return sum((matrix[:, j, :, None] * vectors[j][None] for j in range(len(vectors))), jnp.zeros(()))
+        return (jnp.moveaxis(matrix, 2, 0) @ vectors.swapaxes(0, 1)).swapaxes(0, 1)
+    return short_sum(matrix[..., None] * vectors[None], 1)
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -48,48 +45,11 @@ def _product(left: Array, right: Array) -> Array:
         return left * right[None]
     if left.shape[0] > SMALL_BLOCK:
         return jnp.einsum("ijb,jkb->ikb", left, right)
-    return sum((left[:, j, None] * right[j][None] for j in range(len(right))), jnp.zeros(()))
+    return short_sum(left[:, :, None] * right[None], 1)
 
 
 def _transpose(block: Array) -> Array:
     return block if block.ndim == 2 else block.swapaxes(0, 1)
-
-
-def invert(block: Array) -> tuple[Array, Array, Array]:
-    """For S = LL': the inverse of S, the inverse of L, and the squared diagonal of L."""
-    size = block.shape[0]
-    if size == 1:
-        return 1 / block, lax.rsqrt(block), block[0]
-    if size > SMALL_BLOCK:
-        factor = lax.linalg.cholesky(jnp.moveaxis(block, 2, 0), symmetrize_input=False)
-        root = solve_triangular(factor, jnp.broadcast_to(jnp.eye(size), factor.shape), lower=True)
-        pivots = jnp.diagonal(factor, axis1=1, axis2=2).T ** 2
-        return jnp.moveaxis(root.mT @ root, 0, 2), jnp.moveaxis(root, 0, 2), pivots
-    return sweep_inverse(block)
-
-
-def sweep_inverse(block: Float[Array, "n n batch"]) -> tuple[Array, Array, Array]:
-    """The results of `invert` by the sweep operator, without LAPACK.
-
-    Left of the pivot, row j holds the regression of x_j on x_0, ..., x_{j-1}, which is row j of the inverse
-    Cholesky factor up to scale; so one pass gives all three.
-    """
-    size = block.shape[0]
-    index = jnp.arange(size)[:, None]
-
-    def sweep(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        swept, rows = carry
-        row = lax.dynamic_index_in_dim(swept, j, keepdims=False)
-        rows = lax.dynamic_update_index_in_dim(rows, row, j, 0)
-        pivot = lax.dynamic_index_in_dim(row, j)
-        here = index == j
-        row = jnp.where(here, -1.0, row)
-        return jnp.where(here[:, None] | here[None], 0.0, swept) - row[:, None] * (row / pivot)[None], rows
-
-    swept, rows = lax.fori_loop(0, size, sweep, (block, jnp.zeros_like(block)))
-    pivots = jnp.stack([rows[j, j] for j in range(size)])
-    unit = jnp.where(index[:, None] > index[None], -rows, index[:, None] == index[None])
-    return -swept, unit * lax.rsqrt(pivots)[:, None], pivots
 
 
 class _Filtered(NamedTuple):
@@ -129,14 +89,15 @@ def _substitute_back(filtered: _Filtered, lower: Array) -> Array:
 
 
 def _smooth_covariances(filtered: _Filtered, lower: Array) -> tuple[Array, Array]:
-    """Cov(x[t], x[t]) and Cov(x[t+1], x[t]), by Takahashi's recursion."""
+    """Cov(x[t], x[t]) and Cov(x[t+1], x[t]) in the form of `lower`, by Takahashi's recursion."""
 
     def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple:
         (later, later_block), (covariance, block) = carry, inputs
         gain = _product(_transpose(covariance), _transpose(later_block))
         cross = -_product(later, _transpose(gain))
         smoothed = covariance - _product(gain, cross)
-        return (smoothed, block), (smoothed, cross)
+        kept = cross if block.ndim == 3 else cross.reshape(-1, cross.shape[2])[:: len(cross) + 1]
+        return (smoothed, block), (smoothed, kept)
 
     start = (jnp.zeros_like(filtered.covariance[0]), jnp.zeros_like(lower[0]))
     return lax.scan(step, start, (filtered.covariance, lower), reverse=True)[1]
@@ -176,9 +137,7 @@ def _log_partition(quadratic: Array, pivots: Array) -> Float[Array, " batch"]:
         4, -1, pivots.shape[2]
     )
     logs = jnp.log(
-        lax.optimization_barrier(
-            jnp.where(padded.min(0) > 0, padded[0] * padded[1] * padded[2] * padded[3], jnp.nan)
-        )
+        stored(jnp.where(padded.min(0) > 0, padded[0] * padded[1] * padded[2] * padded[3], jnp.nan))
     )
     return 0.5 * (quadratic.sum((0, 2)) - quadratic.shape[-1] * logs.sum(0))
 
@@ -201,8 +160,7 @@ def _forward(gaussian: Tridiagonal) -> tuple[Array, Tridiagonal]:
         return jnp.einsum("tibs,tjbs->tijb", left, right)
 
     if gaussian.lower.ndim == 3:
-        diagonals = jnp.stack([cross[:, j, j] for j in range(cross.shape[1])], axis=1)
-        product = shared * diagonals + (later * mean).sum(-1)
+        product = shared * cross + (later * mean).sum(-1)
     else:
         product = shared * cross + outer(later, mean)
     lower = -jnp.concatenate([jnp.zeros_like(product[:1]), product[:-1]])

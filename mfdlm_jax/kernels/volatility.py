@@ -15,7 +15,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.system import delay, stored, total
+from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.kernels.sums import total, total_of
+from mfdlm_jax.kernels.system import delay
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 WEIGHTS = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
@@ -25,6 +27,9 @@ MEANS = np.array(
 VARIANCES = np.array(
     [0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342]
 )
+#: The information that a barely seen innovation gives on its standardised log variance. The metric adapts upward.
+_WEAK_INFORMATION = 0.01
+_KNOTS_PER_MODE = 2
 
 
 class Process(NamedTuple):
@@ -79,6 +84,24 @@ def _kernel_and_score(standard: Array, persistence: Array) -> tuple[Array, Array
 def _kernel_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value, score = _kernel_and_score(*primals)
     return value, (score * tangents[0]).sum()
+
+
+def slow_waves(amplitudes: Array, persistence: Array, n_times: int) -> Array:
+    """A sum of the slowest cosines (time, ...), each in units of about its posterior sd in a standardised path.
+
+    The cosines are taken at knots and joined by straight lines, which costs a fraction of taking them everywhere.
+    """
+    n_modes, rest = len(amplitudes), amplitudes.shape[1:]
+    gap = max(n_times // (_KNOTS_PER_MODE * n_modes), 1)
+    frequencies = np.pi * np.arange(1, n_modes + 1) / n_times
+    cosines = np.sqrt(2 / n_times) * np.cos(np.outer(np.arange(0, n_times + gap, gap) + 0.5, frequencies))
+    # A cosine is nearly an eigenvector of the path's prior precision, with this eigenvalue.
+    flat = persistence.reshape(1, -1)
+    spectrum = 1 + flat * (flat - 2 * np.cos(frequencies)[:, None])
+    knots = stored(cosines @ (amplitudes.reshape(n_modes, -1) * jax.lax.rsqrt(spectrum + _WEAK_INFORMATION)))
+    share = (np.arange(gap) / gap)[None, :, None]
+    lines = stored((1 - share) * knots[:-1, None] + share * knots[1:, None])
+    return lines.reshape(-1, *rest)[:n_times]
 
 
 class Pseudodata(NamedTuple):
@@ -173,14 +196,19 @@ def interweave(
     The level has a normal prior with mean and sd `level_prior`. The sd is half-normal with `sd_scale`, so it
     is drawn on the whole line and its sign passed to the path.
     """
-    standard = stored((path - process.level[None, None]) * (1 / process.sd)[None, None])
-    target = data.value - process.level[None, None]
-    terms = (1.0, standard, standard**2, target, standard * target)
-    ones, sums, squares, first, second = (total(data.precision * term) for term in terms)
+    centre, scale = stored((process.level, 1 / process.sd))
+
+    def products(precision: Array, value: Array, state: Array) -> list[Array]:
+        standard, target = (state - centre) * scale, value - centre
+        return [precision * term for term in (1.0, standard, standard**2, target, standard * target)]
+
+    ones, sums, squares, first, second = total_of(products, data.precision, data.value, path)
     ones, squares = ones + level_prior[1] ** -2, squares + sd_scale**-2
     first += (level_prior[0] - process.level) / level_prior[1] ** 2
     noise = generator.normal(key, (2, *ones.shape))
     remaining = squares - sums**2 / ones
     sd = (second - sums * first / ones) / remaining + noise[0] / jnp.sqrt(remaining)
     level = process.level + (first - sums * sd) / ones + noise[1] / jnp.sqrt(ones)
-    return Process(level, process.persistence, jnp.abs(sd)), level[None, None] + sd[None, None] * standard
+    level, sd, stretch = stored((level, jnp.abs(sd), sd * scale))
+    path = level[None, None] + stretch[None, None] * (path - centre[None, None])
+    return Process(level, process.persistence, sd), stored(path)

@@ -53,7 +53,7 @@ def test_normals_are_standard_and_independent(impl):
     assert_uniform(np.arctan2(first, second) / (2 * np.pi) + 0.5)
 
 
-def test_the_series_for_sine_and_cosine_are_exact_to_rounding():
+def test_the_series_for_sine_and_logarithm_are_exact_to_rounding():
     draws, uniform = run(
         lambda key: (generator.normal(key, (2, 1000)), jax.random.uniform(key, (2, 1000))), random_key(0)
     )

@@ -1,5 +1,6 @@
 """What is computed from projected curves against sums over their cells."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -7,6 +8,7 @@ from mfdlm_jax.blocks.basis import spline_basis
 from mfdlm_jax.blocks.observations import gather_cells, project
 from mfdlm_jax.data import Curves
 from mfdlm_jax.kernels import projection
+from mfdlm_jax.kernels.sums import FEW_LABELS
 from tests.kernels.reference import close, run
 
 SHAPE = (2, 24, 2, 3)
@@ -32,13 +34,14 @@ def fitted(loadings, factors):
     return np.einsum("cpk,stck->stcp", np.broadcast_to(BASIS(TAU) @ loadings, (2, len(TAU), 3)), factors)
 
 
-@pytest.mark.parametrize("n_sets", [1, 2])
+@pytest.mark.parametrize(("n_sets", "cpu"), [(1, True), (2, True), (1, False)])
 @pytest.mark.parametrize("kind", ["complete", "shared", "few", "own"])
-def test_statistics_equal_sums_over_cells(rng, kind, n_sets):
+def test_statistics_equal_sums_over_cells(rng, monkeypatch, kind, n_sets, cpu):
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu" if cpu else "gpu")
     seen = masks(rng, kind)
     values = np.where(seen, rng.normal(size=seen.shape), 0.0)
     data = project(curves(np.where(seen, values, np.nan)), BASIS)
-    assert (data.gram.shape[1] > projection._FEW_PATTERNS) == (kind == "own")
+    assert (data.gram.shape[1] > FEW_LABELS) == (kind == "own")
     assert len(data.pattern) == (1 if kind in ("complete", "shared") else 2)
     (loadings, other), factors = rng.normal(size=(2, n_sets, 6, 3)), rng.normal(size=SHAPE)
     weight = rng.uniform(0.5, 2, SHAPE[:3] if n_sets == 2 else (1, 1, 2))
