@@ -19,8 +19,8 @@ from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, projection
-from mfdlm_jax.kernels.smoother import Group, Smoother
-from mfdlm_jax.kernels.system import Factors, LinearSystem
+from mfdlm_jax.kernels.smoother import Smoother
+from mfdlm_jax.kernels.system import Factors, Group, LinearSystem
 
 
 class Problem(NamedTuple):

@@ -21,7 +21,7 @@ from mfdlm_jax.kernels.volatility import Process, Pseudodata
 _OFFSET = 1e-24
 #: A stochastic variance counts as at least this share of them. Further down the smoother would lose every digit.
 _LEAST_VARIANCE = 1e-11
-_TIMES_PER_MODE, _MOST_MODES, _MOST_BENDS = 10, 100, 2400
+_TIMES_PER_MODE, _MOST_BENDS = 3, 6000
 #: By default the levels of one factor differ by about this much between outcomes, each on its own scale. So an
 #: outcome that cannot see a factor borrows its size from those that can.
 _CENTRE, _POOLED_SD = "volatility_centre", 1.0
@@ -60,9 +60,8 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
     def bends(self, frame: Frame) -> dict[str, tuple[int, ...]]:
         # The mixture moves the slow waves of a log variance little, least of all where its factor is barely seen,
         # and the angles between curves can move only together with those waves.
-        modes = min(
-            frame.n_times // _TIMES_PER_MODE, _MOST_MODES, _MOST_BENDS // (frame.n_outcomes * frame.n_factors)
-        )
+        most = _MOST_BENDS // (frame.n_outcomes * frame.n_factors)
+        modes = min(frame.n_times // _TIMES_PER_MODE, most) // 2 * 2
         return {self.path_name: (modes, *frame.shape[2:])} if modes and frame.n_series == 1 else {}
 
     def start(self, innovations: Factors, frame: Frame) -> Params:

@@ -19,10 +19,10 @@ from mfdlm_jax import sites
 from mfdlm_jax.blocks.base import PER_SERIES, Frame, Params
 from mfdlm_jax.blocks.loadings import SplineLoadings
 from mfdlm_jax.kernels import hamiltonian, projection, unseen
-from mfdlm_jax.kernels.bands import take_outcomes
 from mfdlm_jax.kernels.hamiltonian import Trajectory, Tuning
 from mfdlm_jax.kernels.projection import Loadings, Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
+from mfdlm_jax.kernels.system import take_outcomes
 from mfdlm_jax.model import MFDLM, Problem
 from mfdlm_jax.sites import Site, Sites
 

@@ -202,7 +202,7 @@ class Gibbs:
         changed = {name: value for name, value in params.items() if not self.layout[name].per_time}
         return state.updated("rotation", changed)._replace(
             params=params,
-            tuning=tuning._replace(collapsed=adapted),
+            tuning=tuning._replace(collapsed=adapted._replace(momentum=trajectory.momentum)),
             stats=state.stats | {"acceptance_rate": trajectory.acceptance},
         )
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.native import stored
-from mfdlm_jax.kernels.system import LinearSystem, delay, grouped, initial_weights, weights
+from mfdlm_jax.kernels.system import LinearSystem, delay, grouped, initial_weights, take_outcomes, weights
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 
@@ -21,13 +21,6 @@ def _bands(lags: Sequence[Array], product: Callable[[Array, Array], Array]) -> l
         terms = [delay(product(lags[m], lags[m + band]), -m) for m in range(len(lags) - band)]
         bands.append(stored(sum(terms[1:], terms[0])))
     return bands
-
-
-def take_outcomes(array: Array, outcomes: tuple[int, ...] | Array, axis: int = 2) -> Array:
-    """Select outcomes, by a slice where that is possible."""
-    if isinstance(outcomes, tuple) and outcomes == tuple(range(outcomes[0], outcomes[-1] + 1)):
-        return array[(slice(None),) * axis + (slice(outcomes[0], outcomes[-1] + 1),)]
-    return jnp.take(array, jnp.asarray(outcomes), axis=axis, mode="clip")
 
 
 def group_bands(system: LinearSystem, shape: tuple[int, ...]) -> list[Array]:

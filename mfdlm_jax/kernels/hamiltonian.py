@@ -20,10 +20,11 @@ from mfdlm_jax.kernels.matrices import as_matrices, diagonals
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.
 DENSE_LIMIT = 200
-_TARGET_ACCEPTANCE = 0.75
+_TARGET_ACCEPTANCE = 0.8
 #: Coordinates are on natural scales, so none needs a curvature below this.
 _FLOOR = 1.0
 _OUTLIER = 4.0
+_PERSISTENCE = 0.8
 
 
 class Metric(NamedTuple):
@@ -48,6 +49,7 @@ class Tuning(NamedTuple):
     root: Metric
     information: Metric
     gradient: Array
+    momentum: Array
 
 
 def initial_tuning(n_dense: int, n_diagonal: int, information: float) -> Tuning:
@@ -56,7 +58,7 @@ def initial_tuning(n_dense: int, n_diagonal: int, information: float) -> Tuning:
         Metric(value * jnp.eye(n_dense), jnp.full(n_diagonal, value, float))
         for value in (information**-0.5, information)
     )
-    return Tuning(jnp.log(jnp.array(0.1, float)), root, guess, jnp.zeros(n_dense + n_diagonal))
+    return Tuning(jnp.log(jnp.array(0.1, float)), root, guess, *jnp.zeros((2, n_dense + n_diagonal)))
 
 
 def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warmup: ArrayLike) -> Tuning:
@@ -87,7 +89,9 @@ def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warm
     root, information = lax.cond(learning, learn_metric, lambda: (tuning.root, tuning.information))
     gain = jnp.where(sweep < warmup, jnp.where(6 * sweep < 5 * warmup, 0.2, 0.03), 0.0)
     log_step = jnp.minimum(tuning.log_step + gain * (acceptance - _TARGET_ACCEPTANCE), 0.0)
-    return Tuning(log_step, root, information, jnp.where(learning, gradient, tuning.gradient))
+    return Tuning(
+        log_step, root, information, jnp.where(learning, gradient, tuning.gradient), tuning.momentum
+    )
 
 
 def skew(angles: Float[Array, "set pair"], size: int) -> Float[Array, "set size size"]:
@@ -112,6 +116,7 @@ class Trajectory(NamedTuple):
     shift: Array
     acceptance: Array
     gradient: Array
+    momentum: Array
 
 
 def move(
@@ -141,7 +146,7 @@ def move(
     def leapfrog(index: Array, carry: tuple) -> tuple:
         # The first and last passes kick by half a step and the first does not drift: one compiled gradient.
         rotation, shift, momentum, first, _ = carry
-        generator, translation = split((index > 0) * step * root.times(momentum, transposed=True))
+        generator, translation = split((index > 0) * jnp.sin(step) * root.times(momentum, transposed=True))
         turned = rotation @ cayley(generator)
         rotation, shift = turned, shift + (lift(rotation, translation) + lift(turned, translation)) / 2
 
@@ -150,7 +155,9 @@ def move(
             return log_density(rotation + rotation @ generator, shift + lift(rotation, translation))
 
         last = jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension))
-        momentum += jnp.where((index == 0) | (index == n_steps), 0.5, 1.0) * step * root.times(last[1])
+        momentum += (
+            jnp.where((index == 0) | (index == n_steps), 1.0, 2.0) * jnp.tan(step / 2) * root.times(last[1])
+        )
         return (
             rotation,
             shift,
@@ -159,11 +166,17 @@ def move(
             last[0],
         )
 
-    momentum, nothing = noise[:dimension], (jnp.zeros(()), jnp.array(True))
+    keep = jnp.where((tuning.momentum != 0).any(), _PERSISTENCE, 0.0)
+    momentum, nothing = (
+        keep * tuning.momentum + jnp.sqrt(1 - keep**2) * noise[:dimension],
+        (jnp.zeros(()), jnp.array(True)),
+    )
     carry = (*start, momentum, (nothing, jnp.zeros(dimension)), nothing)
     *end, final, ((before, _), gradient), (after, allowed) = lax.fori_loop(0, n_steps + 1, leapfrog, carry)
     ratio = after - before + 0.5 * (momentum @ momentum - final @ final)
     ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
     take = allowed & (ratio > -0.5 * (noise[-2:] ** 2).sum())
     rotation, shift = (jnp.where(take, new, old) for new, old in zip(end, start, strict=True))
-    return Trajectory(rotation, shift, jnp.exp(jnp.minimum(ratio, 0.0)), gradient)
+    return Trajectory(
+        rotation, shift, jnp.exp(jnp.minimum(ratio, 0.0)), gradient, jnp.where(take, final, -momentum)
+    )

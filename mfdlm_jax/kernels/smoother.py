@@ -15,10 +15,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mfdlm_jax.kernels import bands, cyclic, generator, tridiagonal
 from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.native import stored
-from mfdlm_jax.kernels.system import Factors, LinearSystem, log_density_and_score, score, widen
-
-#: Outcomes that are independent given the others, or None for all outcomes as one state.
-Group = tuple[int, ...] | Array | None
+from mfdlm_jax.kernels.system import (
+    Factors,
+    Group,
+    LinearSystem,
+    log_density_and_score,
+    take_outcomes,
+    widen,
+)
 
 
 class Evidence(NamedTuple):
@@ -32,7 +36,7 @@ class Evidence(NamedTuple):
 
     def of(self, group: Group) -> "Evidence":
         """The evidence on the outcomes of `group`."""
-        return self if group is None else Evidence(*(bands.take_outcomes(part, group) for part in self))
+        return self if group is None else Evidence(*(take_outcomes(part, group) for part in self))
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Smoother:
         group: Group = None,
     ) -> Factors:
         """Draw the factors of `group` anew, given the data and the other outcomes' factors."""
-        gaussian, shape = _conditional(system, evidence.of(group), score(system, factors), group)
+        gaussian, shape = _conditional(system, evidence.of(group), factors, group)[:2]
         step = self.solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
         return _moved(factors, bands.unpack(step, shape), group)
 
@@ -62,7 +66,7 @@ class Smoother:
         self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
     ) -> Factors:
         """The factors with those of `group` at their conditional mean."""
-        gaussian, shape = _conditional(system, evidence.of(group), score(system, factors), group)
+        gaussian, shape = _conditional(system, evidence.of(group), factors, group)[:2]
         step = self.solver.draw(gaussian, jnp.zeros_like(gaussian.linear))
         return _moved(factors, bands.unpack(step, shape), group)
 
@@ -73,16 +77,16 @@ class Smoother:
 
         `evidence` is that of the group alone.
         """
-        prior, pull = log_density_and_score(system, factors)
-        gaussian, shape = _conditional(system, evidence, pull, group)
+        gaussian, shape, prior = _conditional(system, evidence, factors, group)
         volume = 0.5 * np.prod(shape) * np.log(2 * np.pi)
         return prior + self.solver.log_partition(gaussian).sum() + volume
 
 
 def _conditional(
-    system: LinearSystem, evidence: Evidence, pull: Factors, group: Group
-) -> tuple[tridiagonal.Tridiagonal, tuple[int, ...]]:
-    """The Gaussian of the departure of `group` from factors at which the prior's score is `pull`."""
+    system: LinearSystem, evidence: Evidence, factors: Factors, group: Group
+) -> tuple[tridiagonal.Tridiagonal, tuple[int, ...], Array]:
+    """The Gaussian of the departure of `group` from `factors`, its unpacked shape, and the log prior of `factors`."""
+    log_prior, pull = log_density_and_score(system, factors, group)
     if group is None:
         size = pull.shape[2] * pull.shape[3]
         prior = [widen(jnp.moveaxis(band, 2, 4), size) for band in bands.group_bands(system, pull.shape)]
@@ -93,10 +97,10 @@ def _conditional(
         )
         linear = (pull + evidence.score).reshape(*pull.shape[:2], 1, size)
     else:
-        prior, data = bands.outcome_bands(system, pull.shape, group), evidence.precision
-        linear = bands.take_outcomes(pull, group) + evidence.score
+        prior, data = bands.outcome_bands(system, factors.shape, group), evidence.precision
+        linear = pull + evidence.score
     prior[0] = data + (prior[0] if prior[0].ndim == 5 else as_matrices(prior[0]))
-    return bands.pack(prior, linear), linear.shape
+    return bands.pack(prior, linear), linear.shape, log_prior
 
 
 def _moved(factors: Factors, step: Array, group: Group) -> Factors:

@@ -12,6 +12,8 @@ from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.sums import total, total_of
 
 Factors = Float[Array, "series time outcome factor"]
+#: Outcomes that are independent given the others, or None for all outcomes as one state.
+Group = tuple[int, ...] | Array | None
 
 #: Up to this width, loops over the entries of a group beat calls to a matrix product.
 _NARROW = 8
@@ -63,6 +65,13 @@ def grouped(array: Array, width: int) -> Array:
     return array.reshape(*array.shape[:2], width, -1)
 
 
+def take_outcomes(array: Array, outcomes: tuple[int, ...] | Array, axis: int = 2) -> Array:
+    """Select outcomes, by a slice where that is possible."""
+    if isinstance(outcomes, tuple) and outcomes == tuple(range(outcomes[0], outcomes[-1] + 1)):
+        return array[(slice(None),) * axis + (slice(outcomes[0], outcomes[-1] + 1),)]
+    return jnp.take(array, jnp.asarray(outcomes), axis=axis, mode="clip")
+
+
 def widen(matrices: Array, width: int) -> Array:
     """The same linear map (..., n, n, group), written with larger and fewer groups."""
     *leading, size, _, groups = matrices.shape
@@ -75,8 +84,8 @@ def widen(matrices: Array, width: int) -> Array:
 
 
 def apply(matrices: Array, x: Factors) -> Factors:
-    """Multiply the state at each time by (series, time, n, n, group) matrices."""
-    width = matrices.shape[2]
+    """Multiply the state at each time by (series, time, n, n, group) matrices, or by whole outcomes' rows of them."""
+    width = matrices.shape[3]
     state = grouped(x, width)
     if width == 1:
         return x * matrices.reshape(*matrices.shape[:2], *x.shape[2:])
@@ -84,7 +93,7 @@ def apply(matrices: Array, x: Factors) -> Factors:
         product = jnp.einsum("ijg,stjg->stig", matrices[0, 0], state)
     else:
         product = (matrices * state[:, :, None]).sum(3)
-    return product.reshape(*product.shape[:2], *x.shape[2:])
+    return product.reshape(*product.shape[:2], -1, x.shape[3])
 
 
 def scatter(x: Factors, width: int) -> Float[Array, "group n n"]:
@@ -124,28 +133,38 @@ def initial_weights(system: LinearSystem, shape: tuple[int, ...]) -> Factors:
     return jnp.broadcast_to(precision, (1, *shape[1:]))
 
 
-def log_density_and_score(system: LinearSystem, factors: Factors) -> tuple[Array, Factors]:
-    """The log density of the factors, and its gradient in them."""
+def log_density_and_score(
+    system: LinearSystem, factors: Factors, group: Group = None
+) -> tuple[Array, Factors]:
+    """The log density of the factors, and its gradient in those of `group`."""
     centred, order = factors - system.mean, system.order
     errors = filtered(system.lags, centred)
     pull = stored(weights(system, factors.shape) * errors)
-    first = initial_weights(system, factors.shape) * centred
+    first = initial_weights(system, factors.shape)[:, :order] * centred[:, :order]
     log_variance = jnp.where(
         started(factors.shape[1], order), system.log_variance, 2 * jnp.log(system.initial_sd)
     )
-    value = -0.5 * (
-        total(pull * errors + first * centred + log_variance).sum() + factors.size * np.log(2 * np.pi)
-    )
-    terms = [delay(apply(matrices.swapaxes(2, 3), pull), -lag) for lag, matrices in enumerate(system.lags)]
-    return value, stored(-sum(terms, first))
+    squares = total(pull * errors + log_variance).sum() + (first * centred[:, :order]).sum()
+
+    def own(array: Array) -> Array:
+        return array if group is None else take_outcomes(array, group)
+
+    def transposed(matrices: Array) -> Array:
+        if system.width == factors.shape[2]:
+            return stored(apply(own(matrices.swapaxes(2, 3)), pull))
+        return stored(own(apply(matrices.swapaxes(2, 3), pull)))
+
+    terms = [delay(transposed(matrices), -lag) for lag, matrices in enumerate(system.lags)]
+    head = jnp.pad(own(first), [(0, 0), (0, factors.shape[1] - first.shape[1]), (0, 0), (0, 0)])
+    return -0.5 * (squares + factors.size * np.log(2 * np.pi)), stored(-sum(terms, head))
 
 
 def log_density(system: LinearSystem, factors: Factors) -> Array:
     return log_density_and_score(system, factors)[0]
 
 
-def score(system: LinearSystem, factors: Factors) -> Factors:
-    return log_density_and_score(system, factors)[1]
+def score(system: LinearSystem, factors: Factors, group: Group = None) -> Factors:
+    return log_density_and_score(system, factors, group)[1]
 
 
 def simulate(system: LinearSystem, noise: Factors, past: Factors | None = None) -> Factors:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
@@ -29,7 +30,6 @@ VARIANCES = np.array(
 )
 #: The information that a barely seen innovation gives on its standardised log variance. The metric adapts upward.
 _WEAK_INFORMATION = 0.01
-_KNOTS_PER_MODE = 2
 
 
 class Process(NamedTuple):
@@ -87,21 +87,17 @@ def _kernel_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Arra
 
 
 def slow_waves(amplitudes: Array, persistence: Array, n_times: int) -> Array:
-    """A sum of the slowest cosines (time, ...), each in units of about its posterior sd in a standardised path.
-
-    The cosines are taken at knots and joined by straight lines, which costs a fraction of taking them everywhere.
-    """
-    n_modes, rest = len(amplitudes), amplitudes.shape[1:]
-    gap = max(n_times // (_KNOTS_PER_MODE * n_modes), 1)
-    frequencies = np.pi * np.arange(1, n_modes + 1) / n_times
-    cosines = np.sqrt(2 / n_times) * np.cos(np.outer(np.arange(0, n_times + gap, gap) + 0.5, frequencies))
-    # A cosine is nearly an eigenvector of the path's prior precision, with this eigenvalue.
+    """A sum (time, ...) of the slowest cosines and then as many sines, in units of about their posterior sd."""
+    # A period beyond the series leaves its two ends free of each other.
+    period, n_waves = scipy.fft.next_fast_len(n_times + n_times // 10, real=True), len(amplitudes) // 2
+    frequencies = 2 * np.pi * np.arange(1, n_waves + 1) / period
+    # A wave is nearly an eigenvector of a standardised path's prior precision, with this eigenvalue.
     flat = persistence.reshape(1, -1)
     spectrum = 1 + flat * (flat - 2 * np.cos(frequencies)[:, None])
-    knots = stored(cosines @ (amplitudes.reshape(n_modes, -1) * jax.lax.rsqrt(spectrum + _WEAK_INFORMATION)))
-    share = (np.arange(gap) / gap)[None, :, None]
-    lines = stored((1 - share) * knots[:-1, None] + share * knots[1:, None])
-    return lines.reshape(-1, *rest)[:n_times]
+    scale = stored(np.sqrt(period / 2) * jax.lax.rsqrt(spectrum + _WEAK_INFORMATION))
+    coefficients = jax.lax.complex(*(amplitudes.reshape(2, n_waves, -1) * scale[None]))
+    waves = jnp.fft.irfft(jnp.pad(coefficients.T, [(0, 0), (1, 0)]), period)
+    return stored(waves[:, :n_times].T).reshape(n_times, *persistence.shape)
 
 
 class Pseudodata(NamedTuple):
