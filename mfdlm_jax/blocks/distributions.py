@@ -12,6 +12,7 @@ from numpyro.distributions.transforms import Transform
 
 from mfdlm_jax.kernels import generator, regimes, system, variates
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals
+from mfdlm_jax.kernels.sums import total
 from mfdlm_jax.kernels.volatility import Process
 
 
@@ -206,7 +207,7 @@ class StationaryPaths(Custom):
         return self.process.path(generator.normal(key, self.event_shape))
 
     def log_prob(self, value: Any) -> Array:
-        squares = (self.process.shocks(value) ** 2).sum() + value.size * np.log(2 * np.pi)
+        squares = total(self.process.shocks(value) ** 2).sum() + value.size * np.log(2 * np.pi)
         return -0.5 * squares - self.process.log_jacobian(*value.shape[:2]).sum()
 
 

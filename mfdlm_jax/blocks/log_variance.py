@@ -14,10 +14,9 @@ from mfdlm_jax.blocks.base import PER_TIME, Block, Frame, Parameter, Params, Set
 from mfdlm_jax.blocks.conditionals import accept, draw_location, draw_scale, log_prior
 from mfdlm_jax.blocks.distributions import StationaryPaths
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.sums import total, total_of
 from mfdlm_jax.kernels.system import delay
-from mfdlm_jax.kernels.volatility import Process, slow_waves, stationary_log_kernel
+from mfdlm_jax.kernels.volatility import Process, slow_waves
 
 _NAMES = ("volatility_level", "volatility_persistence", "volatility_sd")
 #: By default the path's stationary standard deviation, not that of its steps, is half-normal with this scale. That
@@ -74,7 +73,7 @@ class LogVarianceProcess(Block):
         )
         return {
             self.names[0]: Parameter(dims, shape, level, unit=1.0),
-            self.names[1]: Parameter(dims, shape, _stretched(persistence)),
+            self.names[1]: Parameter(dims, shape, _stretched(persistence), unit=1.0),
             self.names[2]: Parameter(dims, shape, sd, unit=1.0),
             self.path_name: Parameter(PER_TIME[: self.n_axes], frame.shape[: self.n_axes]),
         }
@@ -111,19 +110,13 @@ class LogVarianceProcess(Block):
         return dict(zip(self.names, values, strict=True)) | {self.path_name: path}
 
     def carry(self, old: Params, new: Params, bends: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
-        before, after = self.process(old, frame), self.process(new, frame)
-        standard, log_density = (
-            stored((old[self.path_name] - before.level[None, None]) / before.sd[None, None]),
-            jnp.zeros(()),
-        )
+        process = self.process(new, frame)
+        shocks = self.process(old, frame).informed().shocks(old[self.path_name])
         if self.path_name in bends:
-            standard = stored(
-                standard + slow_waves(bends[self.path_name], before.persistence, frame.n_times)[None]
-            )
-            log_density = stationary_log_kernel(standard, before.persistence)
-        return {
-            self.path_name: (stored(after.level[None, None] + after.sd[None, None] * standard), log_density)
-        }
+            shocks += slow_waves(bends[self.path_name], frame.n_times)[None]
+        path = process.informed().path(shocks)
+        log_jacobian = process.informed().log_jacobian(frame.n_series, frame.n_times).sum()
+        return {self.path_name: (path, StationaryPaths(process, path.shape).log_prob(path) + log_jacobian)}
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         path = params[self.path_name]

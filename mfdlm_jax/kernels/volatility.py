@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.native import stored
-from mfdlm_jax.kernels.sums import total, total_of
+from mfdlm_jax.kernels.native import native, on_cpu, stored
+from mfdlm_jax.kernels.sums import total_of
 from mfdlm_jax.kernels.system import delay
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
@@ -28,8 +29,8 @@ MEANS = np.array(
 VARIANCES = np.array(
     [0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342]
 )
-#: The information that a barely seen innovation gives on its standardised log variance. The metric adapts upward.
-_WEAK_INFORMATION = 0.01
+#: An innovation that is seen exactly gives information 0.5 on its log variance, and one that is not seen gives none.
+_INFORMATION = 0.1
 
 
 class Process(NamedTuple):
@@ -41,63 +42,74 @@ class Process(NamedTuple):
 
     def shocks(self, path: Array) -> Array:
         """The standard normal z of a path."""
-        level, persistence, sd = (part[None, None] for part in self)
-        centred = path - level
-        first = centred[:, :1] * jnp.sqrt(1 - persistence**2)
-        return jnp.concatenate([first, centred[:, 1:] - persistence * centred[:, :-1]], axis=1) / sd
+        centred = stored(path - self.level[None, None])
+        steps = centred - self.persistence[None, None] * stored(delay(centred, 1))
+        return stored(steps * self._step_sd(path.shape[1], -1))
 
     def path(self, shocks: Array, last: Array | None = None) -> Array:
         """The path with these shocks: from the stationary law, or continuing from `last`."""
-        level, persistence, sd = (part[None] for part in self)
-        steps = sd[None] * shocks.swapaxes(0, 1)
-        first = (
-            steps[0] / jnp.sqrt(1 - persistence**2)
-            if last is None
-            else steps[0] + persistence * (last - level)
-        )
-        later = jax.lax.scan(lambda value, step: (persistence * value + step,) * 2, first, steps[1:])[1]
-        return level[None] + jnp.concatenate([first[None], later]).swapaxes(0, 1)
+        if last is None:
+            steps = shocks * self._step_sd(shocks.shape[1], 1)
+        else:
+            carried = self.persistence[None] * (last - self.level[None])
+            steps = (shocks * self.sd[None, None]).at[:, 0].add(carried)
+        return stored(self.level[None, None] + _autoregress(self.persistence, stored(steps)))
+
+    def _step_sd(self, n_times: int, power: int) -> Array:
+        first, later = stored(((self.sd / jnp.sqrt(1 - self.persistence**2)) ** power, self.sd**power))
+        opening = jnp.arange(n_times).reshape(1, -1, *(1,) * self.sd.ndim) == 0
+        return jnp.where(opening, first[None, None], later[None, None])
+
+    def informed(self) -> "Process":
+        """The process whose precision is this one's plus typical information from an observation at every time.
+
+        A path's shocks under it depend little on the parameters, whether the data see the path well or badly: they are
+        centred for its slow waves and non-centred for its fast ones.
+        """
+        gained = _INFORMATION * self.sd**2
+        low, high = (jnp.sqrt((1 + sign * self.persistence) ** 2 + gained) for sign in (-1, 1))
+        shrink = 2 / (low + high)
+        return Process(self.level, *stored((self.persistence * shrink**2, self.sd * shrink)))
 
     def log_jacobian(self, n_series: int, n_times: int) -> Array:
         """Log determinant of the map from shocks to paths."""
         return n_series * (n_times * jnp.log(self.sd) - 0.5 * jnp.log1p(-(self.persistence**2)))
 
 
-@jax.custom_jvp
-def stationary_log_kernel(standard: Array, persistence: Array) -> Array:
-    """Minus half the squared shocks of paths with level zero and sd one. Only the paths have a derivative."""
-    return _kernel_and_score(standard, persistence)[0]
+def _chain_steps(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    return first[0] * second[0], second[0] * first[1] + second[1]
 
 
-def _kernel_and_score(standard: Array, persistence: Array) -> tuple[Array, Array]:
-    time = jnp.arange(standard.shape[1]).reshape(1, -1, *(1,) * persistence.ndim)
-    neighbours, persistence = (
-        (time < standard.shape[1] - 1).astype(float) - (time == 0),
-        persistence[None, None],
+def _autoregress(coefficient: Array, steps: Array) -> Array:
+    """x[t] = coefficient x[t-1] + steps[t], as a linear solve so that its derivative is one more such loop."""
+
+    def solve(steps: Array, reverse: bool) -> Array:
+        def loop(coefficient: Array, steps: Array) -> Array:
+            def advance(value: Array, step: Array) -> tuple[Array, Array]:
+                return (coefficient[None] * value + step,) * 2
+
+            return lax.scan(advance, jnp.zeros_like(steps[0]), steps, reverse=reverse)[1]
+
+        if not on_cpu():
+            gains = jnp.broadcast_to(coefficient, steps.shape)
+            return lax.associative_scan(_chain_steps, (gains, steps), reverse, axis=1)[1]
+        return native(loop)(coefficient, steps.swapaxes(0, 1)).swapaxes(0, 1)
+
+    return lax.custom_linear_solve(
+        lambda x: x - coefficient[None, None] * stored(delay(x, 1)),
+        steps,
+        lambda _, steps: solve(steps, reverse=False),
+        lambda _, steps: solve(steps, reverse=True),
     )
-    beside = stored(delay(standard, 1)) + stored(delay(standard, -1))
-    score = stored(persistence * beside - (1 + neighbours * persistence**2) * standard)
-    return 0.5 * total(score * standard).sum(), score
 
 
-@stationary_log_kernel.defjvp
-def _kernel_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    value, score = _kernel_and_score(*primals)
-    return value, (score * tangents[0]).sum()
-
-
-def slow_waves(amplitudes: Array, persistence: Array, n_times: int) -> Array:
-    """A sum (time, ...) of the slowest cosines and then as many sines, in units of about their posterior sd."""
+def slow_waves(amplitudes: Array, n_times: int) -> Array:
+    """A sum (time, ...) of the slowest cosines and then as many sines, each with a norm of about one."""
     # A period beyond the series leaves its two ends free of each other.
-    period, n_waves = scipy.fft.next_fast_len(n_times + n_times // 10, real=True), len(amplitudes) // 2
-    frequencies = 2 * np.pi * np.arange(1, n_waves + 1) / period
-    # A wave is nearly an eigenvector of a standardised path's prior precision, with this eigenvalue.
-    flat = persistence.reshape(1, -1)
-    spectrum = 1 + flat * (flat - 2 * np.cos(frequencies)[:, None])
-    scale = stored(np.sqrt(period / 2) * jax.lax.rsqrt(spectrum + _WEAK_INFORMATION))
-    coefficients = jax.lax.complex(*(amplitudes.reshape(2, n_waves, -1) * scale[None]))
+    period = scipy.fft.next_fast_len(n_times + n_times // 10, real=True)
+    coefficients = lax.complex(*np.sqrt(period / 2) * amplitudes.reshape(2, len(amplitudes) // 2, -1))
     waves = jnp.fft.irfft(jnp.pad(coefficients.T, [(0, 0), (1, 0)]), period)
-    return stored(waves[:, :n_times].T).reshape(n_times, *persistence.shape)
+    return waves[:, :n_times].T.reshape(n_times, *amplitudes.shape[1:])
 
 
 class Pseudodata(NamedTuple):
