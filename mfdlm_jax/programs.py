@@ -20,6 +20,7 @@ Value = TypeVar("Value")
 
 _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
+    # Moving invariants out of the sweep's loop would hide from XLA that two blocks compute the same thing.
     "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,while-loop-invariant-code-motion,{BARRIER_PASS}",
     # The newer code generator of JAX 0.10 is ten times slower on arrays whose last axes are short.
     "xla_cpu_use_fusion_emitters": False,

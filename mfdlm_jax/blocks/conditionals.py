@@ -96,8 +96,7 @@ def random_walk(
     def step(carry: tuple[Any, Array], noise: Array) -> tuple[tuple[Any, Array], None]:
         new = propose(carry[0], noise[2:])
         height = log_density(new)
-        # Half the sum of two squared normals is exponential: minus the log of a uniform.
-        take = height - carry[1] > -0.5 * (noise[:2] ** 2).sum(0)
+        take = variates.accepted(height - carry[1], noise[:2])
         return jax.tree.map(lambda a, b: jnp.where(take, a, b), (new, height), carry), None
 
     # The first pass stands still and so evaluates the current values: the density is compiled once.

@@ -95,7 +95,7 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         solver = Smoother(frame.parallel).solver
         if frame.exact:
             # Process and path are proposed together under the mixture, and accepted under the true likelihood. The
-            # collapsed move then does the non-centred half of the interweaving: see `carry`.
+            # collapsed move then does the other half of the interweaving: see `carry`.
             proposal = self._wander(weave_key, process, data, frame)
             path = volatility.draw_path(path_key, proposal, data, solver)
             ratio = volatility.log_correction(squares, log_squares, path, old, observed).sum(0)

@@ -144,6 +144,7 @@ class CollapsedMove:
         moments: Moments,
         identity: Array,
         tuning: Tuning,
+        momentum: Array,
     ) -> tuple[Params, Trajectory]:
         """One trajectory."""
         model, frame, smoother = self.model, problem.frame, Smoother(problem.frame.parallel)
@@ -180,7 +181,9 @@ class CollapsedMove:
         duration = _BENDING_DURATION if model.dynamics.bends(frame) else _DURATION
         most = jnp.where(frame.warming, _MOST_EARLY_STEPS, _MOST_STEPS)
         n_steps = jnp.clip(jnp.round(duration * jnp.exp(-tuning.log_step)).astype(int), 1, most)
-        trajectory = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps, lift)
+        trajectory = hamiltonian.move(
+            key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, lift
+        )
         return self._position(
             params, frame, identity, trajectory.rotation, trajectory.shift
         ).params, trajectory

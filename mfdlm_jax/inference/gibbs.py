@@ -44,7 +44,10 @@ class Schedule(NamedTuple):
 
 
 class GibbsTuning(NamedTuple):
+    """`identity` says which curve is at each place; it and `momentum` belong to the collapsed move."""
+
     identity: Array
+    momentum: Array
     collapsed: Tuning | None
     nuts: Tuning | None
 
@@ -124,6 +127,7 @@ class Gibbs:
 
         tunings = GibbsTuning(
             jnp.broadcast_to(jnp.arange(frame.n_factors), (n_sets, frame.n_factors)),
+            jnp.zeros(core + bends),
             tuning(min(core, hamiltonian.DENSE_LIMIT), core + bends),
             tuning(leftover * (leftover <= hamiltonian.DENSE_LIMIT), leftover),
         )
@@ -194,15 +198,15 @@ class Gibbs:
     ) -> ChainState:
         tuning = state.tuning
         params, trajectory = self.collapsed(
-            key, state.params, problem, moments, tuning.identity, tuning.collapsed
+            key, state.params, problem, moments, tuning.identity, tuning.collapsed, tuning.momentum
         )
         adapted = hamiltonian.adapt(
-            tuning.collapsed, trajectory.gradient, trajectory.acceptance, state.sweep, warmup
+            tuning.collapsed, trajectory.first_gradient, trajectory.acceptance, state.sweep, warmup
         )
         changed = {name: value for name, value in params.items() if not self.layout[name].per_time}
         return state.updated("rotation", changed)._replace(
             params=params,
-            tuning=tuning._replace(collapsed=adapted._replace(momentum=trajectory.momentum)),
+            tuning=tuning._replace(collapsed=adapted, momentum=trajectory.momentum),
             stats=state.stats | {"acceptance_rate": trajectory.acceptance},
         )
 

@@ -3,6 +3,9 @@
 The position is a stack of rotation matrices and a vector. The velocity of a rotation R is a skew matrix A, and
 R moves to R cayley(A). That preserves Haar measure and is undone by -A, so the leapfrog scheme is reversible and
 volume preserving for any mass matrix, as it is in flat space.
+
+A step of size h drifts by sin(h) and kicks by 2 tan(h/2). That is just as reversible, and it is exact for a standard
+normal, which is what the metric makes of most coordinates.
 """
 
 from collections.abc import Callable
@@ -14,9 +17,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.curves import inverse_root
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals
+from mfdlm_jax.kernels.native import stored
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.
 DENSE_LIMIT = 200
@@ -24,7 +28,8 @@ _TARGET_ACCEPTANCE = 0.8
 #: Coordinates are on natural scales, so none needs a curvature below this.
 _FLOOR = 1.0
 _OUTLIER = 4.0
-_PERSISTENCE = 0.8
+#: The share of its momentum that a trajectory inherits, so that motion along a ridge goes on from sweep to sweep.
+_PERSISTENCE = 0.6
 
 
 class Metric(NamedTuple):
@@ -49,7 +54,6 @@ class Tuning(NamedTuple):
     root: Metric
     information: Metric
     gradient: Array
-    momentum: Array
 
 
 def initial_tuning(n_dense: int, n_diagonal: int, information: float) -> Tuning:
@@ -58,7 +62,7 @@ def initial_tuning(n_dense: int, n_diagonal: int, information: float) -> Tuning:
         Metric(value * jnp.eye(n_dense), jnp.full(n_diagonal, value, float))
         for value in (information**-0.5, information)
     )
-    return Tuning(jnp.log(jnp.array(0.1, float)), root, guess, *jnp.zeros((2, n_dense + n_diagonal)))
+    return Tuning(jnp.log(jnp.array(0.1, float)), root, guess, jnp.zeros(n_dense + n_diagonal))
 
 
 def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warmup: ArrayLike) -> Tuning:
@@ -89,9 +93,7 @@ def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warm
     root, information = lax.cond(learning, learn_metric, lambda: (tuning.root, tuning.information))
     gain = jnp.where(sweep < warmup, jnp.where(6 * sweep < 5 * warmup, 0.2, 0.03), 0.0)
     log_step = jnp.minimum(tuning.log_step + gain * (acceptance - _TARGET_ACCEPTANCE), 0.0)
-    return Tuning(
-        log_step, root, information, jnp.where(learning, gradient, tuning.gradient), tuning.momentum
-    )
+    return Tuning(log_step, root, information, jnp.where(learning, gradient, tuning.gradient))
 
 
 def skew(angles: Float[Array, "set pair"], size: int) -> Float[Array, "set size size"]:
@@ -110,13 +112,13 @@ def cayley(generator: Array) -> Array:
 
 
 class Trajectory(NamedTuple):
-    """Where the move ended (the start if it was refused), its acceptance probability and its first gradient."""
+    """Where the move ended, and with what momentum: the start and the reverse, if it was refused."""
 
     rotation: Array
     shift: Array
-    acceptance: Array
-    gradient: Array
     momentum: Array
+    acceptance: Array
+    first_gradient: Array
 
 
 def move(
@@ -126,19 +128,19 @@ def move(
     size: int,
     tuning: Tuning,
     n_steps: ArrayLike,
+    inherited: Array,
     lift: Callable[[Array, Array], Array] = lambda rotation, step: step,
 ) -> Trajectory:
-    """One trajectory from the identity and zero.
+    """One trajectory from the identity and zero. `inherited` is the last one's momentum, or zeros for the first.
 
     `log_density(rotation, shift)` returns the target and whether the position is allowed; a trajectory may
     cross a forbidden region but not end there. The metric covers the angles first and then the shift. If part of the
     shift turns with the rotation, `lift(rotation, step)` gives the change of the shift for a step taken there.
     """
-    n_angles, dimension = n_sets * size * (size - 1) // 2, len(tuning.gradient)
-    start = (jnp.broadcast_to(jnp.eye(size), (n_sets, size, size)), jnp.zeros(dimension - n_angles))
-    root = tuning.root
+    n_angles, dimension = n_sets * size * (size - 1) // 2, len(inherited)
     noise = generator.normal(key, (dimension + 3,))
     step = jnp.exp(tuning.log_step) * (1 + 0.3 * jnp.tanh(noise[-3]))
+    drift, half_kick = stored((jnp.sin(step), jnp.tan(step / 2)))
 
     def split(vector: Array) -> tuple[Array, Array]:
         return skew(vector[:n_angles].reshape(n_sets, n_angles // n_sets), size), vector[n_angles:]
@@ -146,37 +148,29 @@ def move(
     def leapfrog(index: Array, carry: tuple) -> tuple:
         # The first and last passes kick by half a step and the first does not drift: one compiled gradient.
         rotation, shift, momentum, first, _ = carry
-        generator, translation = split((index > 0) * jnp.sin(step) * root.times(momentum, transposed=True))
+        generator, translation = split((index > 0) * drift * tuning.root.times(momentum, transposed=True))
         turned = rotation @ cayley(generator)
-        rotation, shift = turned, shift + (lift(rotation, translation) + lift(turned, translation)) / 2
+        shift = stored(shift + (lift(rotation, translation) + lift(turned, translation)) / 2)
 
         def nearby(vector: Array) -> tuple[Array, Array]:
             generator, translation = split(vector)
-            return log_density(rotation + rotation @ generator, shift + lift(rotation, translation))
+            return log_density(turned + turned @ generator, shift + lift(turned, translation))
 
-        last = jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension))
-        momentum += (
-            jnp.where((index == 0) | (index == n_steps), 1.0, 2.0) * jnp.tan(step / 2) * root.times(last[1])
-        )
-        return (
-            rotation,
-            shift,
-            momentum,
-            jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), last, first),
-            last[0],
-        )
+        value, gradient = stored(jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension)))
+        kick = jnp.where((index == 0) | (index == n_steps), 1, 2) * half_kick
+        first = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), (value, gradient), first)
+        return turned, shift, momentum + kick * tuning.root.times(gradient), first, value
 
-    keep = jnp.where((tuning.momentum != 0).any(), _PERSISTENCE, 0.0)
-    momentum, nothing = (
-        keep * tuning.momentum + jnp.sqrt(1 - keep**2) * noise[:dimension],
-        (jnp.zeros(()), jnp.array(True)),
-    )
+    kept = jnp.where(inherited.any(), _PERSISTENCE, 0.0)
+    momentum = kept * inherited + jnp.sqrt(1 - kept**2) * noise[:dimension]
+    start = (jnp.broadcast_to(jnp.eye(size), (n_sets, size, size)), jnp.zeros(dimension - n_angles))
+    nothing = (jnp.zeros(()), jnp.array(True))
     carry = (*start, momentum, (nothing, jnp.zeros(dimension)), nothing)
-    *end, final, ((before, _), gradient), (after, allowed) = lax.fori_loop(0, n_steps + 1, leapfrog, carry)
-    ratio = after - before + 0.5 * (momentum @ momentum - final @ final)
+    *end, ((before, _), gradient), (after, allowed) = lax.fori_loop(0, n_steps + 1, leapfrog, carry)
+    ratio = after - before + 0.5 * (momentum @ momentum - end[2] @ end[2])
     ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
-    take = allowed & (ratio > -0.5 * (noise[-2:] ** 2).sum())
-    rotation, shift = (jnp.where(take, new, old) for new, old in zip(end, start, strict=True))
-    return Trajectory(
-        rotation, shift, jnp.exp(jnp.minimum(ratio, 0.0)), gradient, jnp.where(take, final, -momentum)
+    take = stored(allowed & variates.accepted(ratio, noise[-2:]))
+    rotation, shift, momentum = (
+        jnp.where(take, *pair) for pair in zip(end, (*start, -momentum), strict=True)
     )
+    return Trajectory(rotation, shift, momentum, jnp.exp(jnp.minimum(ratio, 0.0)), gradient)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.curves import (
     Coefficients,
     CurveStatistics,
@@ -44,11 +44,6 @@ def _log_weight(log_radius: Array, a: Array, excess: Array, dimension: int) -> A
     return stretch * (0.5 * a * stretch - excess) - dimension * log_radius + auxiliary
 
 
-def _accepted(log_ratio: Array, noise: Array) -> Array:
-    """Half the sum of two squared normals is exponential: minus the log of a uniform."""
-    return log_ratio > -0.5 * (noise**2).sum()
-
-
 def _independent_step(
     old: Array,
     gradient: Array,
@@ -72,7 +67,7 @@ def _independent_step(
     ratio = _log_weight(jnp.log(radius), new @ precision @ new, new @ new_gradient, dimension)
     ratio -= _log_weight(mode + scale * noise[0], a, excess, dimension)
     gain = 0.5 * (new - old) @ (gradient + new_gradient)
-    take = _accepted(ratio, noise[1:]) | (warming & (gain > 20 + dimension))
+    take = variates.accepted(ratio, noise[1:]) | (warming & (gain > 20 + dimension))
     return jnp.where(take | jnp.isnan(radius), new, old), take
 
 
@@ -103,7 +98,7 @@ def _tangent_step(
     back = tangent(-change - solve(pull * new_gradient, 0.0), new, new_normal) / size
     ratio = change @ (gradient + new_gradient) - jnp.log((new @ new_normal) / (old @ normal))
     ratio += shake @ precision @ shake - back @ precision @ back
-    return jnp.where(_accepted(0.5 * ratio, noise[1:3]), new, old)
+    return jnp.where(variates.accepted(0.5 * ratio, noise[1:3]), new, old)
 
 
 def exact_update(

@@ -15,13 +15,18 @@ from mfdlm_jax.kernels.native import native
 _ATTEMPTS = 200
 
 
+def accepted(log_ratio: Array, noise: Float[Array, "2 ..."]) -> Array:
+    """A Metropolis decision from two normals: half their sum of squares is minus the log of a uniform."""
+    return log_ratio > -0.5 * (noise**2).sum(0)
+
+
 def _reject(key: PRNGKeyArray, propose: Callable[[PRNGKeyArray], tuple[Array, Array]], like: Array) -> Array:
     """Propose until every element has been accepted once. An element that never is comes back as NaN."""
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, value = carry
-        proposal, accepted = propose(jax.random.fold_in(key, count))
-        return count + 1, jnp.where(jnp.isnan(value) & accepted, proposal, value)
+        proposal, taken = propose(jax.random.fold_in(key, count))
+        return count + 1, jnp.where(jnp.isnan(value) & taken, proposal, value)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
         return (carry[0] < _ATTEMPTS) & jnp.isnan(carry[1]).any()
@@ -43,8 +48,8 @@ def gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike) -> Array:
         normal = jnp.sqrt(-2 * logs[0]) * jnp.cos(2 * jnp.pi * jnp.exp(logs[1]))
         step = normal * lax.rsqrt(9 * centre)
         excess = step * (3 + step * (3 + step))
-        accepted = logs[2] < 0.5 * normal**2 + centre * (3 * jnp.log1p(step) - excess)
-        return centre * (1 + excess) * jnp.where(shape < 1, jnp.exp(logs[3] / shape), 1.0), accepted
+        taken = logs[2] < 0.5 * normal**2 + centre * (3 * jnp.log1p(step) - excess)
+        return centre * (1 + excess) * jnp.where(shape < 1, jnp.exp(logs[3] / shape), 1.0), taken
 
     return _reject(key, propose, centre) / rate
 

@@ -30,7 +30,7 @@ VARIANCES = np.array(
     [0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342]
 )
 #: An innovation that is seen exactly gives information 0.5 on its log variance, and one that is not seen gives none.
-_INFORMATION = 0.1
+_INFORMATION = 0.03
 
 
 class Process(NamedTuple):
@@ -153,7 +153,7 @@ def log_correction(squares: Array, log_squares: Array, new: Array, old: Array, o
         residual = stored(log_squares - path)
         exact = -0.5 * (path + squares * stored(jnp.exp(-path)))
         return stored(exact + (residual - MEANS[-1]) ** 2 * (0.5 / VARIANCES[-1])), stored(
-            sum(_densities(residual.ravel()), 1)
+            sum(_densities(residual.ravel()), jnp.float32(1))
         )
 
     (new_part, new_mixture), (old_part, old_mixture) = parts(new), parts(old)

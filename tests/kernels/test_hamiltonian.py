@@ -39,18 +39,38 @@ def test_chains_from_one_point_reach_the_law(rng, limit):
                 rotation, x = position[0] @ turn[0], position[1] + shift[0]
                 return (PULL * rotation).sum() - 2 * (x - rotation[0, 1]) ** 2, x < limit
 
-            end = hamiltonian.move(key, log_density, 1, 3, tuning, 3)
-            return (position[0] @ end.rotation[0], position[1] + end.shift[0]), end.acceptance
+            end = hamiltonian.move(key, log_density, 1, 3, tuning, 3, position[2])
+            return (position[0] @ end.rotation[0], position[1] + end.shift[0], end.momentum), end.acceptance
 
-        return jax.lax.map(lambda keys: jax.lax.scan(step, (jnp.eye(3), jnp.zeros(())), keys), keys)
+        return jax.lax.map(
+            lambda keys: jax.lax.scan(step, (jnp.eye(3), jnp.zeros(()), jnp.zeros(4)), keys), keys
+        )
 
-    (rotations, shifts), acceptance = run(ends, jax.random.split(random_key(0), (3000, 30)), tuning, limit)
+    (rotations, shifts, momenta), acceptance = run(
+        ends, jax.random.split(random_key(0), (3000, 30)), tuning, limit
+    )
+    assert stats.kstest(momenta, "norm").pvalue.min() > SIGNIFICANCE
     assert np.abs(rotations.mT @ rotations - np.eye(3)).max() < 1e-12
     assert shifts.max() < limit
     # Enough trajectories are refused that a wrong acceptance ratio would show.
     assert 0.5 < acceptance.mean() < 0.95
     tests = stats.ks_2samp(features(rotations, shifts), features(*exact_draws(rng, limit)))
     assert tests.pvalue.min() > SIGNIFICANCE
+
+
+def test_a_standard_normal_is_integrated_without_error():
+    root = hamiltonian.Metric(np.eye(2), np.ones(500))
+    tuning = hamiltonian.Tuning(np.log(0.7), root, root, np.zeros(502))
+
+    def trajectory(key, tuning):
+        def log_density(turn, shift):
+            return -0.5 * ((shift - 1) ** 2).sum(), jnp.array(True)
+
+        return hamiltonian.move(key, log_density, 1, 1, tuning, 3, jnp.zeros(502))
+
+    end = run(trajectory, random_key(0), tuning)
+    close(end.acceptance, 1.0)
+    assert end.shift.mean() > 0.5
 
 
 def test_adaptation_learns_the_curvature_and_stops_after_warm_up(rng):
@@ -69,5 +89,5 @@ def test_adaptation_learns_the_curvature_and_stops_after_warm_up(rng):
     # The forgetting leaves about 1,000 effective gradients, so a variance is known to 5%.
     close(root @ covariance[:2, :2] @ root.T, np.eye(2), atol=0.2)
     close(tunings.root.diagonal[-1] ** 2 * covariance[2, 2], 1, atol=0.2)
-    close(np.exp(-np.exp(tunings.log_step[-1])), 0.75)
+    close(np.exp(-np.exp(tunings.log_step[-1])), hamiltonian._TARGET_ACCEPTANCE)
     assert all((leaf[5999:] == leaf[-1]).all() for leaf in jax.tree.leaves(tunings))

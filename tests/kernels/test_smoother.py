@@ -157,6 +157,7 @@ def random_gaussian(rng, size, diagonal_lags, shared):
         (tridiagonal, 1, True, 1),
         (tridiagonal, 3, True, 2),
         (tridiagonal, 3, False, 1),
+        (tridiagonal, tridiagonal.SMALL_BLOCK, True, 1),
         (tridiagonal, tridiagonal.SMALL_BLOCK + 1, False, 2),
         (cyclic, 2, False, 2),
     ],

@@ -1,5 +1,6 @@
 """The stochastic volatility kernels against the log chi-squared density and dense Gaussians."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import integrate, linalg, special, stats
@@ -71,7 +72,35 @@ def test_correction_is_the_ratio_of_the_true_density_to_the_mixture(rng):
     close(correction, (observed * (ratio(new) - ratio(old))).sum(1), atol=1e-5)
 
 
-def test_paths_from_shocks_are_stationary(rng):
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_the_derivative_of_a_path_equals_its_differences(rng, monkeypatch, backend):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    shocks, weights, direction = rng.normal(size=(3, *SHAPE))
+
+    def value(size):
+        process = PROCESS._replace(persistence=PROCESS.persistence + 0.1 * size, sd=PROCESS.sd + size)
+        return (weights * process.path(shocks + size * direction)).sum()
+
+    def answers(size):
+        return jax.grad(value)(0 * size), jax.jacfwd(value)(0 * size), value(size), value(-size)
+
+    reverse, forward, above, below = run(answers, np.float64(1e-6))
+    close([reverse, forward], (above - below) / 2e-6, rtol=1e-6)
+
+
+def test_the_informed_process_adds_a_constant_to_the_precision():
+    informed = run(volatility.Process.informed, PROCESS)
+    for k in range(2):
+        gained = np.linalg.inv(stationary_covariance(informed, k)) - np.linalg.inv(
+            stationary_covariance(PROCESS, k)
+        )
+        close(gained[1:-1], volatility._INFORMATION * np.eye(5)[1:-1], atol=1e-9)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_paths_from_shocks_are_stationary(rng, monkeypatch, backend):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+
     def answers(process, shocks, last):
         law = affine_law(lambda noise: process.path(noise.reshape(SHAPE)), shocks.size)
         return (
