@@ -18,13 +18,14 @@ from mfdlm_jax.kernels.native import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, m
 
 Value = TypeVar("Value")
 
+#: Moving invariants out of the sweep's loop would hide from XLA that two blocks compute the same thing.
+_SKIPPED_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
 _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
-    # Moving invariants out of the sweep's loop would hide from XLA that two blocks compute the same thing.
-    "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,while-loop-invariant-code-motion,{BARRIER_PASS}",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
     # The newer code generator of JAX 0.10 is ten times slower on arrays whose last axes are short.
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},{BARRIER_PASS}",
 }
 _MOST_KEPT = 96
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
@@ -70,7 +71,13 @@ def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = 
         # A new function each time, so that no trace made at another level is reused.
         with marking(level):
             lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
-        program = lowered.compile(options)
+        try:
+            program = lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if "opt-barrier" not in str(error):
+                raise
+            # XLA made a loop over a few numbers native by itself, and native loops cannot hold barriers.
+            program = lowered.compile(options | {"xla_disable_hlo_passes": _SKIPPED_PASSES})
         return threads.Guarded(program) if threads.waits_on_pool(lowered.as_text()) else program
 
     try:

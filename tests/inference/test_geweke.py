@@ -135,7 +135,7 @@ def smallest_p_value(first, last):
     return stats.ttest_rel(before, after).pvalue.min() * ranks.shape[1]
 
 
-@pytest.mark.parametrize(("count", "sweeps"), [(1500, 12), pytest.param(10_000, 30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("count", "sweeps"), [(1500, 24), pytest.param(10_000, 30, marks=pytest.mark.slow)])
 def test_the_sweep_keeps_the_joint_distribution(replicate, count, sweeps):
     first, last = replicate(count, sweeps, "none")
     assert all(
@@ -146,4 +146,4 @@ def test_the_sweep_keeps_the_joint_distribution(replicate, count, sweeps):
 
 @pytest.mark.parametrize("fault", FAULTS[1:])
 def test_a_wrong_kernel_is_detected(replicate, fault):
-    assert smallest_p_value(*replicate(1500, 12, fault)) < 1e-4
+    assert smallest_p_value(*replicate(1500, 24, fault)) < 1e-4

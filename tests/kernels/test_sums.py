@@ -38,3 +38,10 @@ def test_a_stored_array_is_computed_once():
         return shared + 1, shared - x
 
     assert compile_program(two_uses, np.ones(100)).as_text().count(" multiply(") == 1
+
+
+def test_a_tiny_loop_may_store_arrays():
+    def grow(x):
+        return jax.lax.while_loop(lambda value: value < 100, lambda value: stored(value * value) + value, x)
+
+    assert compile_program(grow, np.float32(2))(np.float32(2)) == 1806
