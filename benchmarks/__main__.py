@@ -29,10 +29,12 @@ PARTS: dict[str, tuple[str, tuple, bool]] = {
     "batch": ("sweeps.batch", (), False),
     "fit_small": ("sweeps.whole_fit", ("small", "gibbs", 2, 500, 4000), False),
     "fit_paper": ("sweeps.whole_fit", ("economies", "paper", 2, 2000, 5000), False),
-    "fit_economies": ("sweeps.whole_fit", ("economies", "gibbs", 4, 500, 2000), False),
+    "fit_economies": ("sweeps.whole_fit", ("economies", "gibbs", 4, 1000, 1000), False),
     "fit_lfp": ("sweeps.whole_fit", ("lfp", "paper", 1, 2000, 5000), False),
-    "nuts_small": ("nuts.effective_draws", ("small", 300, 500, 25.0), False),
-    "nuts_economies": ("nuts.effective_draws", ("economies", 300, 500, 25.0), False),
+    "nuts_small": ("nuts.effective_draws", ("small", True, 300, 25.0), False),
+    "nuts_sampled_small": ("nuts.effective_draws", ("small", False, 300, 25.0), False),
+    "nuts_economies": ("nuts.effective_draws", ("economies", True, 150, 150.0), False),
+    "nuts_sampled_economies": ("nuts.effective_draws", ("economies", False, 150, 100.0), False),
 }
 _CHILD = """
 import importlib, json, os, sys, warnings

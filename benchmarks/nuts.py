@@ -1,4 +1,4 @@
-"""NumPyro's and BlackJAX's NUTS on the same target: projected data, factors integrated out, started at the mode."""
+"""NumPyro's and BlackJAX's NUTS on the same target: projected data, whitened, and started at the mode."""
 
 import time
 from typing import Any
@@ -16,7 +16,10 @@ from mfdlm_jax import sites
 from mfdlm_jax.inference import lanes
 from mfdlm_jax.inference.alignment import align
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
+from mfdlm_jax.inference.setup import Setup
 from mfdlm_jax.programs import compile_program
+
+_FEWEST_STEPS = 20
 
 
 def _blackjax_steps(chains: Chains, warmup: int) -> Any:
@@ -61,42 +64,44 @@ def _blackjax_steps(chains: Chains, warmup: int) -> Any:
     return advance
 
 
-def effective_draws(name: str, warmup: int, draws: int, budget: float) -> dict[str, dict[str, Any]]:
-    """For each library, the worst ESS and R-hat of loadings and slopes from two chains within `budget` seconds."""
-    chains = Chains(*cases.case(name), warmup=warmup, method="nuts", chains=2)
+def _mixing(setup: Setup, steps: list[list[dict]]) -> dict[str, float]:
+    """The worst ESS and R-hat of loadings and slopes, from the sites' values at each step of each chain."""
+    values = {
+        site: np.array([[each[site] for each in step] for step in steps]).swapaxes(0, 1)
+        for site in steps[0][0]
+    }
+    design = setup.bound.basis(setup.bound.data.grid)
+    align(values, {}, setup.layout, setup.symmetry, design)
+    watched = [design @ values["loading_coefficients"], values["gamma"][:, :, 1:]]
+    r_hat, ess = rhat_and_ess(np.concatenate([part.reshape(*part.shape[:2], -1) for part in watched], axis=2))
+    return {"ess": float(ess.min()), "r_hat": float(r_hat.max())}
+
+
+def effective_draws(name: str, integrate: bool, warmup: int, budget: float) -> dict[str, dict[str, Any]]:
+    """What two chains of each library achieve in `budget` seconds.
+
+    Their draws are those after warm-up or, if that leaves fewer, the later half of all they made.
+    """
+    chains = Chains(*cases.case(name), warmup=warmup, method="nuts", chains=2, integrate=integrate)
     setup, blackjax_step = chains.setup, _blackjax_steps(chains, warmup)
+    static = [site for site, described in setup.layout.items() if not described.per_time]
 
     def numpyro_step(_: int) -> list[dict]:
         return [jax.tree.map(lambda x: x[0], values) for values, _ in chains.runner.advance(1, 1, warmup)]
 
     results = {}
     for library, advance in {"NumPyro": numpyro_step, "BlackJAX": blackjax_step}.items():
-        began, kept, done = time.perf_counter(), [], 0
+        began = time.perf_counter()
+        steps: list[list[dict]] = []
         with lanes.single_threaded_lapack():
-            while done < warmup + draws and time.perf_counter() - began < budget:
-                step, done = advance(done), done + 1
-                kept += [
-                    [
-                        {site: value for site, value in each.items() if not setup.layout[site].per_time}
-                        for each in step
-                    ]
-                ] * (done > warmup)
-        results[library] = {
+            while time.perf_counter() - began < budget or len(steps) < _FEWEST_STEPS:
+                steps.append(
+                    [{site: np.array(each[site]) for site in static} for each in advance(len(steps))]
+                )
+        spent = {
             "sampling": time.perf_counter() - began,
-            "transitions": 2 * done,
-            "ess": None,
-            "r_hat": None,
+            "steps": 2 * len(steps),
+            "warm": len(steps) > warmup,
         }
-        if len(kept) >= 20:
-            values = {
-                site: np.array([[step[chain][site] for step in kept] for chain in range(2)])
-                for site in kept[0][0]
-            }
-            design = setup.bound.basis(setup.bound.data.grid)
-            align(values, {}, setup.layout, setup.symmetry, design)
-            watched = [design @ values["loading_coefficients"], values["gamma"][:, :, 1:]]
-            r_hat, ess = rhat_and_ess(
-                np.concatenate([part.reshape(2, len(kept), -1) for part in watched], axis=2)
-            )
-            results[library] |= {"ess": float(ess.min()), "r_hat": float(r_hat.max())}
+        results[library] = spent | _mixing(setup, steps[min(warmup, len(steps) // 2) :])
     return results

@@ -107,6 +107,7 @@ def whole_fit(name: str, method: str, chains: int, warmup: int, draws: int) -> d
     watched = fit.diagnostics().loc[[name for name in ("loadings", "gamma") if name in fit]]
     return {
         "request": f"{chains} x ({warmup:,} + {draws:,})",
+        "steps": chains * (warmup + draws),
         "fit": time.perf_counter() - began,
         "compile": fit.posterior.attrs["compile_time"],
         "sampling": fit.posterior.attrs["sampling_time"],

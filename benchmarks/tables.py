@@ -65,31 +65,35 @@ def _fits(results: dict[str, Any]) -> str:
 
 
 def _nuts(values: dict[str, Any]) -> str:
+    def row(sampler: str, run: dict[str, Any]) -> list[Any]:
+        verdict = (
+            ""
+            if run["r_hat"] <= 1.01
+            else ", not converged"
+            if run.get("warm", True)
+            else ", still warming up"
+        )
+        rate = run["ess"] / run["sampling"]
+        return [
+            sampler,
+            run["sampling"],
+            f"{run['steps']:,}",
+            f"{run['r_hat']:.3f}{verdict}",
+            run["ess"],
+            rate,
+        ]
+
     rows = []
     for name in ("small", "economies"):
-        ours = values[f"fit_{name}"]
-        rate = ours["ess"] / ours["sampling"]
-        rows.append([CASES[name], "`gibbs`", ours["sampling"], f"{ours['r_hat']:.3f}", rate, ""])
-        for library, run in values[f"nuts_{name}"].items():
-            if run["ess"] is None:
-                bound = run["transitions"] / run["sampling"]
-                state = f"in warm-up after {run['transitions']} transitions"
-                rows.append(
-                    [
-                        "",
-                        f"{library} NUTS",
-                        run["sampling"],
-                        state,
-                        f"under {bound:.2g}",
-                        f"over {rate / bound:.2g}",
-                    ]
-                )
-            else:
-                theirs = run["ess"] / run["sampling"]
-                rows.append(
-                    ["", f"{library} NUTS", run["sampling"], f"{run['r_hat']:.3f}", theirs, rate / theirs]
-                )
-    return markdown(["Case", "Sampler", "Seconds", "R-hat", "Effective draws / s", "`gibbs` / NUTS"], rows)
+        ours = row("`gibbs`", values[f"fit_{name}"])
+        rows.append([CASES[name], *ours, ""])
+        for part, factors in {"nuts": "integrated out", "nuts_sampled": "sampled"}.items():
+            for library, run in values[f"{part}_{name}"].items():
+                theirs = row(f"{library}, factors {factors}", run)
+                rows.append(["", *theirs, ours[-1] / theirs[-1]])
+    return markdown(
+        ["Case", "Sampler", "Seconds", "Steps", "R-hat", "ESS", "ESS / s", "`gibbs` / NUTS"], rows
+    )
 
 
 def _scaling(values: dict[str, Any]) -> str:
