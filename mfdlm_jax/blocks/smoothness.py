@@ -69,7 +69,7 @@ class Smoothness(NamedTuple):
         """Curves and, unless they are given, their smoothing parameters, from the prior."""
         n_sets, size, n_factors = shape
         nothing = curves.CurveStatistics(
-            jnp.zeros((n_factors, n_factors, size, size)), jnp.zeros((n_factors, size))
+            jnp.zeros((1, n_factors, n_factors)), jnp.zeros((1, size, size)), jnp.zeros((n_factors, size))
         )
 
         def sweep(state: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:

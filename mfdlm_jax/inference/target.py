@@ -13,7 +13,7 @@ from mfdlm_jax.blocks.base import Frame, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import projection
 from mfdlm_jax.kernels.bands import as_matrices
-from mfdlm_jax.kernels.curves import inverse_root
+from mfdlm_jax.kernels.curves import diagonal_blocks, inverse_root
 from mfdlm_jax.kernels.system import initial_weights, log_density, weights
 from mfdlm_jax.model import MFDLM, Problem
 from mfdlm_jax.sites import Sites
@@ -99,10 +99,10 @@ class Target:
         (loadings, noise, system), _ = sites.run(self._blocks, frame, sites.given(params))
         moments = model.noise.moments(None, noise, observations, loadings, params["factors"])
         if "loading_coefficients" in origin:
-            quadratic = projection.curve_statistics(moments, params["factors"], len(loadings)).quadratic
+            statistics = projection.curve_statistics(moments, params["factors"], len(loadings))
             smoothing = model.loadings.current(params, frame)["smoothing"]
-            precision = jnp.einsum("lkkab->lkab", quadratic) + as_matrices(
-                smoothing[..., None] * frame.basis[None, None] + 1
+            precision = jax.vmap(diagonal_blocks)(
+                statistics, smoothing[..., None] * frame.basis[None, None] + 1
             )
             inside = (loadings @ loadings.mT)[:, None]
             outside = np.eye(frame.n_basis)[None, None] - inside

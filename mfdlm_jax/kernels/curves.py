@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals, sweep_inverse
 from mfdlm_jax.kernels.native import native
+from mfdlm_jax.kernels.sums import total_of
 
 Coefficients = Float[Array, "basis factor"]
 
@@ -22,9 +23,13 @@ _DIFFUSE = 1e-8
 
 
 class CurveStatistics(NamedTuple):
-    """The log likelihood of coefficients d given the factors: sum_k d_k'linear_k - sum_jk d_j'quadratic_jk d_k / 2."""
+    """The log likelihood of coefficients d given the factors, with a term for each pattern p of observed points:
 
-    quadratic: Float[Array, "*set factor factor basis basis"]
+    sum_k d_k'linear[k] - sum_pjk products[p, j, k] d_j'gram[p] d_k / 2
+    """
+
+    products: Float[Array, "*set pattern factor factor"]
+    gram: Float[Array, "*set pattern basis basis"]
     linear: Float[Array, "*set factor basis"]
 
 
@@ -51,8 +56,11 @@ def projector(root: Float[Array, "basis basis"], others: Coefficients) -> Callab
 
 
 def diagonal_blocks(statistics: CurveStatistics, prior: Float[Array, "factor basis"]) -> Array:
-    own = jnp.stack([statistics.quadratic[k, k] for k in range(prior.shape[0])])
-    return own + prior[:, :, None] * jnp.eye(prior.shape[1])[None]
+    """The precision of each curve given the others."""
+    size = prior.shape[1]
+    weights, grams = diagonals(statistics.products)[None], statistics.gram.reshape(1, -1, size**2)
+    own = total_of(lambda weight, gram: weight[:, None] * gram[None], weights, grams)
+    return own.reshape(-1, size, size) + as_matrices(prior)
 
 
 def other_curves(curves: Coefficients, k: Array) -> Coefficients:
@@ -65,7 +73,8 @@ def with_column(array: Array, k: Array, column: Array) -> Array:
 
 
 def data_gradient(statistics: CurveStatistics, k: Array, curves: Coefficients) -> Array:
-    return statistics.linear[k] - curves.T.ravel() @ statistics.quadratic[k].reshape(-1, len(curves))
+    mixed = (statistics.products[:, k, None] * curves[None]).sum(2)
+    return statistics.linear[k] - mixed.ravel() @ statistics.gram.reshape(-1, len(curves))
 
 
 def published_update(

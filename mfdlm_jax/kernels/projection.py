@@ -122,13 +122,12 @@ def curve_statistics(moments: Moments, factors: Factors, n_sets: int) -> CurveSt
     """What the curves say about each set of loadings, given the factors: B_k and b_k of the paper."""
     size, n_factors = moments.gram.shape[-1], factors.shape[-1]
     weighted = stored(factors * stored(moments.weight)[..., None])
-    products = stored(_pattern_products(moments, weighted, factors).reshape(n_sets, -1, n_factors**2).mT)
-    quadratic = products @ moments.gram.reshape(n_sets, -1, size**2)
+    products = _pattern_products(moments, weighted, factors).reshape(n_sets, -1, n_factors, n_factors)
     if n_sets == 1:
         linear = (weighted.reshape(-1, n_factors).T @ moments.linear.reshape(-1, size))[None]
     else:
         linear = jnp.einsum("stck,stcb->ckb", weighted, moments.linear)
-    return CurveStatistics(quadratic.reshape(n_sets, n_factors, n_factors, size, size), linear)
+    return CurveStatistics(products, moments.gram.reshape(n_sets, -1, size, size), linear)
 
 
 def log_likelihood_change(moments: Moments, old: Loadings, new: Loadings, factors: Factors) -> Array:

@@ -21,6 +21,7 @@ from mfdlm_jax.kernels.curves import (
     projector,
     with_column,
 )
+from mfdlm_jax.kernels.matrices import as_matrices, diagonals
 from mfdlm_jax.kernels.native import native
 
 #: On the unit sphere a multiple of the identity in the precision changes nothing. In the proposal it keeps
@@ -144,16 +145,15 @@ def decorrelated_update(
     Factors with large means are nearly collinear, and then no single curve can move without the others. The
     turn depends only on the factors, and the uniform measure is the same in any turned frame.
     """
-    size, n_factors = curves.shape
-    principal = jnp.linalg.eigh(jnp.trace(statistics.quadratic, axis1=2, axis2=3))[1]
-    own = jnp.eye(n_factors)[:, :, None, None] * (prior[:, :, None] * jnp.eye(size)[None])[None]
-    quadratic = (statistics.quadratic + own).reshape(n_factors**2, -1)
+    n_factors = curves.shape[1]
+    principal = jnp.linalg.eigh(jnp.tensordot(diagonals(statistics.gram).sum(1), statistics.products, 1))[1]
+    # Each curve's prior enters as one more pattern, so that it turns with the rest.
+    products = jnp.concatenate([statistics.products, as_matrices(jnp.eye(n_factors))])
+    gram = jnp.concatenate([statistics.gram, as_matrices(prior)])
 
     def visit(which: Array, curves: Coefficients) -> Coefficients:
         turn = jnp.where(which == 0, jnp.eye(n_factors), principal)
-        turned = CurveStatistics(
-            (jnp.kron(turn.T, turn.T) @ quadratic).reshape(own.shape), turn.T @ statistics.linear
-        )
+        turned = CurveStatistics(turn.T[None] @ products @ turn[None], gram, turn.T @ statistics.linear)
         new = exact_update(
             jax.random.fold_in(key, which), curves @ turn, turned, jnp.zeros_like(prior), warming
         )

@@ -67,14 +67,15 @@ def test_statistics_equal_sums_over_cells(rng, monkeypatch, kind, n_sets, cpu):
     close(change, (cell_weight * (residual**2 - (values - fitted(other, factors)) ** 2)).sum() / 2)
 
     # The paper's B_k^-1, less its prior, and b_k, which regresses on the residual of the other curves.
+    quadratic = np.einsum("npjk,npab->njkab", statistics.products, statistics.gram)
     for index, k in np.ndindex(n_sets, 3):
         own = cell_weight * ((np.arange(2) == index) | (n_sets == 1))[:, None]
         partial = values - fitted(loadings, factors * (np.arange(3) != k))
         close(
-            statistics.quadratic[index, k, k],
+            quadratic[index, k, k],
             np.einsum("stcp,stc,pa,pb->ab", own, factors[..., k] ** 2, phi, phi),
         )
-        others = sum(statistics.quadratic[index, k, j] @ loadings[index, :, j] for j in range(3) if j != k)
+        others = sum(quadratic[index, k, j] @ loadings[index, :, j] for j in range(3) if j != k)
         close(
             statistics.linear[index, k] - others,
             np.einsum("stcp,stc,pa->a", own * partial, factors[..., k], phi),

@@ -93,18 +93,18 @@ def spline_chains(rng, update, tau, precisions, smoothing=(10, 1, 0.01, 0.001)):
     """Draws of four curves with 24 coefficients from data at `tau`: a chain for each noise precision."""
     basis = spline_basis(KNOTS["crowded"], (0, 1))
     phi, factors, start = basis(tau), rng.normal(size=(50, 4)) * [100, 10, 1, 0.1], np.eye(24, 4)
-    quadratic = np.einsum("tj,tk,pa,pb->jkab", factors, factors, phi, phi)
+    products, gram = (factors.T @ factors)[None], (phi.T @ phi)[None]
     linear = factors.T @ factors @ (phi @ start).T @ phi
     prior = np.array(smoothing)[:, None] * basis.constants
 
-    def chains(key, precisions, quadratic, linear, prior):
+    def chains(key, precisions, gram, linear, prior):
         def one(precision):
-            statistics = curves.CurveStatistics(precision * quadratic, precision * linear)
+            statistics = curves.CurveStatistics(precision * products, gram, precision * linear)
             return chain(update, key, start, statistics, prior, 100)
 
         return jax.lax.map(one, precisions)
 
-    return run(chains, random_key(0), np.array(precisions), quadratic, linear, prior)
+    return run(chains, random_key(0), np.array(precisions), gram, linear, prior)
 
 
 def least_share_moved(draws):
@@ -153,9 +153,11 @@ def frames(n_factors):
 @pytest.mark.parametrize("n_factors", [1, 2])
 @pytest.mark.parametrize(("update", "exact"), [(sphere.exact_update, True), (curves.published_update, False)])
 def test_only_the_exact_update_keeps_the_law_on_the_sphere(rng, update, exact, n_factors):
-    phi, factors = rng.normal(size=(3, 3)), rng.normal(size=(3, n_factors))
-    quadratic = np.einsum("tj,tk,pa,pb->jkab", factors, factors, phi, phi)
-    statistics = curves.CurveStatistics(quadratic, 2 * rng.normal(size=(n_factors, 3)))
+    phi, factors = rng.normal(size=(2, 2, 3)), rng.normal(size=(2, 2, n_factors))
+    quadratic = np.einsum("ntj,ntk,npa,npb->jkab", factors, factors, phi, phi)
+    statistics = curves.CurveStatistics(
+        factors.mT @ factors, phi.mT @ phi, 2 * rng.normal(size=(n_factors, 3))
+    )
     prior = np.array([[0.0, 1.0, 4.0], [0.0, 0.5, 2.0]])[:n_factors]
     nodes, weights = frames(n_factors)
     log_density = np.einsum("nak,ka->n", nodes, statistics.linear) - 0.5 * (
