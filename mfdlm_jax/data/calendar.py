@@ -211,10 +211,10 @@ def _month_anchor(times: pd.DatetimeIndex) -> str | None:
 
 
 def _day_of_month(months: np.ndarray, anchor: str) -> np.ndarray:
-    first = months.astype("M8[M]").astype("M8[D]")
-    last = (months + 1).astype("M8[M]").astype("M8[D]") - 1
+    first, day = months.astype("M8[M]").astype("M8[D]"), np.timedelta64(1, "D")
+    last = (months + 1).astype("M8[M]").astype("M8[D]") - day
     if anchor == "business-start":
         return np.busday_offset(first, 0, roll="forward")
     if anchor == "business-end":
         return np.busday_offset(last, 0, roll="backward")
-    return last if anchor == "end" else np.minimum(first + int(anchor) - 1, last)
+    return last if anchor == "end" else np.minimum(first + (int(anchor) - 1) * day, last)

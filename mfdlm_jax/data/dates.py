@@ -90,6 +90,8 @@ def parse_times(
         raise refuse(code, f"is not a valid date{order}.")
     index = pd.DatetimeIndex(stamps).as_unit("us")
     _check_spellings(dates, index, refuse)
+    if all(date.year < 100 for date in dates):
+        _check_short_years(list(distinct), dates, index, refuse)
     if index.normalize().has_duplicates:  # several a day: the offsets matter
         index -= pd.TimedeltaIndex([date.offset for date in dates])
     return index[codes]
@@ -134,10 +136,33 @@ def _check_spellings(
             "is spelled unlike other dates, and they are out of order. A spreadsheet may have swapped "
             "day and month in some of them. Write them all one way.",
         )
-    if all(date.either_order and date.year < 100 for date in dates):
+
+
+def _check_short_years(
+    texts: list[str], dates: list[_Date], index: pd.DatetimeIndex, refuse: Callable[[int, str], InputError]
+) -> None:
+    """Refuse where two digits may be no year, or a year of another century."""
+    remedy = "Write years with four digits."
+    if all(date.either_order for date in dates):
         year_first = [_Date(date.month, date.day, date.year).stamp(False) for date in dates]
         if None not in year_first and np.ptp(pd.DatetimeIndex(year_first)) < np.ptp(index) / 20:
-            raise refuse(0, "seems to have a two-digit year first. Write years with four digits.")
+            raise refuse(0, f"seems to have a two-digit year first. {remedy}")
+    if _may_lack_years(texts, dates):
+        raise refuse(0, f"seems to be a day and a month without a year. {remedy}")
+    if np.ptp(index.year) > 90:
+        raise refuse(int(index.argmax()), f"has two digits for a year whose century is unclear. {remedy}")
+
+
+def _may_lack_years(texts: list[str], dates: list[_Date]) -> bool:
+    """Whether Jan 12, Jan 19, ... follow each other closely if their numbers are days."""
+    if len(dates) < 2 or any(len(re.findall(r"\d+", text)) != 1 for text in texts):
+        return False
+    if len({date.month for date in dates}) == 1 and re.fullmatch(r"\w+-\d\d", texts[0]):
+        return False  # Dec-19, Dec-20: a spreadsheet's yearly dates
+    days = [_Date(2000, date.month, date.year).stamp(False) for date in dates]
+    if None in days:
+        return False
+    return bool(np.median(np.abs(np.diff(pd.DatetimeIndex(days).day_of_year))) <= 14)
 
 
 def _fields(text: str) -> _Date | None:

@@ -43,7 +43,7 @@ _SERIES_CODES = (
     (r"[dw]?tb(\d+)wk", 12 / 52),
     (r"sven(?:y|f|py)(\d\d)|tips(?:y|f|py)(\d\d)|threefy(\d+)", 12),  # Federal Reserve fitted curves
     (r"zc(\d{3,4})yr", 0.12),  # Bank of Canada, in hundredths of a year
-    (r"bbsis\..*\.r(\d\d)xx\..*", 12),  # Bundesbank
+    (r"bbsis\..*\.r(\d\d)xx\..*(?<!_flags)", 12),  # Bundesbank
 )
 _BANK_OF_ENGLAND = re.compile(r"iu[dmqa]a?([sml])[nri](?:py|zc|if)")
 _NUMBER = r"(\d+(?:[.,]\d+)*|\.\d+)"
@@ -54,7 +54,9 @@ _MATURITY_IN_TEXT = re.compile(
     rf"(?<![a-z\d])(?<!\d[.,]){_NUMBER}[\s_-]*(years?|yrs?|y|months?|mths?|mos?|m|weeks?|wks?|w|days?|d)"
     r"(?:[\s_-]*(\d+)[\s_-]*(?:months?|mo|m))?(?![a-z\d])"
 )
-_CLOCK = re.compile(r"(\d\d?)(?::(\d\d)(?::(\d\d))?)?\s*([ap]m)?")
+_RANGE_OR_FRACTION = re.compile(rf"(?<![a-z\d]){_NUMBER}\s*(?:[-/\u2013]|to)\s*{_NUMBER}[\s-]*[ymwd]")
+# An interval such as 00:00-00:30 stands for its start.
+_CLOCK = re.compile(r"(\d\d?)(?::(\d\d)(?::(\d\d))?(?: ?[-\u2013] ?\d\d?:\d\d$)?)?\s*([ap]m)?")
 
 
 def parse_label(label: Any, decimal: str = ".") -> Point | None:
@@ -103,6 +105,16 @@ def parse_points(
     return np.array([point.tau for point in points]), next(iter(units), None)
 
 
+def past_midnight(hours: np.ndarray) -> np.ndarray:
+    """Times of day that run through midnight once, as 00:30, ..., 23:30, 00:00 do, counted on from 24."""
+    falls = np.flatnonzero(np.diff(hours) < 0)
+    if len(hours) < 3 or len(falls) != 1 or hours[-1] >= hours[0] or hours.max() >= 24:
+        return hours
+    onward = hours + 24 * (np.arange(len(hours)) > falls[0])
+    steps = np.diff(onward)
+    return onward if steps[falls[0]] <= np.delete(steps, falls[0]).max() + 1e-9 else hours
+
+
 def _number(text: str, decimal: str) -> float | None:
     """Labels are often typed apart from the values, so the other decimal mark is accepted too."""
     number = to_number(text, decimal)
@@ -147,6 +159,8 @@ def _series_code(text: str) -> Point | None:
 
 def _maturity(text: str, decimal: str) -> Point | None:
     """The one maturity that a description or a code such as SR_1Y6M mentions."""
+    if _RANGE_OR_FRACTION.search(text):
+        return None
     found = {
         _scaled((_number(count, decimal) or 0) * _UNITS[unit].tau + int(months or 0), _UNITS["months"])
         for count, unit, months in _MATURITY_IN_TEXT.findall(text)

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfdlm_jax.data.headers import parse_label, parse_points
-from mfdlm_jax.data.limits import check_cells
-from mfdlm_jax.data.locate import holds_row_numbers
-from mfdlm_jax.data.outcome import Outcome, from_cells, from_grid
+from mfdlm_jax.data.headers import Point, parse_label, parse_points
+from mfdlm_jax.data.outcome import Outcome, from_cells
 from mfdlm_jax.data.roles import columns_for, show_label
 from mfdlm_jax.data.table import Table, holds_dates, holds_numbers, is_blank
+from mfdlm_jax.data.wide import point_columns, wide_outcomes
 from mfdlm_jax.errors import InputError
 
 
@@ -40,8 +39,8 @@ def interpret(table: Table, name: str) -> Contents:
     ]
     series = _series_labels(table, keys.series)
     if keys.tau is None:
-        used = _point_columns(table, rest)
-        outcomes = _wide(table, used, _groups(table, keys.outcome, name), series)
+        used = point_columns(table, rest)
+        outcomes = wide_outcomes(table, used, _groups(table, keys.outcome, name), series)
     else:
         used = _value_columns(table, rest)
         outcomes = _long(table, keys.tau, used, _groups(table, keys.outcome, name), series)
@@ -73,13 +72,10 @@ def _key_columns(table: Table) -> _Keys:
     }
     if not stated["tau"] and (options.tau is not None or options.columns is not None):
         found["tau"] = []
-    elif not found["tau"] and columns_for("value", table.labels):  # as pandas and R melt a wide table
-        melted = [
-            i for i in found["outcome"] if table.labels[i] == "variable" and parse_label(table.columns[i][0])
-        ]
-        found["tau"], found["outcome"] = melted, [i for i in found["outcome"] if i not in melted]
-        clocks = [i for i in columns_for("time", table.labels) if i not in taken and _holds_clock(table, i)]
-        found["tau"] = melted or clocks
+    elif not stated["tau"] and columns_for("value", table.labels):
+        found["tau"] = _columns_of_points(table, found["tau"], taken)
+        for role in ("outcome", "series"):
+            found[role] = [i for i in found[role] if i not in found["tau"]]
     if len(found["tau"]) > 1 and show_label(table.labels[found["tau"][0]]).lower() != "tau":
         raise InputError(
             f"{table.name}: the points may be in column {table.show(found['tau'][0])} or "
@@ -93,9 +89,22 @@ def _key_columns(table: Table) -> _Keys:
     return _Keys(next(iter(found["tau"]), None), next(iter(found["outcome"]), None), series)
 
 
-def _holds_clock(table: Table, column: int) -> bool:
-    point = parse_label(table.columns[column][0])
-    return point is not None and point.unit == "hours"
+def _columns_of_points(table: Table, named: list[int], taken: list[int | None]) -> list[int]:
+    """Where the points of a long table may be. `named` columns may hold something else, as frequency does "daily"."""
+    free = [i for i in range(len(table.labels)) if i not in taken]
+    first = {i: point for i in free if (point := parse_label(table.columns[i][0]))}
+    melted = [i for i in first if table.labels[i] == "variable"]  # as pandas and R melt a wide table
+    clocks = [i for i in columns_for("time", table.labels) if i in first and first[i].unit == "hours"]
+    coded = [i for i in first if first[i].unit == "months"]  # as central banks label their series
+    found = [i for i in named if i in first] or melted or clocks or coded or named
+
+    def points(column: int) -> list[Point | None]:
+        codes, labels = pd.factorize(table.columns[column], use_na_sentinel=False)
+        parsed = [parse_label(label) for label in labels]
+        return [parsed[code] for code in codes]
+
+    # A code often has its description beside it.
+    return found[:1] if all(points(i) == points(found[0]) for i in found[1:]) else found
 
 
 def _groups(table: Table, column: int | None, name: str) -> dict[str, np.ndarray]:
@@ -149,111 +158,11 @@ def _series_info(table: Table, series: pd.Index, columns: list[int]) -> pd.DataF
     return pd.DataFrame(info) if info else None
 
 
-def _point_columns(table: Table, columns: list[int]) -> list[int]:
-    """The columns of a wide table that hold values."""
-    options = table.options
-    if options.columns is not None:
-        return [table.find(name, "columns") for name in options.columns]
-
-    def is_aside(column: int) -> bool:
-        label, cells = table.labels[column], table.columns[column]
-        if label == "":
-            return is_blank(cells) or (column < (table.time_column or 0) and holds_row_numbers(cells))
-        if parse_label(label, table.decimal) is not None:
-            return False
-        return holds_dates(cells) or not (
-            holds_numbers(cells) or (options.tau is not None and is_blank(cells))
-        )
-
-    kept = [column for column in columns if not is_aside(column)]
-    if not kept:
-        raise InputError(f"{table.name} is empty: it has no column of numbers beside its times.")
-    return kept
-
-
-def _wide(
-    table: Table, columns: list[int], groups: dict[str, np.ndarray], series: pd.Index | None
-) -> list[Outcome]:
-    tau, unit = _header_points(table, columns)
-    time = table.times()
-    _check_orientation(table, time)
-    values = np.column_stack([table.numbers(column) for column in columns])
-    table.notes.insert(0, f"wide, {_time_note(table)}, {_points_note(table, columns, tau, unit)}")
-    if series is None:
-        return [
-            from_grid(name, time[rows], tau, values[None, rows], None, unit) for name, rows in groups.items()
-        ]
-    if table.time_column is None:
-        raise InputError(
-            f"{table.name} has series but no times. Name them with {table.options.spell('time_column')}."
-        )
-    outcomes = []
-    for name, rows in groups.items():
-        check_cells(name, 1, len(rows), len(tau))
-        each = rows.repeat(len(tau))
-        outcomes.append(
-            from_cells(name, time[each], np.tile(tau, len(rows)), values[rows].ravel(), series[each], unit)
-        )
-    return outcomes
-
-
-def _check_orientation(table: Table, time: pd.Index) -> None:
-    """With numbers both down and across, only the corner says which are the times."""
-    if table.time_column is None or table.options.time_column or isinstance(time, pd.DatetimeIndex):
-        return
-    if re.match("tau|matur|tenor|freq|wavelength", show_label(table.labels[table.time_column]).lower()):
-        raise InputError(
-            f"{table.name} looks transposed: its rows are headed {table.show(table.time_column)}, and a wide "
-            "table has a row for each time. If they are times, say so with "
-            f"{table.options.spell('time_column')}."
-        )
-
-
-def _header_points(table: Table, columns: list[int]) -> tuple[np.ndarray, str | None]:
-    options = table.options
-    if options.tau is not None:
-        if len(options.tau) != len(columns):
-            choose = "" if options.in_memory else f" Choose the columns with {options.spell('columns')}."
-            raise InputError(
-                f"{table.name} has {len(columns)} columns of values, but {options.spell('tau')} gives "
-                f"{len(options.tau)} points.{choose}"
-            )
-        given = options.tau
-        return parse_points(
-            given,
-            ".",
-            lambda i: InputError(f"{options.spell('tau')}: {given[i]!r} is not a point such as 3 or 10Y."),
-            table.name,
-        )
-
-    def refuse(position: int) -> InputError:
-        drop = "drop the column" if options.in_memory else f"pick the columns with {options.spell('columns')}"
-        return InputError(
-            f"{table.name}: the header of column {table.show(columns[position])} is not a point such as "
-            f"3, 10Y, 00:30 or 12 Hz. Give the points with {options.spell('tau')}, or {drop}. If the "
-            f"table has a row for each value, pass {options.spell('tau_column')} and "
-            f"{options.spell('value_column')}."
-        )
-
-    corner = "" if table.time_column is None else show_label(table.labels[table.time_column])
-    heading = corner if re.search(r":$|matur|tenor|freq", corner.lower()) else ""
-    tau, unit = parse_points([table.labels[i] for i in columns], table.decimal, refuse, table.name, heading)
-    twice = pd.Index(tau).duplicated(keep=False)
-    if twice.any():
-        first, second = np.asarray(columns)[tau == tau[twice][0]][:2]
-        raise InputError(
-            f"{table.name}: columns {table.show(first)} and {table.show(second)} are both the point "
-            f"{tau[twice][0]:g}. Keep one"
-            + ("." if options.in_memory else f", or use {options.spell('columns')}.")
-        )
-    return tau, unit
-
-
 def _value_columns(table: Table, columns: list[int]) -> list[int]:
     if table.options.value_column:
         return [table.find(name, "value_column") for name in table.options.value_column]
     named = [i for i in columns_for("value", table.labels) if i in columns]
-    if named and show_label(table.labels[named[0]]).lower() == "value":
+    if named and show_label(table.labels[named[0]]).lower() in ("value", "obs_value"):
         return [table.find(table.labels[named[0]], "value_column")]
     numeric = [
         i
@@ -279,7 +188,7 @@ def _long(
     tau, unit = _column_points(table, tau_column)
     shown = ", ".join(map(table.show, columns))
     table.notes.insert(
-        0, f"long, {_time_note(table)}, points from {table.show(tau_column)}, values from {shown}"
+        0, f"long, {table.time_note}, points from {table.show(tau_column)}, values from {shown}"
     )
     outcomes = []
     for column in columns:
@@ -297,22 +206,12 @@ def _column_points(table: Table, column: int) -> tuple[np.ndarray, str | None]:
 
     def refuse(position: int) -> InputError:
         where = table.where(int(np.argmax(codes == position)), column)
-        return InputError(f"{where}: {labels[position]!r} is not a point such as 3, 10Y, 00:30 or 12 Hz.")
+        return InputError(
+            f"{where}: {labels[position]!r} is not a point such as 3, 10Y, 00:30 or 12 Hz. Correct it, or name "
+            f"the column of points with {table.options.spell('tau_column')}."
+        )
 
     tau, unit = parse_points(
         list(labels), table.decimal, refuse, table.name, show_label(table.labels[column])
     )
     return tau[codes], unit
-
-
-def _time_note(table: Table) -> str:
-    return (
-        "times 0, 1, 2, ..."
-        if table.time_column is None
-        else f"times from column {table.show(table.time_column)}"
-    )
-
-
-def _points_note(table: Table, columns: list[int], tau: np.ndarray, unit: str | None) -> str:
-    ends = dict.fromkeys((0, len(columns) - 1))
-    return " ... ".join(f"{table.show(columns[i])} is tau {tau[i]:g} {unit or ''}".rstrip() for i in ends)

@@ -12,6 +12,7 @@ from mfdlm_jax.data.limits import check_table
 from mfdlm_jax.data.numbers import is_missing, is_number
 from mfdlm_jax.data.options import Options
 from mfdlm_jax.data.roles import columns_for, columns_named, show_label
+from mfdlm_jax.data.split_dates import with_one_date
 from mfdlm_jax.data.table import Row, Table, find_time_column
 from mfdlm_jax.errors import DataWarning, InputError
 
@@ -21,6 +22,7 @@ _SUMMARY = re.compile(
     r"min(?:imum)?|max(?:imum)?|std|sd|stdev|count|rows?|records?|page|notes?|sources?)\b",
     re.IGNORECASE,
 )
+_METADATA = re.compile(r"decimals|dezimalstellen|precision|scale|(?:unit )?multiplier", re.IGNORECASE)
 
 
 def locate_table(rows: list[Row], name: str, options: Options, delimiter: str | None) -> Table:
@@ -36,8 +38,10 @@ def locate_table(rows: list[Row], name: str, options: Options, delimiter: str | 
         return table
     if isinstance(labels[0], str):
         labels[0] = labels[0].lstrip("# ")
-    table = _under(labels, rows[header + 1 :], name, options, delimiter)
+    labels, body = with_one_date(labels, rows[header + 1 :], options)
+    table = _under(labels, body, name, options, delimiter)
     if header:
+        table.above = rows[header - 1].cells
         table.notes.append(f"header on line {rows[header].line}")
     return table
 
@@ -133,7 +137,8 @@ def _names_columns(header: Row, row: Row) -> bool:
 def _runs_across(labels: list[Any]) -> bool:
     """Whether a row is dates from end to end, as the header of a table with a row for each point is."""
     filled = [label for label in labels[1:] if label != ""]
-    return len(filled) > 2 and not _is_time(labels[0]) and all(map(looks_like_date, filled))
+    distinct = 2 * len(set(filled)) > len(filled)  # unlike a row of publication dates
+    return len(filled) > 2 and distinct and not _is_time(labels[0]) and all(map(looks_like_date, filled))
 
 
 def _transposed(rows: list[Row]) -> list[Row]:
@@ -266,7 +271,8 @@ def _may_be_skipped(row: Row, key: int, labels: list[Any], before: bool, after: 
         return before or after or not values
     text = show_label(time) or show_label(row.cells[0])
     if before:
-        return text.endswith(":") or unit_of(text) is not None or bool(_SUMMARY.match(text))
+        described = _SUMMARY.match(text) or _METADATA.fullmatch(text)
+        return text.endswith(":") or unit_of(text) is not None or bool(described)
     remark = 2 * len(values) < len(labels) - 1 and not is_missing(text) and not re.search(r"\d", text)
     summary = _SUMMARY.match(text) or _SUMMARY.match(show_label(row.cells[0]))
     return after and bool(summary or remark or text.endswith(":"))

@@ -1,6 +1,7 @@
 """A header and its columns, whatever file or frame they came from."""
 
 import datetime as dt
+import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
@@ -37,6 +38,7 @@ class Table:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     guessed_encoding: str | None = None
+    above: Sequence[Any] = ()  # the cells of the row above the labels
 
     @cached_property
     def decimal(self) -> str:
@@ -47,6 +49,11 @@ class Table:
         if mark == ",":
             self.notes.append("decimal commas")
         return mark
+
+    @property
+    def time_note(self) -> str:
+        column = self.time_column
+        return "times 0, 1, 2, ..." if column is None else f"times from column {self.show(column)}"
 
     def where(self, row: int, column: int) -> str:
         unit = "line" if self.delimiter else "row"
@@ -115,8 +122,8 @@ class Table:
             raise InputError(f"{self.where(int(blank.argmax()), column)}: the time is missing.")
         if cells.dtype.kind in "mM" or isinstance(cells[0], dt.date | pd.Period):
             return as_times(cells, self.name)
-        if holds_dates(cells):
-            texts = [show_label(cell) for cell in cells]
+        texts = self._weeks(column) or (list(map(show_label, cells)) if holds_dates(cells) else None)
+        if texts:
             where = None if self.options.in_memory else lambda row: self.where(row, column)
             return as_times(parse_times(texts, self.name, self.options.dayfirst, where), self.name)
         advice = f" Times are dates or numbers; name their column with {self.options.spell('time_column')}."
@@ -128,6 +135,15 @@ class Table:
         if dates is not None:
             self.notes.append(f"the numbers in column {self.show(column)} are dates")
         return as_times(numbers if dates is None else dates, self.name)
+
+    def _weeks(self, column: int) -> list[str] | None:
+        """In a column of weeks, 202405 and 2024-05 are the fifth week and not May."""
+        if not re.search(r"week\b", plain(self.labels[column])):
+            return None
+        found = [
+            re.fullmatch(r"(19\d\d|20\d\d)[-/]?(\d\d)", show_label(cell)) for cell in self.columns[column]
+        ]
+        return [f"{week[1]}-W{week[2]}" for week in found if week] if all(found) else None
 
 
 def holds_dates(cells: Sequence[Any] | np.ndarray) -> bool:

@@ -1,17 +1,6 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
-
-
-@pytest.fixture
-def real_data():
-    folder = os.environ.get("MFDLM_DATA")
-    if not folder:
-        pytest.skip("set MFDLM_DATA to the folder of real data")
-    return Path(folder)
 
 
 @pytest.fixture

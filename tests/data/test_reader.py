@@ -50,6 +50,15 @@ SAVED = {
     "dates across": "maturity,2024-01-05,2024-01-12,2024-01-19\n3M,1.5,,1.75\n10Y,-2.25,3.5,4\n",
     "long": "Yield;Maturity (years);Date\n1,5;0,25;5 Jan 2024\n-2,25;10;5 Jan 2024\n3,5;10;12 Jan 2024\n"
     "1,75;0,25;19 Jan 2024\n4;10;19 Jan 2024\n",
+    "year, month and day": "Year,Month,Day,3 Mo,10 Yr\n" + re.sub(r"2024-01-", "2024,Jan,", BODY),
+    "side by side": re.sub(r"(?m)^([^,]*)(,[^,]*),", r"\1\2,,\1,", CLEAN),
+    "described series": "Title,3 month bill,10 year bond\nDecimals,2,2\nSeries ID,B3,B10\n" + BODY,
+    "a column of codes": "KEY,FREQ,TYPE,TIME_PERIOD,OBS_VALUE,DECIMALS\n"
+    + "".join(
+        f"YC.{code},B,{code},{line.split(',')[0]},{line.split(',')[place]},2\n"
+        for place, code in ((1, "SR_3M"), (2, "SR_10Y"))
+        for line in BODY.split()
+    ),
     **{marker: CLEAN.replace(",,", f",{marker},") for marker in ("NA", "ND", ".", "-", "#VALUE!", "n/a")},
 }
 
@@ -81,6 +90,11 @@ def test_a_file_as_people_save_it_gives_the_same_data(form, write, assert_same):
         (HEADER + "13/01/2024,1,2\n01/14/2024,1,2\n", "another order"),
         (HEADER + "2024-11-01,1,2\n2024-12-01,1,2\n13/01/2024,1,2\n", "swapped day and month"),
         (HEADER + "24-01-05,1,2\n24-01-12,1,2\n", "two-digit year first"),
+        (HEADER + "12/31/49,1,2\n01/31/50,1,2\n", "'12/31/49'.*century is unclear"),
+        (HEADER + "19-Jan,1,2\n26-Jan,1,2\n02-Feb,1,2\n", "without a year"),
+        (HEADER + "Jan 12,1,2\nJan 19,1,2\n", "without a year"),
+        ("date,2Y,date,10Y\n2024-01-05,1,2024-01-05,2\n2024-01-12,1,2024-01-19,2\n", "line 3.*side by side"),
+        (",us,,uk\ndate,3M,1Y,6M\n2024-01-05,1,2,3\n", "both 'us' and 'uk'"),
         ("date,12M,1Y\n" + BODY, "'12M' and '1Y' are both the point 12"),
         ("date,3M,10\n" + BODY, "not in one unit"),
         ("tau,0,1\n3,1,2\n6,3,4\n", "transposed"),
@@ -125,7 +139,49 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, flag, options, f
     assert (str(cell["time"].date()), cell["tau"], cell["value"]) == first
 
 
+@pytest.mark.parametrize(
+    ("header", "times", "expected"),
+    [
+        ("year,month", ["2023,11", "2023,12", "2024,1"], ["2023-11-01", "2023-12-01", "2024-01-01"]),
+        ("Year,Quarter", ["2023,Q4", "2024,Q1"], ["2023-10-01", "2024-01-01"]),
+        ("year,week", ["2023,52", "2024,1"], ["2023-12-25", "2024-01-01"]),
+        ("week", ["202352", "202401"], ["2023-12-25", "2024-01-01"]),
+        ("month", ["Dec-23", "Jan-24"], ["2023-12-01", "2024-01-01"]),
+        ("year", ["Dec-22", "Dec-23"], ["2022-12-01", "2023-12-01"]),
+    ],
+)
+def test_periods_continue_over_the_new_year(header, times, expected, write):
+    for columns, cells in (("3M", "1"), ("tenor,value", "3M,1")):
+        curves = read_curves(write(f"{header},{columns}\n" + "".join(f"{time},{cells}\n" for time in times)))
+        assert curves.time.equals(pd.DatetimeIndex(expected))
+
+
+def test_months_may_be_the_points_of_a_year(write):
+    curves = read_curves(write("year,month,value\n2023,1,5\n2023,2,6\n2024,1,7\n"), tau_column="month")
+    assert (curves.time.tolist(), curves.tau[0].tolist()) == ([2023, 2024], [1, 2])
+
+
+def test_a_row_of_publication_dates_is_not_the_times(write):
+    text = "Title,2 year,5 year,10 year\nPublished,9-Feb-2024,9-Feb-2024,9-Feb-2024\n5-Jan-2024,1,2,3\n"
+    assert read_curves(write(text)).tau[0].tolist() == [24, 60, 120]
+
+
+@pytest.mark.parametrize(
+    ("header", "tau", "values"),
+    [
+        ("08:00,16:00,00:00", [8, 16, 24], [1, 2, 3]),
+        ("23:00-00:00,00:00-01:00,01:00-02:00", [23, 24, 25], [1, 2, 3]),
+        ("10:00,11:00,9:00", [9, 10, 11], [3, 1, 2]),
+    ],
+)
+def test_times_of_day_run_on_past_midnight(header, tau, values, write):
+    curves = read_curves(write(f"date,{header}\n2024-01-05,1,2,3\n"))
+    assert (curves.tau[0].tolist(), curves.values[0].ravel().tolist()) == (tau, values)
+
+
 def test_doubtful_files_draw_a_warning(write):
+    with pytest.warns(DataWarning, match="'10 Yr' has percent signs"):
+        read_curves(write(HEADER + "2024-01-05,0.015,2.25%\n"))
     with pytest.warns(DataWarning, match="line 5 has 2 cells"):
         read_curves(write(CLEAN + "2024-01-26,1"))
     with pytest.warns(DataWarning, match="missing=-999"):

@@ -34,6 +34,9 @@ def test_maturities_become_months(label, months):
         ("T10Y2Y", None),
         ("10Y minus 2Y", None),
         ("spread", None),
+        ("1/2 year", None),
+        ("3-5 year", None),
+        ("5 to 10 years", None),
     ],
 )
 def test_other_labels(label, point):
