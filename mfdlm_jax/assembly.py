@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mfdlm_jax import labelling, specification, storage
+from mfdlm_jax.data.checks import same_data
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.alignment import align
 from mfdlm_jax.inference.run import Job
@@ -69,19 +70,10 @@ def _stat_name(name: str) -> str:
     return "total_log_likelihood" if name == "log_likelihood" else name
 
 
-def _same_data(first: Any, second: Any) -> bool:
-    arrays = zip((*first.tau, *first.values), (*second.tau, *second.values), strict=False)
-    return (
-        first.outcomes == second.outcomes
-        and first.time.equals(second.time)
-        and all(np.array_equal(a, b, equal_nan=True) for a, b in arrays)
-    )
-
-
 def check_same_run(earlier: Fit, bound: Bound, settings: Settings, where: str) -> None:
     """Refuse to continue a run with other data, another model or other settings. The number of draws may grow."""
     remedy = "Give the original ones, or start again without resuming."
-    if not _same_data(earlier.data, bound.data):
+    if not same_data(earlier.data, bound.data):
         raise InputError(f"Cannot resume {where}: the data have changed. {remedy}")
     if not specification.same_model(earlier._description, specification.encode(bound.model)):
         raise InputError(f"Cannot resume {where}: the model has changed. {remedy}")
@@ -131,24 +123,16 @@ def restore(job: Job, earlier: Fit) -> None:
         for chain in range(job.settings.chains)
     ]
     draws, count = job.draws, earlier.posterior.sizes["draw"]
-    wanted = {f"tracked_{name}" for name in (job.tracking.summaries if job.tracking else ())}
     if count and not _same_tracking(job, earlier):
         raise InputError("To continue this fit, pass the same `track` as when it began.")
     for name, slot in job.slots.items():
         kept = earlier[name].sel(draw=np.arange(0, count, slot.stride))
         draws.values[name][:, : slot.count(count)] = labelling.to_array(kept, job.setup.layout[name], 2)
-    for chain in range(draws.chains if count else 0):
-        draws.put(
-            draws.stats,
-            chain,
-            {name: earlier.sample_stats[_stat_name(name)].to_numpy()[chain] for name in job.states[0].stats},
-        )
-        draws.put(
-            draws.tracked,
-            chain,
-            {
-                name.removeprefix("tracked_"): earlier.groups[name]["value"].to_numpy()[chain]
-                for name in wanted
-            },
-        )
+    if count:
+        stats = {name: earlier.sample_stats[_stat_name(name)] for name in job.states[0].stats}
+        summaries = job.tracking.summaries if job.tracking else ()
+        tracked = {name: earlier.groups[f"tracked_{name}"]["value"] for name in summaries}
+        for chain in range(draws.chains):
+            for target, arrays in ((draws.stats, stats), (draws.tracked, tracked)):
+                draws.put(target, chain, {name: array.to_numpy()[chain] for name, array in arrays.items()})
     draws.count, job.sampling_time = count, float(earlier.posterior.attrs["sampling_time"])

@@ -84,17 +84,20 @@ class Posterior:
         with jax.enable_x64(True):
             return setup.describe(self._bound)
 
+    def _require_draws(self) -> None:
+        if not self.posterior.sizes["draw"]:
+            raise InputError("The fit was interrupted before its first draw. Resume it first.")
+
     def _states(self, most: int | None = None) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """Every latent site at the draws that have them all, or at about `most` of those, evenly spread.
 
         Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
         """
+        self._require_draws()
         chains, draws = (
             self.posterior["chain"].to_numpy(),
             self.groups.get("paths", self.posterior)["draw"].to_numpy(),
         )
-        if len(draws) == 0:
-            raise InputError("The fit was interrupted before its first draw. Resume it first.")
         draws = draws if most is None else representative(draws, max(most // len(chains), 1))
         values = {
             name: labelling.to_array(self[name].sel(draw=draws), site, 2)

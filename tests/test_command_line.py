@@ -95,6 +95,7 @@ def test_a_run_survives_ctrl_c_and_a_kill(folder, ctrl_c):
         ("a.csv --factors 2 --thin 0", "--thin"),
         ("a.csv --out nowhere/fit.nc", "does not exist"),
         ("a.csv --out a.csv", "one of the input files"),
+        ("us=a*.csv --out a.csv", "one of the input files"),
     ],
 )
 def test_a_mistake_gets_one_message(folder, arguments, message, monkeypatch, capsys):

@@ -11,8 +11,8 @@ from tqdm.auto import tqdm
 from mfdlm_jax.analysis import scores
 from mfdlm_jax.analysis.baselines import BASELINES, Window, predict
 from mfdlm_jax.analysis.curves import check_room
+from mfdlm_jax.analysis.draws import generator_of
 from mfdlm_jax.analysis.forecast import accumulates, simulate
-from mfdlm_jax.analysis.forecast_draws import generator_of
 from mfdlm_jax.analysis.forecast_state import Recent
 from mfdlm_jax.analysis.forecast_update import refreshed
 from mfdlm_jax.batch import fit_batch

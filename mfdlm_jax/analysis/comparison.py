@@ -10,11 +10,11 @@ import pandas as pd
 
 from mfdlm_jax import fitting
 from mfdlm_jax.analysis.criteria import standard_error
-from mfdlm_jax.assembly import _same_data
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.loadings import SplineLoadings
 from mfdlm_jax.components import factor_range
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.checks import same_data
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.model import MFDLM
 from mfdlm_jax.result import Fit
@@ -85,9 +85,8 @@ def _score(fit: Fit, criterion: str) -> tuple[dict[str, Any], Any]:
         return {"dic": dic["dic"], "dic_error": dic["mc_error"]}, None
     if criterion == "loo":
         loo = fit.loo()
-        return {name: loo[name].item() for name in ("elpd", "unreliable_curves")}, loo[
-            "elpd_curve"
-        ].to_numpy()
+        columns = {name: loo[name].item() for name in ("elpd", "unreliable_curves")}
+        return columns, loo["elpd_curve"].to_numpy()
     names = {"mc_error": "marginal_error", "reliable": "marginal_reliable"}
     return fit.marginal_likelihood().rename(names).to_dict(), None
 
@@ -100,7 +99,7 @@ def _given(fits: Any) -> dict[Any, Fit]:
         )
     first, *others = named
     for name in others:
-        if not _same_data(named[first].data, named[name].data):
+        if not same_data(named[first].data, named[name].data):
             raise InputError(
                 f"The fits {first!r} and {name!r} are of different data, so their criteria cannot be compared. "
                 "Fit both to the same outcomes, times and units."

@@ -57,14 +57,13 @@ class Contrasts(Posterior):
         return tracked[name]["value"].assign_attrs(tracked[name].attrs)
 
     def _contrast_from_draws(self, contrast: Contrast, seed: int) -> xr.DataArray:
+        self._require_draws()
         plan, factors, grid = (
             make_plan(contrast, self.data),
             self["factors"],
             self.posterior["tau"].to_numpy(),
         )
         n_chains, n_draws = factors.shape[:2]
-        if n_draws == 0:
-            raise InputError("The fit was interrupted before its first draw. Resume it first.")
         kept = representative(np.arange(n_draws), max(_DRAWS // n_chains, 1))
         coefficients = self["loading_coefficients"].sel(draw=factors["draw"]).to_numpy()
         coefficients = coefficients.reshape(n_chains, n_draws, -1, *coefficients.shape[-2:])

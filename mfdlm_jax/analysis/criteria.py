@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from mfdlm_jax import labelling
 from mfdlm_jax.analysis import pointwise
-from mfdlm_jax.analysis.criteria_draws import per_draw, require_draws
+from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
@@ -47,7 +47,7 @@ def _deviance(model: MFDLM, point: tuple[Params, Array], problem: Problem) -> Ar
 
 def dic(fit: Posterior) -> pd.Series:
     """See `Fit.dic`."""
-    require_draws(fit)
+    fit._require_draws()
     deviances = -2 * fit.sample_stats["total_log_likelihood"].to_numpy()
     noise = {
         name: labelling.to_array(fit[name], site, 2).mean((0, 1), dtype=float)[None]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfdlm_jax.analysis import forecast_draws
 from mfdlm_jax.analysis.bands import band, check_probability
+from mfdlm_jax.analysis.draws import States, chunks, generator_of, observe
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.cell_noise import CorrelatedNoise
 from mfdlm_jax.components import representative
@@ -44,7 +44,7 @@ def check_room(values: int, remedy: str) -> None:
         )
 
 
-def noise_lengths(bound: Bound, states: forecast_draws.States) -> np.ndarray | None:
+def noise_lengths(bound: Bound, states: States) -> np.ndarray | None:
     """The correlation length (draw, outcome) of noise that is correlated along tau."""
     noise = bound.model.noise
     if not isinstance(noise, CorrelatedNoise):
@@ -108,8 +108,7 @@ def _points(fit: Posterior, tau: Any, outcomes: xr.DataArray) -> np.ndarray:
 
 def _count(fit: Posterior, draws: int | None, size: int) -> int:
     """How many draws to take, of `size` values each."""
-    if fit.posterior.sizes["draw"] == 0:
-        raise InputError("The fit was interrupted before its first draw. Resume it first.")
+    fit._require_draws()
     if draws is not None:
         checks.whole(draws, "draws", 1)
     chains = fit.posterior.sizes["chain"]
@@ -120,7 +119,7 @@ def _count(fit: Posterior, draws: int | None, size: int) -> int:
 
 def curves(fit: Posterior, tau: Any, labels: dict[str, Any], draws: int | None) -> xr.DataArray:
     """See `Fit.curves`."""
-    _count(fit, draws, 1)
+    fit._require_draws()
     factors = _selected(fit, fit["factors"], labels)
     points = _points(fit, tau, factors["outcome"])
     count = _count(fit, draws, factors[0, 0].size // factors.sizes["factor"] * len(points))
@@ -137,7 +136,8 @@ def predictive(
     fit: Posterior, seed: int, tau: Any, labels: dict[str, Any], draws: int | None
 ) -> xr.DataArray:
     """See `Fit.predictive`."""
-    random, bound, _ = forecast_draws.generator_of(seed), fit._bound, _count(fit, draws, 1)
+    fit._require_draws()
+    random, bound = generator_of(seed), fit._bound
     shape, like = bound.problem.frame.shape[:3], fit["factors"].isel(chain=0, draw=0, factor=0, drop=True)
     cells = _selected(fit, like.copy(data=np.arange(like.size).reshape(like.shape)), labels)
     series, time, outcome = np.unravel_index(cells.to_numpy(), shape)
@@ -149,9 +149,7 @@ def predictive(
         (bound.problem.frame, times, grid, bound.basis(grid)),
         shape[0] * len(times) * shape[2] * len(grid),
     )
-    for rows, (noisy, _) in forecast_draws.chunks(
-        forecast_draws.observe, bound.model, random, states, *shared, size=size
-    ):
+    for rows, (noisy, _) in chunks(observe, bound.model, random, states, *shared, size=size):
         values[rows] = noisy[:, series, step.reshape(cells.shape), outcome][..., place]
     return xr.DataArray(
         values.reshape(len(chains), len(kept), *values.shape[1:]),
@@ -164,7 +162,7 @@ def predictive(
 def fill_missing(fit: Posterior, probability: float, draws: int, seed: int) -> xr.Dataset:
     """See `Fit.fill_missing`."""
     check_probability(probability)
-    random, bound, data = forecast_draws.generator_of(seed), fit._bound, fit.data
+    random, bound, data = generator_of(seed), fit._bound, fit.data
     observed, grid, frame = data.to_xarray(), data.grid, bound.problem.frame
     values = observed.to_numpy().reshape(*frame.shape[:3], len(grid))
     missing = np.isnan(values) & np.array([np.isin(grid, tau) for tau in data.tau])
@@ -176,9 +174,7 @@ def fill_missing(fit: Posterior, probability: float, draws: int, seed: int) -> x
     for start in range(0, len(times), step):
         part = times[start : start + step]
         shared = frame, np.resize(part, step), grid, bound.basis(grid)
-        runs = forecast_draws.chunks(
-            forecast_draws.observe, bound.model, random, states, *shared, size=step * size
-        )
+        runs = chunks(observe, bound.model, random, states, *shared, size=step * size)
         noisy = np.concatenate([result[0][:, :, : len(part)] for _, result in runs])
         if lengths is not None:
             for s, t, c in np.argwhere(missing[:, part].any(3)):

@@ -13,7 +13,7 @@ from scipy.special import gammaln
 
 from mfdlm_jax import labelling, sites
 from mfdlm_jax.analysis import evidence_bridge, evidence_prior
-from mfdlm_jax.analysis.criteria_draws import per_draw, require_draws
+from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.analysis.evidence_bridge import Estimate
 from mfdlm_jax.analysis.evidence_curves import StiefelChart
 from mfdlm_jax.blocks import checks
@@ -23,7 +23,7 @@ from mfdlm_jax.blocks.loadings import SplineLoadings
 from mfdlm_jax.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference import setup
-from mfdlm_jax.inference.alignment import _match
+from mfdlm_jax.inference.alignment import match_curves
 from mfdlm_jax.model import MFDLM, Problem
 from mfdlm_jax.posterior import Posterior
 
@@ -100,7 +100,7 @@ class _Splines:
         """Whether alignment would leave each draw as it is, and its smoothing has the order that the model asks."""
         classes, inside = np.array(self.symmetry.classes), np.ones(len(draws[_CURVES]), bool)
         for place, reference in enumerate(self.references):
-            order, signs = _match(draws[_CURVES][:, place], reference, self.symmetry)
+            order, signs = match_curves(draws[_CURVES][:, place], reference, self.symmetry)
             inside &= ((order == np.arange(len(classes))) & (signs > 0)).all(1)
         if _SMOOTHING in draws:
             rougher = draws[_SMOOTHING][..., None] < draws[_SMOOTHING][..., None, :]
@@ -217,7 +217,7 @@ def marginal_likelihood(fit: Posterior, draws: int, seed: int) -> pd.Series:
     """See `Fit.marginal_likelihood`."""
     checks.whole(draws, "draws", 1)
     checks.whole(seed, "seed", 0)
-    require_draws(fit)
+    fit._require_draws()
     _check(fit)
     values, errors, reliable = zip(*_estimates(fit, draws, np.random.default_rng(seed)), strict=True)
     return pd.Series(

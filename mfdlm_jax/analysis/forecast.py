@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from mfdlm_jax import labelling
-from mfdlm_jax.analysis import forecast_draws
 from mfdlm_jax.analysis.bands import check_probability
 from mfdlm_jax.analysis.curves import as_points, check_room, noise_lengths, tau_coordinate
+from mfdlm_jax.analysis.draws import chunks, generator_of, observe
 from mfdlm_jax.analysis.forecast_given import Given, conditioned, find_totals, match_totals, read_given
 from mfdlm_jax.analysis.forecast_levels import find_anchors
 from mfdlm_jax.analysis.forecast_state import STALE, Recent, with_empty_steps
@@ -45,7 +45,7 @@ class Forecaster:
             raise InputError(f"The new data must be mf.Curves, not {type(new).__name__}. Use mf.read_curves.")
         data = _followed(self.data, new)
         # Each update has its own stream, or a series of them would repeat the same shocks.
-        random = forecast_draws.generator_of(seed, len(data.time))
+        random = generator_of(seed, len(data.time))
         first = len(self.data.time) - len(self._recent.bound.data.time)
         recent = self._recent.with_covariates(covariates)
         recent = recent.continued(data._take(slice(first, len(data.time)), None, None), random)
@@ -69,7 +69,7 @@ class Forecaster:
         check_probability(probability)
         data, random, accumulate = (
             self.data,
-            forecast_draws.generator_of(seed),
+            generator_of(seed),
             accumulates(self.data, levels),
         )
         points = data.grid if tau is None else as_points(tau)
@@ -161,9 +161,7 @@ def simulate(
         np.searchsorted(points, wanted),
     )
     shared, size = (problem.frame, steps, points, basis(points)), len(steps) * int(np.prod(shape))
-    for rows, (noisy, scale) in forecast_draws.chunks(
-        forecast_draws.observe, model, random, recent.states, *shared, size=size
-    ):
+    for rows, (noisy, scale) in chunks(observe, model, random, recent.states, *shared, size=size):
         if totals:
             noisy = noisy.copy()
             match_totals(noisy, scale, n_past, totals, points, None if lengths is None else lengths[rows])

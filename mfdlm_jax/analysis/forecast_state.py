@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax import sites
-from mfdlm_jax.analysis.forecast_draws import States, each_draw
+from mfdlm_jax.analysis.draws import States, each_draw
 from mfdlm_jax.blocks.base import Block, Frame, Params
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.times import as_times

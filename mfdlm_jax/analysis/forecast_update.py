@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from mfdlm_jax.analysis.forecast_draws import each_draw
+from mfdlm_jax.analysis.draws import each_draw
 from mfdlm_jax.analysis.forecast_state import Recent
 from mfdlm_jax.blocks.base import Frame, Params
 from mfdlm_jax.blocks.conditionals import accept

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mfdlm_jax import labelling
-from mfdlm_jax.analysis.criteria_draws import per_draw
+from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import PER_TIME, Params
 from mfdlm_jax.errors import InputError

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.stats import chi2
 
 from mfdlm_jax import labelling
-from mfdlm_jax.analysis.criteria_draws import per_draw
+from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.errors import InputError

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
-from mfdlm_jax.cli.forecast import Out, check_out, write_table
 from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
 from mfdlm_jax.cli.options import option, with_groups
-from mfdlm_jax.cli.reading import Files, ReadingOptions
+from mfdlm_jax.cli.outputs import Out, check_targets, write_table
+from mfdlm_jax.cli.reading import Files, ReadingOptions, paths_in
 from mfdlm_jax.errors import InputError
 
 _PANEL = "Backtest"
@@ -41,7 +41,7 @@ def backtest(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Score forecasts from rolling origins: RMSE, CRPS and coverage, beside those of simple baselines."""
-    check_out(out, files, [model.model, model.covariates])
+    check_targets([out], [*paths_in(files), model.model, model.covariates])
     try:
         steps = [int(step) for step in horizons.split(",")]
     except ValueError:

@@ -10,6 +10,7 @@ import typer
 
 from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
 from mfdlm_jax.cli.options import with_groups
+from mfdlm_jax.cli.outputs import write_table
 from mfdlm_jax.cli.reading import ReadingOptions
 from mfdlm_jax.errors import InputError
 
@@ -65,7 +66,6 @@ def batch(
 ) -> None:
     """Fit one model to many data sets. Prints a row for each; the exit code is 1 if any failed."""
     from mfdlm_jax.batch import fit_batch
-    from mfdlm_jax.data import write_csv
 
     datasets: dict[str, Any]
     if window is None:
@@ -91,7 +91,7 @@ def batch(
             progress=not quiet,
             **sampling.keywords(),
         )
-    write_csv(result.summary().round(3).rename_axis("data"), sys.stdout)
+    write_table(result.summary().round(3).rename_axis("data"), None)
     if result.errors:
         print(
             f"Error: {len(result.errors)} of {len(datasets)} data sets failed. Mend them and repeat the command.",

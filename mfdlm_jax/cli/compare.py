@@ -10,7 +10,8 @@ import typer
 
 from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
 from mfdlm_jax.cli.options import option, with_groups
-from mfdlm_jax.cli.reading import ReadingOptions
+from mfdlm_jax.cli.outputs import check_targets, write_table
+from mfdlm_jax.cli.reading import ReadingOptions, paths_in
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
 
@@ -61,14 +62,8 @@ def compare(
 ) -> None:
     """Compare numbers of factors, or stored fits, by DIC, leave-one-out and marginal likelihood."""
     import mfdlm_jax as mf
-    from mfdlm_jax.data import write_csv
-    from mfdlm_jax.files import check_writable
 
-    if out is not None:
-        check_writable(out)
-        inputs = (*files, *(name.partition("=")[2] for name in files), model.model, model.covariates)
-        if out.exists() and any(name and Path(name).exists() and out.samefile(name) for name in inputs):
-            raise InputError(f"--out {out} is one of the input files. Choose another name.")
+    check_targets([out], [*paths_in(files), model.model, model.covariates])
     wanted, stored = re.findall(r"\w+", criteria.replace("-", "_")), [name.endswith(".nc") for name in files]
     if not any(stored):
         numbers = None if model.factors is None else _numbers(model.factors)
@@ -91,4 +86,4 @@ def compare(
     for note in table.attrs["notes"]:
         print(f"Note: {note}")
     if out is not None:
-        write_csv(table, out)
+        write_table(table, out)

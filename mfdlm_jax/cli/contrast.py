@@ -11,6 +11,7 @@ import typer
 
 from mfdlm_jax.cli.modelling import ModelFile, ModelOptions
 from mfdlm_jax.cli.options import option, with_groups
+from mfdlm_jax.cli.outputs import INTERRUPTED, check_targets, write_table
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
@@ -28,7 +29,6 @@ _PAPER_FACTORS = 10
 _MOST_COUPLED = 21
 _MOST_ROWS = 12
 _R_HAT = 1.05
-_INTERRUPTED = 130
 
 
 @dataclass
@@ -163,7 +163,7 @@ class FittingOptions:
             )
         if not result.complete:
             print("\nInterrupted. Nothing was written.", file=sys.stderr)
-            raise typer.Exit(_INTERRUPTED)
+            raise typer.Exit(INTERRUPTED)
         return result
 
 
@@ -186,16 +186,12 @@ def contrast(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Find the times and frequencies at which power and coherence differ between two conditions or groups."""
-    from mfdlm_jax.files import check_writable
-
-    check_writable(out)
+    check_targets([out], [])  # A folder has no suffix to change.
     figure = figure or out.with_suffix(".png")
-    _check_targets([file, fitting.model], [out, figure, save])
+    check_targets([out, figure, save], [file, fitting.model])
     _check_format(figure)
 
     from mfdlm_jax.analysis.bands import check_probability
-    from mfdlm_jax.data import write_csv
-    from mfdlm_jax.files import replacing
     from mfdlm_jax.result import load
 
     check_probability(comparison.probability)
@@ -213,8 +209,7 @@ def contrast(
     if save is not None:
         fit.save(save)
     result = fit.contrast(wanted, comparison.probability, seed)
-    with replacing(out) as temporary:
-        write_csv(result.to_dataframe(["outcome", "time", "tau"]), temporary)
+    write_table(result.to_dataframe(["outcome", "time", "tau"]), out)
     _draw(result, figure)
     print(_report(result), f"\nWrote {out} and {figure}", sep="\n")
     if result.attrs["r_hat"] > _R_HAT:
@@ -222,17 +217,6 @@ def contrast(
             f"The contrast has not converged (R-hat {result.attrs['r_hat']:.2f}). Raise --warmup and --draws."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
-
-
-def _check_targets(inputs: list[Path | None], targets: list[Path | None]) -> None:
-    from mfdlm_jax.files import check_writable
-
-    taken = [path.resolve() for path in inputs if path is not None]
-    for target in filter(None, targets):
-        check_writable(target)
-        if target.resolve() in taken:
-            raise InputError(f"{target} is an input or another output. Give each file its own name.")
-        taken.append(target.resolve())
 
 
 def _check_format(figure: Path) -> None:

@@ -1,6 +1,5 @@
 """`mfdlm fit`."""
 
-import os
 import signal
 import sys
 import warnings
@@ -11,10 +10,10 @@ import typer
 
 from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
 from mfdlm_jax.cli.options import option, with_groups
-from mfdlm_jax.cli.reading import Files, ReadingOptions
+from mfdlm_jax.cli.outputs import INTERRUPTED, check_targets
+from mfdlm_jax.cli.reading import Files, ReadingOptions, paths_in
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
-_INTERRUPTED = 130
 _HEADLINE_VARIABLES = ("gamma", "decay", "noise_sd", "smoothing")
 
 
@@ -34,14 +33,7 @@ def fit(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit a model to curves, store the fit and print a summary."""
-    from mfdlm_jax.files import check_writable
-
-    check_writable(out)
-    if out.exists() and any(
-        os.path.exists(name) and out.samefile(name)
-        for name in (*files, model.model or "", model.covariates or "")
-    ):
-        raise InputError(f"--out {out} is one of the input files. Choose another name.")
+    check_targets([out], [*paths_in(files), model.model, model.covariates])
     data, checkpoint = reading.load(files), out.with_name(out.name + ".checkpoint")
     source = next((path for path in (checkpoint, out) if path.exists()), None) if resume else None
     if checkpoint.exists() and not resume:
@@ -76,7 +68,7 @@ def fit(
             f"\nInterrupted. The run so far is in {checkpoint}: repeat the command with --resume.",
             file=sys.stderr,
         )
-        raise typer.Exit(_INTERRUPTED)
+        raise typer.Exit(INTERRUPTED)
     checkpoint.unlink(missing_ok=True)
     formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
     table = result.summary([name for name in _HEADLINE_VARIABLES if name in result])

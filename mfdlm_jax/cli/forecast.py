@@ -1,6 +1,5 @@
 """`mfdlm forecast`."""
 
-import io
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +8,8 @@ import typer
 
 from mfdlm_jax.cli.modelling import read_model
 from mfdlm_jax.cli.options import with_groups
-from mfdlm_jax.cli.reading import ReadingOptions, _sources
+from mfdlm_jax.cli.outputs import Out, check_targets, write_table
+from mfdlm_jax.cli.reading import ReadingOptions, paths_in
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,37 +17,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from mfdlm_jax.result import Fit
-
-Out = Annotated[
-    Path | None, typer.Option("--out", metavar="FILE", help="Where the table is written, as CSV.")
-]
-
-
-def check_out(out: Path | None, files: list[str], others: list[Path | None]) -> None:
-    """Refuse a target that cannot be written, or that is one of the data `files` or the `others`."""
-    from mfdlm_jax.files import check_writable
-
-    if out is None:
-        return
-    check_writable(out)
-    inputs = [path for path in others if path is not None]
-    for source in _sources(files):
-        inputs += map(Path, next(iter(source.values())) if isinstance(source, dict) else [source])
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise InputError(f"--out {out} is one of the input files. Choose another name.")
-
-
-def write_table(table: "pd.DataFrame", out: Path | None) -> None:
-    from mfdlm_jax.data import write_csv
-    from mfdlm_jax.files import replacing
-
-    if out is None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
-        write_csv(table, sys.stdout)
-        return
-    with replacing(out) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
-        write_csv(table, file)
 
 
 @with_groups
@@ -88,7 +57,7 @@ def forecast(
     seed: Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same table.")] = 0,
 ) -> None:
     """Forecast from a stored fit: the mean, sd and 95% interval of each future cell, to --out or standard output."""
-    check_out(out, [*(new or ()), *(given or ())], [path, covariates, model])
+    check_targets([out], [path, covariates, model, *paths_in([*(new or ()), *(given or ())])])
     if reading.diff or (reading != ReadingOptions() and not (new or given)):
         raise InputError(
             "The reading options describe the files of --new and --given, which need no --diff. "

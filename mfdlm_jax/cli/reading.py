@@ -9,11 +9,13 @@ import io
 import os
 import sys
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mfdlm_jax.cli.options import option, with_groups
+from mfdlm_jax.cli.outputs import write_table
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -102,15 +104,20 @@ def inspect(
     ] = False,
 ) -> None:
     """Show what was understood of data files."""
-    from mfdlm_jax.data import describe, write_csv
+    from mfdlm_jax.data import describe
 
     curves = reading.load(files)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # names may be outside the locale's characters
-        sys.stdout.reconfigure(encoding="utf-8" if as_csv else None, errors="backslashreplace")
     if as_csv:
-        write_csv(curves.to_frame(), sys.stdout)
-    else:
-        print(describe(curves))
+        write_table(curves.to_frame(), None)
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names may be outside the locale's characters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    print(describe(curves))
+
+
+def paths_in(arguments: list[str]) -> list[Path]:
+    """The files that FILE... names."""
+    return [Path(path) for argument in arguments for path in _expand(_split(argument)[1])]
 
 
 def _sources(arguments: list[str]) -> list[Any]:

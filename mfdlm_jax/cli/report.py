@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from mfdlm_jax.cli.modelling import ModelFile, read_model
-from mfdlm_jax.errors import InputError
+from mfdlm_jax.cli.outputs import check_targets
 
 
 def report(
@@ -18,12 +18,8 @@ def report(
     model: ModelFile = None,
 ) -> None:
     """Write a fit's verdict, figures and tables as one self-contained HTML page."""
-    from mfdlm_jax.files import check_writable
-
     out = out or fit.parent / f"{fit.stem}.html"
-    check_writable(out)
-    if out.exists() and any(path and path.exists() and out.samefile(path) for path in (fit, model)):
-        raise InputError(f"--out {out} is one of the input files. Choose another name.")
+    check_targets([out], [fit, model])
 
     from mfdlm_jax.result import load
 

@@ -9,17 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfdlm_jax.data import storage
-from mfdlm_jax.data.align import align, common_unit, overlay, spread
+from mfdlm_jax.data import appending, checks, export, storage
+from mfdlm_jax.data.align import align, common_unit
 from mfdlm_jax.data.arrays import outcomes_from_arrays
 from mfdlm_jax.data.calendar import Calendar, infer_calendar, show_time
 from mfdlm_jax.data.frames import outcomes_from_pandas, outcomes_from_xarray
 from mfdlm_jax.data.outcome import RESAMPLED, Outcome
 from mfdlm_jax.data.times import between, nothing_between
 from mfdlm_jax.errors import InputError
-
-MIN_TIMES = 2
-MIN_POINTS = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,36 +147,7 @@ class Curves:
 
     def check_usable(self) -> None:
         """Raise `InputError` if no model can be fitted to these curves."""
-        if len(self.time) < MIN_TIMES:
-            raise InputError(f"The data have {len(self.time)} time step; a fit needs at least {MIN_TIMES}.")
-        points = set()
-        for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
-            seen = ~np.isnan(values)
-            if not seen.any():
-                cause = (
-                    "every cell is missing" if self.levels is None else "no point is observed twice in a row"
-                )
-                raise InputError(f"Outcome {name!r} is empty: {cause}. Leave it out.")
-            if np.nanmin(values) == np.nanmax(values):
-                raise InputError(f"Outcome {name!r} is constant at {np.nanmin(values):g}. Leave it out.")
-            if seen.any(axis=2).sum() < MIN_TIMES:
-                raise InputError(
-                    f"Outcome {name!r} is observed at one time; a fit needs at least {MIN_TIMES}."
-                )
-            if np.array_equal(
-                np.fmin.reduce(values, (0, 1)), np.fmax.reduce(values, (0, 1)), equal_nan=True
-            ) and (seen.sum(axis=(0, 1)).max() > 1):
-                raise InputError(
-                    f"Outcome {name!r} is constant: it is the same curve at every time. Leave it out."
-                )
-            points.update(tau[seen.any(axis=(0, 1))])
-        if len(points) < MIN_POINTS:
-            raise InputError(
-                f"The curves have one distinct point, tau = {points.pop():g}; a fit needs at least "
-                f"{MIN_POINTS}. "
-                "Join files of one point each into an outcome with {name: [file, ...]} (NAME=FILE "
-                "NAME=FILE ...)."
-            )
+        checks.check_usable(self)
 
     def diff(self) -> "Curves":
         """The changes from step to step, missing where either end is. `levels` keeps these curves."""
@@ -230,54 +198,15 @@ class Curves:
 
     def append(self, new: "Curves") -> "Curves":
         """These curves followed by later ones of the same outcomes and series. Skipped steps are missing."""
-        if (self.levels is None) != (new.levels is None):
-            raise InputError(
-                "Changes and levels cannot be appended to each other. To add new levels to changes, use "
-                "changes.levels.append(new).diff()."
-            )
-        if isinstance(self.time, pd.DatetimeIndex) != isinstance(new.time, pd.DatetimeIndex):
-            raise InputError("Curves with dates and curves with numbers for times cannot be appended.")
-        if new.time[0] <= self.time[-1]:
-            raise InputError(
-                f"The new curves start at {show_time(new.time[0])}, which is not after "
-                f"{show_time(self.time[-1])}. Keep the later ones with select(start=...)."
-            )
-        if self.levels is not None and new.levels is not None:
-            later = (
-                new.levels.select(start=new.time[0]) if new.levels.time[0] == self.time[-1] else new.levels
-            )
-            return self.levels.append(later).diff()
-        return self._followed_by(new)
+        return appending.append(self, new)
 
     def to_frame(self) -> pd.DataFrame:
         """The observed cells, in the columns [series,] outcome, time, tau and value."""
-        frames = []
-        for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
-            layer, step, point = np.nonzero(~np.isnan(values))
-            columns = {} if self.series is None else {"series": self.series[layer]}
-            columns |= {"outcome": name, "time": self.time[step], "tau": tau[point]}
-            frames.append(pd.DataFrame({**columns, "value": values[layer, step, point]}))
-        return pd.concat(frames, ignore_index=True)
+        return export.to_frame(self)
 
     def to_xarray(self) -> xr.DataArray:
         """An array ([series,] time, outcome, tau) on the points of all outcomes."""
-        grid = self.grid
-        values = np.stack(
-            [spread(part, self.time, self.series, grid).values for part in self._parts()], axis=2
-        )
-        coords: dict[str, Any] = {
-            "time": self.time.to_numpy(),
-            "outcome": list(self.outcomes),
-            "tau": ("tau", grid, {"units": self.tau_unit} if self.tau_unit else {}),
-        }
-        array = xr.DataArray(
-            values, coords, ("series", "time", "outcome", "tau"), attrs=_json_copy(self.attrs)
-        )
-        if self.series is None:
-            return array.isel(series=0)
-        info = {} if self.series_info is None else self.series_info
-        labels = {name: ("series", np.asarray(info[name])) for name in info if name not in array.dims}
-        return array.assign_coords({"series": np.asarray(self.series), **labels})
+        return export.to_xarray(self)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything in these curves, in a form that NetCDF stores without loss."""
@@ -314,27 +243,6 @@ class Curves:
         parts, calendar = align(parts, calendar)
         tau, values = tuple(part.tau for part in parts), tuple(part.values for part in parts)
         return replace(self, tau=tau, values=values, time=parts[0].time, _calendar=calendar)
-
-    def _followed_by(self, new: "Curves") -> "Curves":
-        if set(new.outcomes) != set(self.outcomes):
-            raise InputError(f"The new curves have the outcomes {new.outcomes}; expected {self.outcomes}.")
-        if set([] if new.series is None else new.series) != set([] if self.series is None else self.series):
-            raise InputError("The new curves must have the same series as these.")
-        later = {part.name: part for part in new._parts()}
-        if self._steps.has_dates and len(new.time) == 1:
-            later = {name: replace(part, time=new.time.normalize()) for name, part in later.items()}
-        parts = [overlay(part.name, [part, later[part.name]]) for part in self._parts()]
-        time = parts[0].time
-        calendar = self._steps if len(self.time) > 1 else infer_calendar(time)
-        if calendar.kind == "day" and len(self.time) <= 5:  # too short to have shown its weekends
-            calendar = infer_calendar(time)
-        alike = len(new.time) < 3 or calendar.same_frequency(new._steps)
-        if not alike or not calendar.holds(time) or (calendar.has_dates and not time.is_normalized):
-            raise InputError(
-                f"The new times, from {show_time(new.time[0])}, do not continue the calendar "
-                f"({calendar}), whose next step is {show_time(self.future_times(1)[0])}. Resample them first."
-            )
-        return self._rebuilt(parts, calendar)
 
     def _take(self, steps: slice, outcomes: np.ndarray | None, series: np.ndarray | None) -> "Curves":
         kept = range(len(self.outcomes)) if outcomes is None else outcomes

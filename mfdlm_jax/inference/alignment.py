@@ -14,7 +14,9 @@ _PASSES = 10
 _BLOCK = 128
 
 
-def _match(curves: np.ndarray, reference: np.ndarray, symmetry: Symmetry) -> tuple[np.ndarray, np.ndarray]:
+def match_curves(
+    curves: np.ndarray, reference: np.ndarray, symmetry: Symmetry
+) -> tuple[np.ndarray, np.ndarray]:
     """For curves (draw, basis, factor), the order and signs that bring each draw closest to `reference`."""
     classes, flips = np.array(symmetry.classes), np.array(symmetry.flips)
     products = reference.T @ curves
@@ -32,7 +34,7 @@ def _labels(
     """Match the draws of one set of curves to their own mean, and order that by smoothness."""
     reference, previous = curves[len(curves) // 2], None
     for _ in range(_PASSES):
-        order, signs = _match(curves, reference, symmetry)
+        order, signs = match_curves(curves, reference, symmetry)
         reference = (np.take_along_axis(curves, order[:, None], axis=2) * signs[:, None]).mean(0)
         if previous is not None and (previous == order * 2 + signs).all():
             break

@@ -150,8 +150,7 @@ def cells(axes: np.ndarray, values: Any, rows: str) -> Iterator[tuple[Axes, Any]
 def check_fit(fit: Any) -> None:
     if not isinstance(fit, Posterior):
         raise InputError(f"This plot needs a fit, from mf.fit or mf.load, not {type(fit).__name__}.")
-    if not fit.posterior.sizes["draw"]:
-        raise InputError("The fit was interrupted before its first draw. Resume it first.")
+    fit._require_draws()
 
 
 def draws_of(fit: Posterior, name: str, needs: str = "") -> xr.DataArray:

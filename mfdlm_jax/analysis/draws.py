@@ -1,6 +1,7 @@
 """Running a JAX function on each draw, with one compiled program for any number of draws."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Frame, Params
 from mfdlm_jax.kernels.generator import SPLITMIX
-from mfdlm_jax.model import MFDLM
+from mfdlm_jax.model import MFDLM, Problem
+from mfdlm_jax.posterior import Posterior
 from mfdlm_jax.programs import cached, compile_program, signature
 from mfdlm_jax.specification import fingerprint
 
@@ -26,6 +28,28 @@ def generator_of(seed: int, stream: int = 0) -> np.random.Generator:
     """The source of every key of one analysis."""
     checks.whole(seed, "seed (--seed)", 0, 2**63 - 1)
     return np.random.default_rng([stream, int(seed)])
+
+
+def _program(
+    function: Callable[..., Any], model: MFDLM, wrapped: Callable[..., Any], arguments: tuple
+) -> Any:
+    """`wrapped`, compiled once for this function, this model and arguments of these shapes."""
+    identity = (function, fingerprint(model), signature(arguments))
+    return cached(identity, lambda: (model, compile_program(wrapped, *arguments)))[1]
+
+
+def per_draw(function: Callable[[MFDLM, Any, Problem], Any], fit: Posterior, draws: Any) -> Any:
+    """`function(model, draw, problem)` for each draw along the first axis of a tree of arrays, stacked."""
+    leaves, structure = jax.tree.flatten(draws)
+    with jax.enable_x64(True):
+        first = jax.tree.unflatten(structure, [leaf[0] for leaf in leaves])
+        problem = jax.device_put(fit._bound.problem)
+        program = _program(function, fit.model, partial(function, fit.model), (first, problem))
+        results = [
+            jax.tree.map(np.asarray, program(jax.tree.unflatten(structure, draw), problem))
+            for draw in zip(*leaves, strict=True)
+        ]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
 def chunks(
@@ -50,8 +74,7 @@ def chunks(
         rows = np.minimum(np.arange(start, start + step), count - 1)
         arguments = seeds[rows], {name: value[rows] for name, value in states.items()}, shared
         with jax.enable_x64(True):
-            identity = (function, fingerprint(model), signature(arguments))
-            program = cached(identity, lambda: (model, compile_program(mapped, *arguments)))[1]
+            program = _program(function, model, mapped, arguments)
             return jax.tree.map(lambda value: np.asarray(value)[: count - start], program(*arguments))
 
     for start in range(0, count, step):
