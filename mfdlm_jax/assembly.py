@@ -21,7 +21,9 @@ from mfdlm_jax.result import Fit
 
 def collect(job: Job, bound: Bound, track: Mapping[str, Any] | None = None) -> Fit:
     """The draws so far, aligned and labelled. `bound` is the job's data without any padding."""
-    draws, layout, values = job.draws, job.setup.layout, job.draws.so_far()
+    draws = job.draws
+    layout = job.setup.layout
+    values = job.draws.so_far()
     strides = {name: slot.stride for name, slot in job.slots.items()}
     align(values, strides, layout, job.setup.symmetry, bound.basis(labelling.stored_grid(bound)))
     chains, groups = np.arange(draws.chains), {}
@@ -135,4 +137,5 @@ def restore(job: Job, earlier: Fit) -> None:
         for chain in range(draws.chains):
             for target, arrays in ((draws.stats, stats), (draws.tracked, tracked)):
                 draws.put(target, chain, {name: array.to_numpy()[chain] for name, array in arrays.items()})
-    draws.count, job.sampling_time = count, float(earlier.posterior.attrs["sampling_time"])
+    draws.count = count
+    job.sampling_time = float(earlier.posterior.attrs["sampling_time"])

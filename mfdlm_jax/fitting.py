@@ -121,7 +121,8 @@ def run_fit(
     if checkpoints is not None:
         check_writable(checkpoints.path)
     with jax.enable_x64(True):
-        bound, earlier = bind(model, data, progress), None if source is None else load(source)
+        bound = bind(model, data, progress)
+        earlier = None if source is None else load(source)
         if earlier is not None:
             assembly.check_same_run(earlier, bound, settings, str(source))
         return _sample(bound, settings, track, progress, earlier, checkpoints)
@@ -170,7 +171,8 @@ def _sample(
                 stride=max(stride, int(earlier.groups["paths"].attrs["stride"]))
             )
     storage_plan.check_memory(slots, bound, settings)
-    tracking, began = Tracking(track, bound, settings.seed) if track else None, time.perf_counter()
+    tracking = Tracking(track, bound, settings.seed) if track else None
+    began = time.perf_counter()
     if progress and sys.stderr.isatty():
         print("Compiling...", end="\r", file=sys.stderr, flush=True)
     job = run.Job(setup.prepare(bound, settings), settings, slots, tracking)

@@ -28,7 +28,8 @@ def _kept_dims(site: Site, bound: Bound) -> list[str | None]:
 def coordinates(bound: Bound) -> dict[str, Any]:
     """The labels of every axis that has any."""
     data, regression = bound.data, bound.model.regression
-    factors, outcomes = np.arange(1, bound.problem.frame.n_factors + 1), list(data.outcomes)
+    factors = np.arange(1, bound.problem.frame.n_factors + 1)
+    outcomes = list(data.outcomes)
     covariates = [] if regression is None else regression.names
     terms = [f"{covariate}: {outcome}" for covariate in covariates for outcome in outcomes]
     paired = {

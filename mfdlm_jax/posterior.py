@@ -94,10 +94,8 @@ class Posterior:
         Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
         """
         self._require_draws()
-        chains, draws = (
-            self.posterior["chain"].to_numpy(),
-            self.groups.get("paths", self.posterior)["draw"].to_numpy(),
-        )
+        chains = self.posterior["chain"].to_numpy()
+        draws = self.groups.get("paths", self.posterior)["draw"].to_numpy()
         draws = draws if most is None else representative(draws, max(most // len(chains), 1))
         values = {
             name: labelling.to_array(self[name].sel(draw=draws), site, 2)

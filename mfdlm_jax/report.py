@@ -37,7 +37,8 @@ def _figure(plot: Callable[..., Any], caption: str, *arguments: Any, **options: 
     sheet, image = Sheet(layout="constrained"), io.BytesIO()
     plot(*arguments, ax=sheet, **options)
     sheet.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
-    source, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
+    source = base64.b64encode(image.getvalue()).decode()
+    text = escape(caption)
     return f'<figure><img alt="{text}" src="data:image/png;base64,{source}"><figcaption>{text}</figcaption></figure>'
 
 
@@ -70,7 +71,8 @@ def _parameters(fit: Fit) -> str:
 
 
 def _sections(fit: Fit) -> Iterator[tuple[str, list[Part]]]:
-    outcomes, bands = list(fit.data.outcomes[:_MOST_OUTCOMES]), "posterior means and 95% HPD intervals."
+    outcomes = list(fit.data.outcomes[:_MOST_OUTCOMES])
+    bands = "posterior means and 95% HPD intervals."
 
     def figure(plot: Callable[..., Any], caption: str, *arguments: Any, **options: Any) -> Part:
         return partial(_figure, plot, caption, fit, *arguments, **{"outcome": outcomes} | options)
@@ -119,7 +121,8 @@ def _attempt(parts: list[Part]) -> str:
 
 
 def page(fit: Fit) -> str:
-    data, sections = fit.data, dict(_sections(fit)) if fit.posterior.sizes["draw"] else {}
+    data = fit.data
+    sections = dict(_sections(fit)) if fit.posterior.sizes["draw"] else {}
     title = escape(f"MFDLM fit of {', '.join(data.outcomes[:_MOST_OUTCOMES])}")
     notes = [fit._headline, f"The times run from {show_time(data.time[0])} to {show_time(data.time[-1])}."]
     if not fit.complete:

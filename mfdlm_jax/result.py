@@ -30,10 +30,8 @@ def load(path: FilePath, model: MFDLM | None = None) -> Fit:
     try:
         texts = groups.pop("mfdlm")
         description, settings = (storage.text_from_dataset(texts, name) for name in ("model", "settings"))
-        data, basis = (
-            Curves.from_dataset(groups.pop("curves")),
-            storage.basis_from_dataset(groups.pop("basis")),
-        )
+        data = Curves.from_dataset(groups.pop("curves"))
+        basis = storage.basis_from_dataset(groups.pop("basis"))
         fit = Fit(groups, data, Settings(**settings), basis, description)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Copy it again, or repeat the fit.") from None

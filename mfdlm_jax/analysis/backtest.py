@@ -97,7 +97,9 @@ def backtest(
     checks.instance(model, "The first argument", MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")
     if not isinstance(data, Curves):
         raise InputError(f"The data must be mf.Curves, not {type(data).__name__}. Use mf.read_curves.")
-    steps, names, differenced = _horizons(horizons), _baselines(baselines, data), accumulates(data, None)
+    steps = _horizons(horizons)
+    names = _baselines(baselines, data)
+    differenced = accumulates(data, None)
     checks.whole(refit_every, "refit_every (--refit-every)", 1)
     checks.whole(forecast_draws, "forecast_draws (--forecast-draws)", 2)
     ends, length = _plan(len(data.time), steps[-1], origins, every, window)
@@ -112,12 +114,14 @@ def backtest(
         random = generator_of(options.get("seed", 0), end)
         if place % refit_every == 0:
             fit = next(fits)
-            table, recent = fit.diagnostics(), Recent.of(fit, forecast_draws).resampled(forecast_draws)
+            table = fit.diagnostics()
+            recent = Recent.of(fit, forecast_draws).resampled(forecast_draws)
             refits[data.time[end - 1]] = fit.converged, table["r_hat"].max(), table["ess_bulk"].min()
         else:
             recent = recent.continued(_steps(data, end - every - len(recent.bound.data.time), end), random)
             recent = refreshed(recent, random, sweeps=min(_SWEEPS_PER_STEP * every, _MOST_SWEEPS)).trimmed()
-        past, future = _steps(data, end - length, end), _steps(data, end, end + steps[-1])
+        past = _steps(data, end - length, end)
+        future = _steps(data, end, end + steps[-1])
         rows += _score(recent, past, future, steps, names, differenced, random)
     if not rows:
         raise InputError("Nothing is observed at the times forecast. Choose more origins, or other horizons.")
@@ -150,7 +154,8 @@ def _plan(n_times: int, horizon: int, origins: int, every: int, window: int | No
     """How many steps are known at each origin, and the length of a window."""
     checks.whole(origins, "origins (--origins)", 1)
     checks.whole(every, "every (--every)", 1)
-    first, least = n_times - horizon - every * (origins - 1), horizon + _SHORTEST
+    first = n_times - horizon - every * (origins - 1)
+    least = horizon + _SHORTEST
     if window is not None:
         checks.whole(window, "window (--window)", least)
     if first < (window or least):
@@ -191,9 +196,11 @@ def _score(
     random: np.random.Generator,
 ) -> Iterator[tuple]:
     """Rows of scores. Only points that the window has seen are forecast."""
-    origin, n_factors = past.time[-1], recent.bound.problem.frame.n_factors
+    origin = past.time[-1]
+    n_factors = recent.bound.problem.frame.n_factors
     if past.levels is not None and future.levels is not None:
-        past, future = past.levels, _steps(replace(future.levels, levels=None), 1, len(future.time) + 1)
+        past = past.levels
+        future = _steps(replace(future.levels, levels=None), 1, len(future.time) + 1)
     known = [~np.isnan(values).all((0, 1)) for values in past.values]
     points = np.unique(np.concatenate([tau[seen] for tau, seen in zip(past.tau, known, strict=True)]))
     if not len(points):

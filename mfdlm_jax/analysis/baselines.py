@@ -50,10 +50,8 @@ def _regress(scores: np.ndarray, targets: np.ndarray, orders: range) -> np.ndarr
     n_times, first = scores.shape[1], orders[-1] - 1
     lags = [scores[:, np.maximum(np.arange(n_times) - lag, 0)] for lag in range(orders[-1])]
     design = np.stack([np.ones_like(scores), *lags], axis=2)
-    rows, target = (
-        design[:, first : targets.shape[1]].reshape(-1, design.shape[2]),
-        targets[:, first:].ravel(),
-    )
+    rows = design[:, first : targets.shape[1]].reshape(-1, design.shape[2])
+    target = targets[:, first:].ravel()
 
     def fitted(order: int) -> tuple[float, np.ndarray]:
         coefficients = np.linalg.lstsq(rows[:, : order + 1], target)[0]
@@ -98,7 +96,8 @@ def nelson_siegel(window: Window, horizon: int) -> np.ndarray:
         slope = exprel(-decay * window.tau)
         return np.column_stack([np.ones_like(slope), slope, slope - np.exp(-decay * window.tau)])
 
-    rows, longest = window.filled.reshape(-1, len(window.tau)), window.tau[-1] or 1.0
+    rows = window.filled.reshape(-1, len(window.tau))
+    longest = window.tau[-1] or 1.0
     candidates = map(curves, 1.7933 / longest * np.geomspace(1, 150, _DECAYS))
     loadings = max(candidates, key=lambda loadings: ((rows @ np.linalg.qr(loadings)[0]) ** 2).sum())
     factors = window.filled @ np.linalg.pinv(loadings).T

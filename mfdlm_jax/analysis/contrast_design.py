@@ -92,7 +92,8 @@ def _matching(labels: pd.Series, wanted: Any) -> np.ndarray:
 
 def _sides(data: Curves, contrast: "Contrast", where: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     labels = column(data, contrast.by)
-    first, second = _matching(labels, contrast.first), _matching(labels, contrast.second)
+    first = _matching(labels, contrast.first)
+    second = _matching(labels, contrast.second)
     if (first & second).any():
         raise InputError(
             f"{contrast.first!r} and {contrast.second!r} share trials. Compare different labels."
@@ -137,9 +138,13 @@ def design(data: Curves, contrast: "Contrast", outcomes: np.ndarray) -> Design:
         if lacking := names[~has.all(1)].tolist():
             message = f"The contrast leaves out subjects that lack one of its two labels: {lacking}."
             warnings.warn(message, DataWarning, stacklevel=2)
-        group, counted, n_groups = np.zeros(len(names), int), filled[::2] & filled[1::2], 1
+        group = np.zeros(len(names), int)
+        counted = filled[::2] & filled[1::2]
+        n_groups = 1
     else:
-        group, counted, n_groups = has[:, 1].astype(int), filled[::2] | filled[1::2], 2
+        group = has[:, 1].astype(int)
+        counted = filled[::2] | filled[1::2]
+        n_groups = 2
     sizes = np.stack([counted[group == at].sum(0) for at in range(n_groups)])
     counted &= sizes.all(0)
     share = sizes.all(0) / np.maximum(sizes, 1)
@@ -151,7 +156,8 @@ def design(data: Curves, contrast: "Contrast", outcomes: np.ndarray) -> Design:
 
 def settle_variation(design: Design, variation: str) -> str:
     """The variation to include, if the data can measure it."""
-    subjects, trials = design.subjects.freedom.max(), design.trials.freedom.max()
+    subjects = design.subjects.freedom.max()
+    trials = design.trials.freedom.max()
     if not design.defined("none").any():
         raise InputError(
             "The two sides of the contrast never have data in the same bin. Choose other trials."

@@ -45,7 +45,8 @@ def sampling_errors(key: PRNGKeyArray, values: Surfaces, average: Average, repea
     hypothesis holds. That gives t statistics with the dependence of the data, each with a denominator of its own,
     which a bootstrap of few units lacks. The direction uses up one degree of freedom.
     """
-    present, weight = jnp.asarray(average.present, float)[..., None], average.weight[..., None]
+    present = jnp.asarray(average.present, float)[..., None]
+    weight = average.weight[..., None]
     count = _by_stratum(present, average)
     spare, size = jnp.maximum(count - 1, 0), jnp.maximum(count, 1)
     scale = weight / jnp.sqrt(size * jnp.maximum(spare, 1))
@@ -81,7 +82,8 @@ def contrast_draws(
     repeats: int,
 ) -> Array:
     """(1 + repeats, time, outcome, point): the paper's contrast at one posterior draw, then with sampling errors."""
-    curves, used = basis @ coefficients, factors[design.rows].astype(float)
+    curves = basis @ coefficients
+    used = factors[design.rows].astype(float)
     fitted = [used[:, :, at] @ curves[at % len(curves)].T for at in form.outcomes]
     trials = jnp.stack(
         [erfc(-x / 2**0.5) / 2 if probit else x for x, probit in zip(fitted, form.probit, strict=True)],

@@ -58,18 +58,19 @@ class Contrasts(Posterior):
 
     def _contrast_from_draws(self, contrast: Contrast, seed: int) -> xr.DataArray:
         self._require_draws()
-        plan, factors, grid = (
-            make_plan(contrast, self.data),
-            self["factors"],
-            self.posterior["tau"].to_numpy(),
-        )
+        plan = make_plan(contrast, self.data)
+        factors = self["factors"]
+        grid = self.posterior["tau"].to_numpy()
         n_chains, n_draws = factors.shape[:2]
         kept = representative(np.arange(n_draws), max(_DRAWS // n_chains, 1))
         coefficients = self["loading_coefficients"].sel(draw=factors["draw"]).to_numpy()
         coefficients = coefficients.reshape(n_chains, n_draws, -1, *coefficients.shape[-2:])
-        paths, basis, repeats = factors.to_numpy(), self._basis(grid), -(-_DRAWS // (n_chains * len(kept)))
+        paths = factors.to_numpy()
+        basis = self._basis(grid)
+        repeats = -(-_DRAWS // (n_chains * len(kept)))
         with jax.enable_x64(True):
-            keys, results = jax.random.split(random_key(seed), n_chains * len(kept)), []
+            keys = jax.random.split(random_key(seed), n_chains * len(kept))
+            results = []
             for key, (chain, at) in zip(keys, np.ndindex(n_chains, len(kept)), strict=True):
                 draw = chain, kept[at]
                 values = {"loading_coefficients": coefficients[draw], "factors": paths[draw]}
@@ -98,7 +99,8 @@ def summarise(draws: xr.DataArray, probability: float) -> xr.Dataset:
         {dim: draws[dim].to_numpy() for dim in _CELLS},
         ("draw", *_CELLS),
     )
-    result, joint = band(sample, probability), band(sample, probability, simultaneous=_CELLS)
+    result = band(sample, probability)
+    joint = band(sample, probability, simultaneous=_CELLS)
     result = result.assign(simultaneous_lower=joint["lower"], simultaneous_upper=joint["upper"])
     cells = values[:, :, -1].reshape(*values.shape[:2], -1)
     rhat, ess = rhat_and_ess(cells[..., representative(np.arange(cells.shape[2]), _CELLS_WATCHED)])

@@ -41,7 +41,8 @@ def _mean_curves(fit: Posterior) -> np.ndarray:
 
 
 def _deviance(model: MFDLM, point: tuple[Params, Array], problem: Problem) -> Array:
-    noise, basis = model.noise.replay(point[0], problem.frame), jnp.eye(problem.frame.n_basis)[None]
+    noise = model.noise.replay(point[0], problem.frame)
+    basis = jnp.eye(problem.frame.n_basis)[None]
     return -2 * model.noise.log_likelihood(noise, problem.observations, basis, point[1]).sum()
 
 
@@ -87,7 +88,8 @@ def loo(fit: Posterior, draws: int) -> xr.Dataset:
     densities = pointwise.log_likelihood(fit, draws)
     values = densities.to_numpy().reshape(*densities.shape[:2], -1)
     elpd, top = values.mean((0, 1)), values.max((0, 1))
-    shape, varies = np.where(np.isnan(elpd), np.nan, 0.0), np.ptp(values, axis=(0, 1)) > _CONSTANT
+    shape = np.where(np.isnan(elpd), np.nan, 0.0)
+    varies = np.ptp(values, axis=(0, 1)) > _CONSTANT
     if values[..., 0].size < _FEWEST_LOO_DRAWS:
         raise InputError(
             f"Leave-one-out needs at least {_FEWEST_LOO_DRAWS} draws, and has {values[..., 0].size}. "

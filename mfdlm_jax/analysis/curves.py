@@ -58,10 +58,8 @@ def spread_along(errors: np.ndarray, known: np.ndarray, tau: np.ndarray, length:
 
     The noise is Markov along tau, so only the nearest known point on each side counts.
     """
-    points, errors = (
-        np.pad(tau[known], 1, constant_values=(-np.inf, np.inf)),
-        np.pad(errors, [(0, 0), (1, 1)]),
-    )
+    points = np.pad(tau[known], 1, constant_values=(-np.inf, np.inf))
+    errors = np.pad(errors, [(0, 0), (1, 1)])
     after = np.searchsorted(points, tau)
     left, right = (np.exp(-np.abs(points[side] - tau) / length[:, None]) for side in (after - 1, after))
     weighted = left * (1 - right**2) * errors[:, after - 1] + right * (1 - left**2) * errors[:, after]
@@ -138,17 +136,16 @@ def predictive(
     """See `Fit.predictive`."""
     fit._require_draws()
     random, bound = generator_of(seed), fit._bound
-    shape, like = bound.problem.frame.shape[:3], fit["factors"].isel(chain=0, draw=0, factor=0, drop=True)
+    shape = bound.problem.frame.shape[:3]
+    like = fit["factors"].isel(chain=0, draw=0, factor=0, drop=True)
     cells = _selected(fit, like.copy(data=np.arange(like.size).reshape(like.shape)), labels)
     series, time, outcome = np.unravel_index(cells.to_numpy(), shape)
     points = _points(fit, tau, cells["outcome"])
     (times, step), (grid, place) = (np.unique(part, return_inverse=True) for part in (time, points))
     states, chains, kept = fit._states(_count(fit, draws, cells.size * len(points)))
     values = np.empty((len(chains) * len(kept), *cells.shape, len(points)))
-    shared, size = (
-        (bound.problem.frame, times, grid, bound.basis(grid)),
-        shape[0] * len(times) * shape[2] * len(grid),
-    )
+    shared = (bound.problem.frame, times, grid, bound.basis(grid))
+    size = shape[0] * len(times) * shape[2] * len(grid)
     for rows, (noisy, _) in chunks(observe, bound.model, random, states, *shared, size=size):
         values[rows] = noisy[:, series, step.reshape(cells.shape), outcome][..., place]
     return xr.DataArray(
@@ -163,11 +160,14 @@ def fill_missing(fit: Posterior, probability: float, draws: int, seed: int) -> x
     """See `Fit.fill_missing`."""
     check_probability(probability)
     random, bound, data = generator_of(seed), fit._bound, fit.data
-    observed, grid, frame = data.to_xarray(), data.grid, bound.problem.frame
+    observed = data.to_xarray()
+    grid = data.grid
+    frame = bound.problem.frame
     values = observed.to_numpy().reshape(*frame.shape[:3], len(grid))
     missing = np.isnan(values) & np.array([np.isin(grid, tau) for tau in data.tau])
     filled = {"mean": values.copy(), "sd": 0 * np.abs(values), "lower": values.copy(), "upper": values.copy()}
-    size, times = values[:, 0].size, np.flatnonzero(missing.any((0, 2, 3)))
+    size = values[:, 0].size
+    times = np.flatnonzero(missing.any((0, 2, 3)))
     states = fit._states(_count(fit, draws, size))[0]
     count, lengths = len(states["factors"]), noise_lengths(bound, states)
     step = int(np.clip(DEFAULT_VALUES // (count * size), 1, frame.n_times))

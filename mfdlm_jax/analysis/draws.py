@@ -61,7 +61,8 @@ def chunks(
     size: int = 1,
 ) -> Iterator[tuple[slice, Any]]:
     """`function(model, key, params, *shared)` of consecutive draws. `size` counts the values of one result."""
-    count, step = len(states["factors"]), int(np.clip(_CHUNK_VALUES // max(size, 1), 1, _MOST_AT_ONCE))
+    count = len(states["factors"])
+    step = int(np.clip(_CHUNK_VALUES // max(size, 1), 1, _MOST_AT_ONCE))
     seeds = random.integers(2**63, size=count)
 
     def mapped(seeds: Array, states: Params, shared: tuple) -> Any:
@@ -98,10 +99,8 @@ def observe(
         per_time = jnp.ndim(value) >= 2 and jnp.shape(value)[-2] == frame.n_times
         return jnp.take(value, times, axis=-2) if per_time else value
 
-    noise, loadings = (
-        jax.tree.map(at_times, model.noise.replay(params, frame)),
-        model.loadings.replay(params, frame),
-    )
+    noise = jax.tree.map(at_times, model.noise.replay(params, frame))
+    loadings = model.loadings.replay(params, frame)
     loadings = jnp.broadcast_to(loadings, (frame.n_outcomes, *loadings.shape[1:]))
     curves = jnp.einsum("stck,cpk->stcp", params["factors"][:, times], design[None] @ loadings)
     errors = model.noise.errors(key, noise, tau, curves.shape)

@@ -86,7 +86,9 @@ class _Splines:
     """Coordinates for spline curves and their smoothing, on the one copy of signs and order that a fit holds."""
 
     def __init__(self, fit: Posterior, block: SplineLoadings, curves: np.ndarray) -> None:
-        self.block, self.frame, self.references = block, fit._bound.problem.frame, curves.mean(0)
+        self.block = block
+        self.frame = fit._bound.problem.frame
+        self.references = curves.mean(0)
         self.charts = [StiefelChart(reference) for reference in self.references]
         free_smoothing = 0 if block.fixed_smoothing else self.frame.n_factors
         self.size = sum(chart.size + free_smoothing for chart in self.charts)
@@ -98,7 +100,8 @@ class _Splines:
 
     def in_copy(self, draws: dict[str, np.ndarray]) -> np.ndarray:
         """Whether alignment would leave each draw as it is, and its smoothing has the order that the model asks."""
-        classes, inside = np.array(self.symmetry.classes), np.ones(len(draws[_CURVES]), bool)
+        classes = np.array(self.symmetry.classes)
+        inside = np.ones(len(draws[_CURVES]), bool)
         for place, reference in enumerate(self.references):
             order, signs = match_curves(draws[_CURVES][:, place], reference, self.symmetry)
             inside &= ((order == np.arange(len(classes))) & (signs > 0)).all(1)
@@ -134,7 +137,8 @@ class _Splines:
     def log_constants(self, random: np.random.Generator) -> list[Estimate]:
         """The log normalising constant of the prior of each set of curves."""
         with jax.enable_x64(True):
-            smoothness, shape = self.block.smoothness(self.frame), (len(self.charts), self.frame.n_factors)
+            smoothness = self.block.smoothness(self.frame)
+            shape = (len(self.charts), self.frame.n_factors)
             log_smoothing = jax.jit(smoothness.log_smoothing)
             rows: list[Any] = [[lambda x: np.asarray(log_smoothing(x)).ravel()] * shape[1]] * shape[0]
             if self.block.fixed_smoothing:
@@ -192,8 +196,10 @@ def _estimates(fit: Posterior, most: int, random: np.random.Generator) -> list[E
         parts.append(np.zeros((count, splines.size)))
         parts[-1][usable] = splines.coordinates({name: value[usable] for name, value in held.items()})
         terms.append(Estimate(splines.log_copies() - np.log(covered.mean()), 0.0))
-    points, usable = np.hstack(parts).reshape(*leading, -1), usable.reshape(leading)
-    length, needed = usable.sum(1).min(), max(_DRAWS_PER_PARAMETER * points.shape[2], _FEWEST_DRAWS)
+    points = np.hstack(parts).reshape(*leading, -1)
+    usable = usable.reshape(leading)
+    length = usable.sum(1).min()
+    needed = max(_DRAWS_PER_PARAMETER * points.shape[2], _FEWEST_DRAWS)
     if length * len(points) < needed or length < 4:
         raise InputError(
             f"The marginal likelihood of {points.shape[2]} parameters needs at least {needed} draws from chains that "

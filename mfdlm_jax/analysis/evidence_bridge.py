@@ -74,7 +74,8 @@ def log_integral(
     """
     halves, estimates = np.array_split(draws, 2, axis=1), []
     for fitted, used in (halves, halves[::-1]):
-        proposal, own = _Normal(fitted.reshape(-1, draws.shape[2])), used.reshape(-1, draws.shape[2])
+        proposal = _Normal(fitted.reshape(-1, draws.shape[2]))
+        own = used.reshape(-1, draws.shape[2])
         own, proposed = (
             log_density(x) - proposal.log_density(x) for x in (own, proposal.draw(random, len(own)))
         )

@@ -31,16 +31,21 @@ class StiefelChart:
     def coordinates(self, curves: np.ndarray) -> np.ndarray:
         """Of curves (draw, basis, factor) that the chart covers."""
         inside, identity = self.centre.T @ curves, np.eye(self.n_factors)
-        tilt, turn = self.complement.T @ curves @ np.linalg.inv(inside), _polar(inside)
+        tilt = self.complement.T @ curves @ np.linalg.inv(inside)
+        turn = _polar(inside)
         skew = np.linalg.solve(turn + identity, turn - identity)
         return np.arcsinh(np.hstack([skew[:, *self.pairs], tilt.reshape(len(curves), -1)]))
 
     def curves(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curves at coordinates (draw, size), and the log density there of uniformly distributed curves."""
-        (size, count), n_pairs, identity = self.centre.shape, len(self.pairs[0]), np.eye(self.n_factors)
-        entries, skew = np.sinh(coordinates), np.zeros((len(coordinates), count, count))
+        size, count = self.centre.shape
+        n_pairs = len(self.pairs[0])
+        identity = np.eye(self.n_factors)
+        entries = np.sinh(coordinates)
+        skew = np.zeros((len(coordinates), count, count))
         skew[:, *self.pairs] = entries[:, :n_pairs]
-        skew, tilt = skew - skew.mT, entries[:, n_pairs:].reshape(len(coordinates), size - count, count)
+        skew = skew - skew.mT
+        tilt = entries[:, n_pairs:].reshape(len(coordinates), size - count, count)
         curves = _polar(self.centre + self.complement @ tilt) @ np.linalg.solve(
             identity - skew, identity + skew
         )

@@ -16,7 +16,8 @@ LogPrior = Callable[[np.ndarray], np.ndarray]
 
 _RUNS, _PARTICLES, _SCOUTS = 10, 1000, 16
 #: The cells of log smoothing from which it is proposed, and the coarser points at which their worth is computed.
-_EDGES, _COARSE = np.linspace(-40.0, 40.0, 8001), np.linspace(-40.0, 40.0, 81)
+_EDGES = np.linspace(-40.0, 40.0, 8001)
+_COARSE = np.linspace(-40.0, 40.0, 81)
 _LEAST_EFFECTIVE_SHARE = 0.02
 
 
@@ -47,7 +48,8 @@ def _propose_smoothing(
     chances = np.exp(cells - logsumexp(cells, axis=1, keepdims=True)).mean(0)
     # The root widens the proposal, so that it covers the particles that were not looked at.
     chances = (chances / chances.sum() + np.sqrt(chances) / np.sqrt(chances).sum()) / 2
-    cell, width = random.choice(len(chances), len(spectra), p=chances), _EDGES[1] - _EDGES[0]
+    cell = random.choice(len(chances), len(spectra), p=chances)
+    width = _EDGES[1] - _EDGES[0]
     smoothing = np.exp(_EDGES[cell] + width * random.random(len(spectra)))
     return smoothing, log_prior(smoothing) + np.log(smoothing * width / chances[cell])
 

@@ -67,18 +67,17 @@ class Forecaster:
         checks.whole(horizon, "horizon (--horizon)", 1, _LONGEST_HORIZON)
         checks.whole(draws, "draws (--draws)", 1)
         check_probability(probability)
-        data, random, accumulate = (
-            self.data,
-            generator_of(seed),
-            accumulates(self.data, levels),
-        )
+        data = self.data
+        random = generator_of(seed)
+        accumulate = accumulates(self.data, levels)
         points = data.grid if tau is None else as_points(tau)
         n_series, n_past, n_outcomes, n_factors = self._recent.bound.problem.frame.shape
         check_room(
             draws * n_series * n_outcomes * (horizon * len(points) + 2 * (n_past + horizon) * n_factors),
             "Ask for fewer draws (--draws), points (--at) or steps.",
         )
-        times, recent = data.future_times(horizon), self._recent.with_covariates(covariates).resampled(draws)
+        times = data.future_times(horizon)
+        recent = self._recent.with_covariates(covariates).resampled(draws)
         known = None if given is None else read_given(given, data, times)
         curves, factors = simulate(recent, times, points, accumulate, known, random)
         if tau is None:
@@ -143,7 +142,8 @@ def simulate(
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A future for each draw: curves (draw, series, time, outcome, point) at the points `wanted`, and factors."""
-    data, points = recent.bound.data, np.union1d(wanted, [] if given is None else given.tau)
+    data = recent.bound.data
+    points = np.union1d(wanted, [] if given is None else given.tau)
     shape = (len(data.values[0]), len(data.outcomes), len(points))
     anchors = find_anchors(data.levels, points) if accumulate and data.levels is not None else None
     totals = {} if given is None else find_totals(given, points, shape, None if given.changes else anchors)
@@ -152,15 +152,12 @@ def simulate(
     # The changes since a missing last level are simulated too; rounding their number up saves compilations.
     n_past = 0 if anchors is None else min(-(-int(anchors.age.max()) // STALE) * STALE, len(data.time))
     model, _, basis, problem = recent.bound
-    steps, lengths = (
-        np.arange(len(data.time) - n_past, problem.frame.n_times),
-        noise_lengths(recent.bound, recent.states),
-    )
-    curves, places = (
-        np.empty((recent.count, shape[0], len(times), shape[1], len(wanted))),
-        np.searchsorted(points, wanted),
-    )
-    shared, size = (problem.frame, steps, points, basis(points)), len(steps) * int(np.prod(shape))
+    steps = np.arange(len(data.time) - n_past, problem.frame.n_times)
+    lengths = noise_lengths(recent.bound, recent.states)
+    curves = np.empty((recent.count, shape[0], len(times), shape[1], len(wanted)))
+    places = np.searchsorted(points, wanted)
+    shared = (problem.frame, steps, points, basis(points))
+    size = len(steps) * int(np.prod(shape))
     for rows, (noisy, scale) in chunks(observe, model, random, recent.states, *shared, size=size):
         if totals:
             noisy = noisy.copy()
@@ -175,7 +172,8 @@ def central_interval(draws: np.ndarray, probability: float) -> np.ndarray:
 
 
 def _labelled(recent: Recent, curves: np.ndarray, factors: np.ndarray, probability: float) -> xr.Dataset:
-    dims, leading = ("series", "time", "outcome"), (len(recent.chains), recent.count // len(recent.chains))
+    dims = ("series", "time", "outcome")
+    leading = (len(recent.chains), recent.count // len(recent.chains))
     summaries = (
         curves.mean(0),
         curves.std(0, ddof=int(len(curves) > 1)),

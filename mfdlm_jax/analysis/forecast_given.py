@@ -158,7 +158,8 @@ def match_totals(
         for (first, last), total in totals.items():
             steps = slice(n_past + first, n_past + last + 1)
             for series, outcome in np.argwhere(~np.isnan(total).all(2)):
-                path, known = curves[:, series, steps, outcome], ~np.isnan(total[series, outcome])
+                path = curves[:, series, steps, outcome]
+                known = ~np.isnan(total[series, outcome])
                 variance = scale[:, series, steps, outcome, None] ** 2
                 lack = np.nan_to_num(total[series, outcome] - path.sum(1))
                 if correlation is not None:

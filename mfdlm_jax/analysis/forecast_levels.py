@@ -27,7 +27,8 @@ def find_anchors(levels: Curves, points: np.ndarray) -> Anchors:
     shape = (len(levels.values[0]), len(levels.outcomes), len(points))
     value, age = np.full(shape, np.nan), np.zeros(shape, int)
     for series, outcome in np.ndindex(shape[:2]):
-        tau, backwards = levels.tau[outcome], levels.values[outcome][series, ::-1]
+        tau = levels.tau[outcome]
+        backwards = levels.values[outcome][series, ::-1]
         seen = ~np.isnan(backwards)
         if not seen.any():
             continue
@@ -40,8 +41,6 @@ def find_anchors(levels: Curves, points: np.ndarray) -> Anchors:
         age[series, outcome] = gap
         own = np.flatnonzero(seen.any(0) & (own_age <= gap + STALE) & np.isin(tau, points))
         places = np.searchsorted(points, tau[own])
-        value[series, outcome, places], age[series, outcome, places] = (
-            backwards[own_age[own], own],
-            own_age[own],
-        )
+        value[series, outcome, places] = backwards[own_age[own], own]
+        age[series, outcome, places] = own_age[own]
     return Anchors(value, age)

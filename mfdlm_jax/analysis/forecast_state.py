@@ -69,7 +69,8 @@ class Recent:
 
     def resampled(self, draws: int) -> Self:
         """`draws` draws, rounded up to as many in each chain, by thinning or repeating."""
-        have, want = self.count // len(self.chains), -(-draws // len(self.chains))
+        have = self.count // len(self.chains)
+        want = -(-draws // len(self.chains))
         rows = (have * np.arange(len(self.chains))[:, None] + np.arange(want) * have // want).ravel()
         return replace(self, states={name: value[rows] for name, value in self.states.items()})
 
@@ -80,7 +81,8 @@ class Recent:
             return self
         if model.regression is None:
             raise InputError("The model has no regression, so it takes no covariates. Leave them out.")
-        table, own = table.to_frame() if isinstance(table, pd.Series) else table, model.regression.covariates
+        table = table.to_frame() if isinstance(table, pd.Series) else table
+        own = model.regression.covariates
         names = [str(name) for name in own.columns]
         if not isinstance(table, pd.DataFrame) or not set(names) <= set(map(str, table.columns)):
             raise InputError(f"covariates must be a table indexed by time, with the columns {names}.")
@@ -143,7 +145,8 @@ def _continue(model: MFDLM, key: PRNGKeyArray, params: Params, frame: Frame) -> 
 
 def _longer(key: PRNGKeyArray, message: dict, past: Array) -> Array:
     """A site that its block does not extend: the new times come from its prior."""
-    prior, fresh = message["fn"], message["fn"].sample(key, message["kwargs"]["sample_shape"])
+    prior = message["fn"]
+    fresh = message["fn"].sample(key, message["kwargs"]["sample_shape"])
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
         prior = prior.base_dist
     if isinstance(prior, dist.GaussianRandomWalk) and fresh.shape[:-1] == past.shape[:-1]:

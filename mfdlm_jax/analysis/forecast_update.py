@@ -61,12 +61,14 @@ def _refresh(
     sweeps: Array,
     sums: Sums | None,
 ) -> Params:
-    frame, loadings = problem.frame, model.loadings.replay(params, problem.frame)
+    frame = problem.frame
+    loadings = model.loadings.replay(params, problem.frame)
     process = getattr(model.dynamics, "volatility", None)
 
     def sweep(index: Array, params: Params) -> Params:
         keys = generator.split(jax.random.fold_in(key, index), 7)
-        system, noise = model.system(params, frame), model.noise.replay(params, frame)
+        system = model.system(params, frame)
+        noise = model.noise.replay(params, frame)
         moments = model.noise.moments(keys[0], noise, problem.observations, loadings, params["factors"])
         evidence = projection.evidence(moments, loadings, params["factors"])
         first = held & ~started(frame.n_times, system.order)
@@ -117,11 +119,9 @@ def _log_variances(
 ) -> Array:
     """Whole paths proposed under the auxiliary mixture and accepted under the true likelihood."""
     mixture_key, path_key, accept_key = generator.split(key, 3)
-    old, observed, first = (
-        params[block.path_name],
-        started(frame.n_times, order),
-        held & ~started(frame.n_times, 1),
-    )
+    old = params[block.path_name]
+    observed = started(frame.n_times, order)
+    first = held & ~started(frame.n_times, 1)
     log_squares = jnp.log(squares + 1e-24 * frame.change[None, None, :, None] ** 2)
     data = volatility.draw_components(mixture_key, log_squares, old, observed)
     data = volatility.Pseudodata(jnp.where(first, old, data.value), jnp.where(first, _PIN, data.precision))

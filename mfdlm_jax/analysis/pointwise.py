@@ -25,7 +25,8 @@ def left_out(model: MFDLM, params: Params, problem: Problem) -> PerCurve:
     and the curvature H. The expectation is Gaussian, and gives l(m) + (log|I - VH| - s'(I - VH)^-1 V s) / 2.
     """
     (frame, observations), near = problem, params["factors"]
-    loadings, noise = model.loadings.replay(params, frame), model.noise.replay(params, frame)
+    loadings = model.loadings.replay(params, frame)
+    noise = model.noise.replay(params, frame)
     system = model.system(params, frame)
     moments = model.noise.moments(None, noise, observations, loadings, near)
     curvature, score = projection.evidence(moments, loadings, near)

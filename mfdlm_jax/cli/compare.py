@@ -64,10 +64,12 @@ def compare(
     import mfdlm_jax as mf
 
     check_targets([out], [*paths_in(files), model.model, model.covariates])
-    wanted, stored = re.findall(r"\w+", criteria.replace("-", "_")), [name.endswith(".nc") for name in files]
+    wanted = re.findall(r"\w+", criteria.replace("-", "_"))
+    stored = [name.endswith(".nc") for name in files]
     if not any(stored):
         numbers = None if model.factors is None else _numbers(model.factors)
-        data, base = reading.load(files), replace(model, factors=None).build(reading.diff)
+        data = reading.load(files)
+        base = replace(model, factors=None).build(reading.diff)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The table has a column for it.
             table = mf.compare(

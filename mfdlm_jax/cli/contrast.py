@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from mfdlm_jax.model import MFDLM
     from mfdlm_jax.result import Fit
 
-_signals, _fitting = partial(option, panel="Signals"), partial(option, panel="Fitting")
+_signals = partial(option, panel="Signals")
+_fitting = partial(option, panel="Fitting")
 _comparing = partial(option, panel="Contrast")
 _PAPER_FACTORS = 10
 #: The cost of the default model grows with the cube of the number of outcomes. This is six channels.
@@ -251,7 +252,8 @@ def _report(result: "xr.Dataset") -> str:
         f"\nWhere the simultaneous {100 * attrs['probability']:g}% band excludes zero:",
     ]
     for name in result["outcome"].to_numpy():
-        table, parts = result.sel(outcome=name).to_dataframe(["time", "tau"]), []
+        table = result.sel(outcome=name).to_dataframe(["time", "tau"])
+        parts = []
         sides = {"higher": table["simultaneous_lower"] > 0, "lower": table["simultaneous_upper"] < 0}
         for word, found in sides.items():
             if found.any():

@@ -34,7 +34,8 @@ def fit(
 ) -> None:
     """Fit a model to curves, store the fit and print a summary."""
     check_targets([out], [*paths_in(files), model.model, model.covariates])
-    data, checkpoint = reading.load(files), out.with_name(out.name + ".checkpoint")
+    data = reading.load(files)
+    checkpoint = out.with_name(out.name + ".checkpoint")
     source = next((path for path in (checkpoint, out) if path.exists()), None) if resume else None
     if checkpoint.exists() and not resume:
         raise InputError(
@@ -47,7 +48,8 @@ def fit(
     from mfdlm_jax.inference.settings import Settings
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    checkpoints, result = Checkpoints(checkpoint, checkpoint_seconds, final=out), None
+    checkpoints = Checkpoints(checkpoint, checkpoint_seconds, final=out)
+    result = None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The summary gives the verdict.
         try:

@@ -91,21 +91,25 @@ def _load(path: Path, model_file: Path | None, covariates: Path | None) -> "tupl
     import mfdlm_jax as mf
     from mfdlm_jax import specification
 
-    fit, table = mf.load(path), None if covariates is None else mf.read_covariates(covariates)
+    fit = mf.load(path)
+    table = None if covariates is None else mf.read_covariates(covariates)
     if model_file is None:
         return fit, table
-    model, stored = read_model(model_file, table), fit._description["settings"]
+    model = read_model(model_file, table)
+    stored = fit._description["settings"]
     # `mfdlm fit` lets --factors and --priors overrule the file.
     model = replace(model, priors=stored["priors"])
     if isinstance(model.loadings, mf.SplineLoadings):
         model = replace(model, loadings=replace(model.loadings, n_factors=fit.posterior.sizes["factor"]))
     if model.regression is not None and stored["regression"] is not None:
-        table, fitted = model.regression.covariates, stored["regression"]["settings"]["covariates"]
+        table = model.regression.covariates
+        fitted = stored["regression"]["settings"]["covariates"]
         model = replace(model, regression=replace(model.regression, covariates=specification.decode(fitted)))
     return mf.load(path, model), table
 
 
 def _rows(result: "xr.Dataset") -> "pd.DataFrame":
-    leading, values = ["series"] * ("series" in result.dims) + ["outcome"], ["mean", "sd", "lower", "upper"]
+    leading = ["series"] * ("series" in result.dims) + ["outcome"]
+    values = ["mean", "sd", "lower", "upper"]
     table = result[values].to_dataframe([*leading, "time", "tau"]).reset_index().dropna(subset="mean")
     return table[[*leading, "step", "time", "tau", *values]]

@@ -14,7 +14,8 @@ from mfdlm_jax.errors import InputError
 if TYPE_CHECKING:
     from mfdlm_jax.model import MFDLM
 
-_model, _sampling = partial(option, panel="Model", show_default=False), partial(option, panel="Sampling")
+_model = partial(option, panel="Model", show_default=False)
+_sampling = partial(option, panel="Sampling")
 DynamicsName = Literal["random-walk", "ar", "var", "common-trend", "regime-switching"]
 ModelFile = Annotated[Path | None, _model("--model", "A Python file that defines `model`.", metavar="FILE")]
 

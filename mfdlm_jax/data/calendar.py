@@ -169,7 +169,8 @@ def _calendar_of_dates(times: pd.DatetimeIndex) -> Calendar | None:
         return Calendar("day")
     gaps = np.diff(_as_integers(times, "D"))
     months = np.diff(_as_integers(times, "M"))
-    divisor, usual = int(np.gcd.reduce(gaps)), np.sort(gaps)[(len(gaps) - 1) // 2]
+    divisor = int(np.gcd.reduce(gaps))
+    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
     evenly_spaced = divisor == gaps.min() > 1
     if months.all() and usual >= 26:
         anchor = _month_anchor(times)
@@ -211,7 +212,8 @@ def _month_anchor(times: pd.DatetimeIndex) -> str | None:
 
 
 def _day_of_month(months: np.ndarray, anchor: str) -> np.ndarray:
-    first, day = months.astype("M8[M]").astype("M8[D]"), np.timedelta64(1, "D")
+    first = months.astype("M8[M]").astype("M8[D]")
+    day = np.timedelta64(1, "D")
     last = (months + 1).astype("M8[M]").astype("M8[D]") - day
     if anchor == "business-start":
         return np.busday_offset(first, 0, roll="forward")

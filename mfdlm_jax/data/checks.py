@@ -37,7 +37,8 @@ def _check_outcome(name: str, values: np.ndarray, differenced: bool) -> None:
         raise InputError(f"Outcome {name!r} is constant at {np.nanmin(values):g}. Leave it out.")
     if seen.any(axis=2).sum() < MIN_TIMES:
         raise InputError(f"Outcome {name!r} is observed at one time; a fit needs at least {MIN_TIMES}.")
-    lowest, highest = np.fmin.reduce(values, (0, 1)), np.fmax.reduce(values, (0, 1))
+    lowest = np.fmin.reduce(values, (0, 1))
+    highest = np.fmax.reduce(values, (0, 1))
     points_repeat = seen.sum(axis=(0, 1)).max() > 1
     if points_repeat and np.array_equal(lowest, highest, equal_nan=True):
         raise InputError(f"Outcome {name!r} is constant: it is the same curve at every time. Leave it out.")

@@ -241,7 +241,8 @@ class Curves:
 
     def _rebuilt(self, parts: Sequence[Outcome], calendar: Calendar) -> "Curves":
         parts, calendar = align(parts, calendar)
-        tau, values = tuple(part.tau for part in parts), tuple(part.values for part in parts)
+        tau = tuple(part.tau for part in parts)
+        values = tuple(part.values for part in parts)
         return replace(self, tau=tau, values=values, time=parts[0].time, _calendar=calendar)
 
     def _take(self, steps: slice, outcomes: np.ndarray | None, series: np.ndarray | None) -> "Curves":

@@ -69,10 +69,8 @@ def _restore(header: dict[str, Any], prefix: str, dataset: Any, cls: type["Curve
     for i in range(len(header["outcomes"])):
         tau, values = (np.array(dataset[f"{prefix}{part}_{i}"]) for part in ("tau", "values"))
         if values.ndim == 1:
-            cells, values = (
-                values,
-                np.full((1 if series is None else len(series), len(time), len(tau)), np.nan),
-            )
+            cells = values
+            values = np.full((1 if series is None else len(series), len(time), len(tau)), np.nan)
             values.flat[dataset[f"{prefix}positions_{i}"].to_numpy()] = cells
         points.append(tau)
         arrays.append(values)

@@ -40,7 +40,8 @@ def _labels(
             break
         previous = order * 2 + signs
     typical = np.log(np.take_along_axis(smoothing, order, axis=1)).mean(0)
-    final, values = np.lexsort((-typical, symmetry.classes)), design @ reference
+    final = np.lexsort((-typical, symmetry.classes))
+    values = design @ reference
     largest = np.take_along_axis(values, np.abs(values).argmax(0)[None], axis=0)[0]
     return order[:, final], (signs * np.where(np.array(symmetry.flips) & (largest < 0), -1.0, 1.0))[:, final]
 

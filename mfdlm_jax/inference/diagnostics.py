@@ -32,10 +32,12 @@ def _normal_scores(split: np.ndarray) -> np.ndarray:
 def _effective_size(split: np.ndarray) -> np.ndarray:
     """By Geyer's initial monotone sequence of the sums of pairs of autocorrelations."""
     n_chains, length, n_values = split.shape
-    means, padded = split.mean(1), fft.next_fast_len(2 * length, real=True)
+    means = split.mean(1)
+    padded = fft.next_fast_len(2 * length, real=True)
     power = (np.abs(fft.rfft(split - means[:, None], padded, axis=1)) ** 2).mean(0)
     covariance = fft.irfft(power, padded, axis=0)[: (length - 1) // 2 * 2] / length
-    within, overall = covariance[0] * length / (length - 1), covariance[0] + means.var(0, ddof=1)
+    within = covariance[0] * length / (length - 1)
+    overall = covariance[0] + means.var(0, ddof=1)
     correlation = 1 - (within - covariance) / overall
     correlation[0] = 1
     pairs = correlation[::2] + correlation[1::2]
@@ -54,9 +56,11 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if draws.shape[1] < _FEWEST_DRAWS or not finite.any():
         return rhat, ess
     split = np.concatenate([draws[:, :half], draws[:, -half:]])[:, :, finite]
-    bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
+    bulk = _normal_scores(split)
+    folded = _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhat[finite], ess[finite] = np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), _effective_size(bulk)
+        rhat[finite] = np.fmax(gelman_rubin(bulk), gelman_rubin(folded))
+        ess[finite] = _effective_size(bulk)
     return rhat, ess
 
 
@@ -85,10 +89,8 @@ def summarise(variable: xr.DataArray, probability: float = 0.95, most: int | Non
     labels = [", ".join(axis[at] for axis, at in zip(axes, index, strict=True)) for index in indices]
     draws = draws[:, :, places].astype(float)
     flat = draws.reshape(draws.shape[0] * draws.shape[1], len(places))
-    (lower, upper), (rhat, ess) = (
-        shortest_interval(flat, probability),
-        rhat_and_ess(draws) if len(places) else ([], []),
-    )
+    lower, upper = shortest_interval(flat, probability)
+    rhat, ess = rhat_and_ess(draws) if len(places) else ([], [])
     columns = {
         "mean": flat.mean(0),
         "sd": flat.std(0, ddof=int(len(flat) > 1)),
@@ -122,7 +124,8 @@ def worst(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Each variable's largest R-hat and smallest ESS, where that R-hat is, and whether both suffice."""
     rows = {}
     for name, table in tables.items():
-        rhat, ess = table["r_hat"].max(skipna=False), table["ess_bulk"].min(skipna=False)
+        rhat = table["r_hat"].max(skipna=False)
+        ess = table["ess_bulk"].min(skipna=False)
         limits = _LENIENT if any(word in name for word in _STEERING) else _STRICT
         place = table["r_hat"].fillna(np.inf).idxmax() if table["r_hat"].notna().any() else ""
         rows[name] = (rhat, ess, place, bool(rhat <= limits[0] and ess >= limits[1]))

@@ -26,7 +26,8 @@ def _fan(ax: Axes, future: xr.Dataset, past: xr.DataArray) -> list[Any]:
     def path(values: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.concatenate([joined["time"], future["time"]]), np.concatenate([joined, values])
 
-    draws, shades = future["curves"].to_numpy().reshape(-1, future.sizes["time"]), []
+    draws = future["curves"].to_numpy().reshape(-1, future.sizes["time"])
+    shades = []
     for probability, alpha in _SHADES.items():
         lower, upper = np.quantile(draws, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
         shades.append(
@@ -74,7 +75,8 @@ def forecast(
     checks.within(tau, "tau")
     if history is not None:
         checks.whole(history, "history", 1)
-    names, layer = canvas.labels(fit.data.outcomes, outcome, "outcome"), canvas.series_place(fit.data, series)
+    names = canvas.labels(fit.data.outcomes, outcome, "outcome")
+    layer = canvas.series_place(fit.data, series)
     result = future if isinstance(future, xr.Dataset) else fit.forecast(future)
     if not {"mean", "curves"} <= set(result) or not {"time", "outcome", "tau"} <= set(result.dims):
         raise InputError(

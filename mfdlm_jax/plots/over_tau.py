@@ -35,7 +35,8 @@ def _some_times(ax: Axes, source: Curves | Fit, name: str, layer: int, steps: li
     for place, step in enumerate(steps):
         seen, look = ~np.isnan(values[layer, step]), canvas.style(place)
         if isinstance(source, Fit):
-            grid, look = np.linspace(tau[0], tau[-1], _POINTS), look | {"linestyle": ""}
+            grid = np.linspace(tau[0], tau[-1], _POINTS)
+            look = look | {"linestyle": ""}
             series = None if curves.series is None else [curves.series[layer]]
             fitted = source.curves(
                 np.unique(grid),
@@ -61,7 +62,8 @@ def data(
     curves = source.data if isinstance(source, Fit) else source
     if not isinstance(curves, Curves):
         raise InputError(f"This plot needs mf.Curves or a fit, not {type(source).__name__}.")
-    names, layer = canvas.labels(curves.outcomes, outcome, "outcome"), canvas.series_place(curves, series)
+    names = canvas.labels(curves.outcomes, outcome, "outcome")
+    layer = canvas.series_place(curves, series)
     windows = [] if times is None else [canvas.window(curves.time, t, t) for t in np.ravel(times)]
     steps = [window.stop - 1 for window in windows]
     axes = canvas.wrapped(ax, len(names), (3.9, 2.9), 2 if len(names) == 4 else 3)
@@ -109,7 +111,8 @@ def loadings(
     )
     axes = canvas.wrapped(ax, summary.sizes.get("outcome", 1), (4.2, 3.2))
     for place, panel in enumerate(axes):
-        own, numbers = summary.isel(outcome=place, missing_dims="ignore"), summary["factor"].to_numpy()
+        own = summary.isel(outcome=place, missing_dims="ignore")
+        numbers = summary["factor"].to_numpy()
         panel.axhline(0, color=GREY, linewidth=0.6)
         lines = [canvas.ribbon(panel, tau, own.sel(factor=k), k - 1, 1.6) for k in numbers]
         panel.set(xlabel=canvas.tau_label(fit.data), ylabel="Loading")

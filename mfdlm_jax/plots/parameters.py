@@ -30,7 +30,8 @@ def slopes(
     if not linked.any():
         raise InputError("None of these outcomes and factors has a slope. Choose linked ones.")
     summary = band(draws, probability).where(linked, drop=True)
-    axes, names = canvas.wrapped(ax, 1, (7.0, 2.8)), summary["outcome"].to_numpy().tolist()
+    axes = canvas.wrapped(ax, 1, (7.0, 2.8))
+    names = summary["outcome"].to_numpy().tolist()
     places, handles = np.arange(summary.sizes["factor"]), []
     for place, name in enumerate(names):
         own, colour = summary.sel(outcome=name), canvas.style(place)["color"]

@@ -73,7 +73,8 @@ def _row(surface: xr.Dataset, name: str, axes: Sequence[Axes], simultaneous: boo
         f"{prefix}upper": f"Upper limit, {level}",
     }
     limit = float(np.nan_to_num(np.abs(surface[list(titles)].to_dataarray().to_numpy())).max()) or 1.0
-    times, points = _edges(surface["time"].to_numpy()), _edges(surface["tau"].to_numpy())
+    times = _edges(surface["time"].to_numpy())
+    points = _edges(surface["tau"].to_numpy())
     for ax, (variable, title) in zip(axes, titles.items(), strict=True):
         mesh = ax.pcolormesh(times, points, surface[variable], cmap=_COLOURS, vmin=-limit, vmax=limit)
         ax.set_title(

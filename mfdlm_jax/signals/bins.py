@@ -35,7 +35,8 @@ class Bins(NamedTuple):
         else:
             exact = round(number(seconds, "bin_seconds (--bin-seconds)", above=0) * fs)
         # With the size rounded up and the step down, the default is 15 bins that resolve at least 8 / duration.
-        size, step = math.ceil(exact), max(math.floor(exact * (1 - overlap) + 1e-9), 1)
+        size = math.ceil(exact)
+        step = max(math.floor(exact * (1 - overlap) + 1e-9), 1)
         if size < _LEAST_SAMPLES:
             raise InputError(
                 f"A bin has {size} samples, too few for a spectrum. Set bin_seconds (--bin-seconds) to at least "

@@ -20,7 +20,8 @@ def interval(value: Any, name: str) -> tuple[float, float]:
     """A pair in increasing order, of which either end may be None for no limit."""
     try:
         low, high = value
-        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        low = -np.inf if low is None else float(low)
+        high = np.inf if high is None else float(high)
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:

@@ -19,7 +19,10 @@ _PERFECT = 1 - 1e-10
 
 def outcomes(recording: Recording, bins: Bins, estimator: Estimator, cross: str) -> dict[str, np.ndarray]:
     """Arrays (trial, bin, frequency) by name: each channel's log power, then a measure for each pair."""
-    inside, coefficients, powers, found = bins.inside(recording), {}, {}, {}
+    inside = bins.inside(recording)
+    coefficients = {}
+    powers = {}
+    found = {}
     notes = _note("A trial is shorter than one bin", ~inside[:, :1])
     with np.errstate(divide="ignore", invalid="ignore"):
         for place, name in enumerate(recording.channels):
