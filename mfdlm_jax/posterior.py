@@ -168,11 +168,7 @@ class Posterior:
     @property
     def _headline(self) -> str:
         sizes, data, settings = self.posterior.sizes, self.data, self.settings
-        blocks = [
-            part["block"].rpartition(":")[2]
-            for part in self._description["settings"].values()
-            if isinstance(part, dict) and "block" in part
-        ]
+        blocks = _block_names(self._description)
         series = "" if data.series is None else f"{len(data.series)} series of "
         return (
             f"{' + '.join(blocks)}, {sizes['factor']} factors, "
@@ -186,3 +182,13 @@ class Posterior:
             formatters={"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
         )
         return f"{self._headline}\n{self.verdict}" + (f"\n\n{table}" if self._watched else "")
+
+
+def _block_names(description: Any) -> list[str]:
+    """The blocks inside a described model or block, each with those inside it: AR(StochasticVolatility)."""
+    names = []
+    for part in description.get("settings", {}).values():
+        if isinstance(part, dict) and "block" in part:
+            inner = ", ".join(_block_names(part))
+            names.append(part["block"].rpartition(":")[2] + (f"({inner})" if inner else ""))
+    return names

@@ -72,7 +72,7 @@ def read(path: FilePath) -> dict[str, xr.Dataset]:
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{path} cannot be read as a fit: it is truncated, damaged or not NetCDF "
-            f"({str(error)[:120].strip()}). Copy it again, or repeat the fit."
+            f"({str(error)[:120].strip()}). Name a file from mfdlm fit or fit.save; if it is one, copy it again."
         ) from None
     if version is None:
         raise InputError(

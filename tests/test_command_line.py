@@ -94,6 +94,8 @@ def test_a_run_survives_ctrl_c_and_a_kill(folder, ctrl_c):
         (f"a.csv --model {MODELS / 'electricity.py'}", "--covariates"),
         ("a.csv --factors 2 --thin 0", "--thin"),
         ("a.csv --out nowhere/fit.nc", "does not exist"),
+        ("a.csv --out fit.xlsx", "no command writes"),
+        ("old.nc", "mf.load"),
         ("a.csv --out a.csv", "one of the input files"),
         ("us=a*.csv --out a.csv", "one of the input files"),
     ],
@@ -137,4 +139,4 @@ def test_every_model_file_binds_to_data(path, x64):
 
 def test_the_demo_has_real_yields():
     data = runpy.run_path(str(MODELS / "demo.py"))["us_yields"]()
-    assert (len(data.time), data.time[-1], data.grid[-1]) == (531, pd.Timestamp("1991-02-28"), 120)
+    assert (len(data.time), data.time[-1], data.grid[-1]) == (531, pd.Timestamp("1991-02-28"), np.log(120))

@@ -10,7 +10,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 CHECK = """
-import arviz, mfdlm_jax as mf
+import sys, arviz, mfdlm_jax as mf
+assert arviz.__version__.startswith("0.") == (sys.version_info < (3, 12))
 assert "site-packages" in mf.__file__
 fit = mf.load("fit.nc")
 assert arviz.from_netcdf("fit.nc").posterior["gamma"].shape == (2, 100, 4, 6)
@@ -39,4 +40,5 @@ def test_an_installed_copy_fits_the_yields(source, real_data, tmp_path):
         scripts / "mfdlm", "fit", *files, *f"{model} --chains 2 --warmup 200 --draws 100 --out fit.nc".split()
     )
     run(scripts / "mfdlm", "forecast", "fit.nc", "--horizon", "2", "--out", "forecast.csv")
+    run(scripts / "mfdlm", "report", "fit.nc")
     run(scripts / "python", "-c", CHECK)

@@ -1,6 +1,5 @@
-"""Draw overview.png from the demo data: `python docs/figures/overview.py`."""
+"""Draw overview.png from the fit that `make demo` stores: `python docs/figures/overview.py`."""
 
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -38,14 +37,5 @@ def draw(fit: mf.Fit) -> None:
     picture.save(HERE / "overview.png", optimize=True)
 
 
-def fit_demo() -> mf.Fit:
-    """The ten maturities are spread evenly on a log scale, so that is the scale of tau."""
-    demo = runpy.run_path(str(HERE.parents[1] / "models" / "demo.py"))
-    data = demo["us_yields"]()
-    return mf.fit(
-        demo["model"], mf.Curves.from_arrays(data.values[0][0], np.log(data.grid), data.time), chains=2
-    )
-
-
 if __name__ == "__main__":
-    draw(fit_demo())
+    draw(mf.load(HERE.parents[1] / "demo.nc"))

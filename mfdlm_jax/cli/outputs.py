@@ -26,6 +26,10 @@ def check_targets(targets: Iterable[Path | None], inputs: Iterable[Path | None])
     taken = set()
     for target in filter(None, targets):
         check_writable(target)
+        if target.suffix.lower() in (".xlsx", ".xls", ".parquet"):
+            raise InputError(
+                f"{target} would not open: no command writes {target.suffix}. Tables end in .csv."
+            )
         if target.exists() and any(map(target.samefile, sources)):
             raise InputError(f"The output {target} is one of the input files. Choose another name.")
         if target.resolve() in taken:

@@ -1,4 +1,4 @@
-"""A file of any supported format to a table. The content decides the format, not the extension."""
+"""A file of any supported format to a table. The content decides which, not the extension."""
 
 import gzip
 import io
@@ -18,6 +18,10 @@ from mfdlm_jax.data.workbook import sheet_rows
 from mfdlm_jax.errors import InputError
 
 FilePath = str | os.PathLike[str]
+_OTHER_USES = {
+    ".nc": "Open a stored fit with mf.load (mfdlm report), and other NetCDF with xarray and Curves.from_xarray.",
+    ".npz": "Signals go to mf.spectra (mfdlm contrast), and arrays of curves to Curves.from_arrays.",
+}
 
 
 def load(path: FilePath, options: Options) -> Table | pd.DataFrame:
@@ -58,6 +62,8 @@ def _read_bytes(path: FilePath) -> bytes:
     try:
         if file.is_dir():
             raise InputError(f"{path} is a folder. Name the files in it.")
+        if file.suffix.lower() in _OTHER_USES:
+            raise InputError(f"{path} is not a table of curves. {_OTHER_USES[file.suffix.lower()]}")
         if file.stat().st_size > MAX_FILE_BYTES:
             raise too_large
         with file.open("rb") as stream:

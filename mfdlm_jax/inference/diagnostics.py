@@ -21,6 +21,7 @@ _HIDDEN = ("loading_coefficients", "partial_autocorrelation", "coefficient_parti
 #: The limits on R-hat and ESS: in general, and for hyperparameters that only steer other parameters.
 _STRICT, _LENIENT = (1.01, 400), (1.05, 100)
 _STEERING = ("smoothing", "volatility_", "switch_")
+_MARGIN = 1.25
 
 
 def _normal_scores(split: np.ndarray) -> np.ndarray:
@@ -120,16 +121,34 @@ def watched(posterior: xr.Dataset) -> dict[str, pd.DataFrame]:
     return {name: table for name, table in tables.items() if len(table)}
 
 
+def _limits(name: object) -> tuple[float, int]:
+    return _LENIENT if any(word in str(name) for word in _STEERING) else _STRICT
+
+
 def worst(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Each variable's largest R-hat and smallest ESS, where that R-hat is, and whether both suffice."""
     rows = {}
     for name, table in tables.items():
         rhat = table["r_hat"].max(skipna=False)
         ess = table["ess_bulk"].min(skipna=False)
-        limits = _LENIENT if any(word in name for word in _STEERING) else _STRICT
+        limits = _limits(name)
         place = table["r_hat"].fillna(np.inf).idxmax() if table["r_hat"].notna().any() else ""
         rows[name] = (rhat, ess, place, bool(rhat <= limits[0] and ess >= limits[1]))
     return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "worst", "ok"])
+
+
+def _aim(failed: pd.DataFrame) -> str:
+    rhat, ess = min(map(_limits, failed.index))
+    return f"The aim is R-hat under {rhat} and ESS over {ess}."
+
+
+def _draws_to_try(failed: pd.DataFrame, draws: int) -> int:
+    """A round number that should do, since the ESS grows with the draws and R-hat - 1 falls with them."""
+    rhat, ess = np.transpose([_limits(name) for name in failed.index])
+    shortfalls = np.concatenate([ess / failed["ess_bulk"], (failed["r_hat"] - 1) / (rhat - 1)])
+    wanted = draws * np.fmax.reduce(_MARGIN * shortfalls, initial=2.0)
+    unit = 10 ** int(np.log10(wanted))
+    return int(np.ceil(wanted / unit)) * unit
 
 
 def verdict(table: pd.DataFrame, method: str, draws: int, divergences: int) -> tuple[bool, str]:
@@ -151,8 +170,11 @@ def verdict(table: pd.DataFrame, method: str, draws: int, divergences: int) -> t
                 "tighter priors often remove."
             )
         else:
-            advice = "Take more draws (--draws, or fit.extend), with --thin to save memory."
-        text = f"Not converged: {names}. {advice}"
+            advice = (
+                f"Try {_draws_to_try(failed, draws)} draws a chain in all: fit.extend, or --draws with --resume, "
+                "keeps those so far."
+            )
+        text = f"Not converged: {names}. {_aim(failed)} {advice}"
     elif len(table):
         text = (
             f"Converged: the largest R-hat is {table['r_hat'].max():.3f} "

@@ -1,5 +1,7 @@
 """R-hat, effective sample size and shortest intervals against ArviZ."""
 
+import re
+
 import arviz as az
 import numpy as np
 import pytest
@@ -66,6 +68,13 @@ def test_verdict_names_what_has_not_converged(rng):
     assert not converged
     assert table.loc["gamma", "worst"] == "gamma[2]"
     assert "chains disagree" in text
+
+
+def test_the_verdict_says_how_many_draws_would_do(rng):
+    """Each draw is repeated ten times, so 1,000 draws are worth about 100, and 400 take four times as many."""
+    _, converged, text = judge(np.repeat(rng.normal(size=(2, 50, 2)), 10, axis=1))
+    assert not converged and "ESS over 400" in text
+    assert 2000 <= int(re.search(r"Try (\d+) draws", text)[1]) <= 5000
 
 
 def test_chains_stuck_apart_or_too_short_have_not_converged(rng):
