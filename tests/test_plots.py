@@ -12,7 +12,7 @@ import mfdlm_jax as mf
 from tests.support.handmade import handmade
 from tests.support.simulators import observe, small_data
 
-NAMES = ("$x_$", "<b>x</b>", "_a")
+NAMES = ("$x_$", "=1+1 <b>x</b> a/b Zürich", "_a")
 pytestmark = pytest.mark.xdist_group("plots")
 
 
@@ -42,10 +42,11 @@ def rich():
 
 @pytest.fixture(scope="module")
 def bare():
-    """One factor, outcome, chain and draw, with separate loadings and several series."""
+    """One factor, outcome, chain and draw, with fixed hyperparameters, separate loadings and several series."""
     random = np.random.default_rng(1)
     factors = random.normal(size=(3, 8, 1, 1))
-    model = mf.MFDLM(mf.SplineLoadings(1, common=False, knots=2))
+    loadings = mf.SplineLoadings(1, common=False, knots=2, smoothing=0.1)
+    model = mf.MFDLM(loadings, mf.RandomWalk(volatility=mf.ConstantVolatility(1.0)), mf.GaussianNoise(0.1))
     return handmade(model, observe(random, factors, missing=0.2), factors=factors)
 
 

@@ -15,7 +15,7 @@ import mfdlm_jax as mf
 from mfdlm_jax.cli import app
 from tests.support.simulators import small_data, small_model
 
-NAMES = ("$x_$ Zürich", '</title><b id="x">x</b>')
+NAMES = ("=1+1 a/b $x_$ Zürich", '</title><b id="x">x</b>')
 pytestmark = pytest.mark.xdist_group("small")
 #: Loads the report in a frame as narrow as a phone, and writes down what the browser made of it.
 PROBE = """<iframe src="fit.html" width="380" height="700" onload="

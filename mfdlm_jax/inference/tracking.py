@@ -9,6 +9,7 @@ import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.errors import InputError
 from mfdlm_jax.model import Bound
 from mfdlm_jax.programs import random_key
 
@@ -38,6 +39,11 @@ class Tracking:
     """The summaries of one fit."""
 
     def __init__(self, track: Mapping[str, Tracked], bound: Bound, seed: int) -> None:
+        for name in track:
+            if not isinstance(name, str) or "/" in name:
+                raise InputError(
+                    f"The names in track become groups of the stored fit: use text without '/', not {name!r}."
+                )
         self.summaries = {name: tracked.summary(bound) for name, tracked in track.items()}
 
         def one(values: Params, chain: Array, draw: Array) -> Params:

@@ -22,8 +22,12 @@ def fields_of(source: Any) -> dict[str, Any]:
         fields = _from_file(Path(source))
     elif isinstance(source, Mapping):
         fields = dict(source)
-    elif hasattr(source, "get_data") and hasattr(source, "ch_names"):
+    elif _is_mne(source):
         fields = _from_epochs(source)
+    elif isinstance(source, list | tuple) and any(map(_is_mne, source)):
+        raise InputError(
+            "Join several Epochs with mne.concatenate_epochs, after giving their metadata a column named subject."
+        )
     else:
         fields = {"signals": source}
     if "signals" not in fields:
@@ -31,9 +35,15 @@ def fields_of(source: Any) -> dict[str, Any]:
     return fields
 
 
+def _is_mne(source: Any) -> bool:
+    return hasattr(source, "get_data") and hasattr(source, "ch_names")
+
+
 def _from_file(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the name.")
+    if ".fif" in path.suffixes:
+        raise InputError(f"{path} is MNE's format. In Python, pass mne.read_epochs(path) to mf.spectra.")
     if not zipfile.is_zipfile(path):
         raise InputError(f"{path} is not an .npz file, or is truncated or unreadable. {_SAVING}")
     name = ""
@@ -53,8 +63,8 @@ def _from_file(path: Path) -> dict[str, Any]:
 
 
 def _from_epochs(epochs: Any) -> dict[str, Any]:
-    if not hasattr(epochs, "events"):
-        raise InputError(f"A {type(epochs).__name__} has no trials. Cut it into mne.Epochs first.")
+    if not hasattr(epochs, "events") or hasattr(epochs, "freqs"):
+        raise InputError(f"This {type(epochs).__name__} is not trials of raw signal. Pass mne.Epochs.")
     signals = epochs.get_data()  # First, because loading drops rejected epochs from the events.
     names = {code: name for name, code in epochs.event_id.items()}
     kinds = epochs.get_channel_types() if hasattr(epochs, "get_channel_types") else ()

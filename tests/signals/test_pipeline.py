@@ -100,6 +100,11 @@ def test_a_tracked_contrast_survives_storage_and_extension(fit, tmp_path):
         stored.contrast("task")
 
 
+def test_a_name_that_could_not_be_stored_is_refused_before_sampling():
+    with pytest.raises(mf.InputError, match="without '/'"):
+        sample(track={"task/rest": TRACK["burst"]})
+
+
 def test_thinned_factors_meet_the_curves_of_their_own_draw(fit):
     paths = fit.posterior[["factors"]].isel(draw=slice(None, None, 4))
     thinned = replace(

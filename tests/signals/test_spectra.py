@@ -132,6 +132,10 @@ def test_epochs_bring_their_events_and_metadata_but_no_bad_or_stimulus_channel()
     data = mf.spectra(epochs)
     same(data, mf.spectra(x[:, [0, 2]], FS, start=-1, channel_names=["a", "c"]))
     assert data.series_info.to_numpy().tolist() == [["right", "p", 1], ["left", "p", 2], ["right", "q", 3]]
+    with pytest.raises(mf.InputError, match="concatenate_epochs"):
+        mf.spectra([epochs, epochs])
+    with pytest.raises(mf.InputError, match="not trials of raw signal"):
+        mf.spectra(SimpleNamespace(**vars(epochs), freqs=[10.0]))
 
 
 def test_a_shorter_trial_has_fewer_bins():
