@@ -27,7 +27,7 @@ def with_one_date(labels: list[Any], rows: list[Row], options: Options) -> tuple
         return [date if i == columns[0] else "" if i in columns else cell for i, cell in enumerate(cells)]
 
     def dated(row: Row) -> Row:
-        texts = [show_label(row.cells[i]) if i < len(row.cells) else "" for i in columns]
+        texts = [show_label(row.cells[i]).removesuffix(".0") if i < len(row.cells) else "" for i in columns]
         if not (texts[0].isdigit() and any(texts[1:])):
             return row
         if parts[1] != "month":

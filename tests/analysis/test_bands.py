@@ -18,7 +18,7 @@ def test_a_pointwise_band_is_the_shortest_interval():
     assert band["mean"].dims == ("tau", "factor") and band["tau"].equals(draws["tau"])
     np.testing.assert_allclose(band["lower"], 0, atol=0.002)
     np.testing.assert_allclose(band["upper"], np.log(10), atol=4.5 * 3 / 200)
-    np.testing.assert_allclose(band[["mean", "sd"]].to_array(), 1, atol=4.5 * 1.5 / 200)
+    np.testing.assert_allclose(band[["mean", "sd"]].to_dataarray(), 1, atol=4.5 * 1.5 / 200)
 
 
 @pytest.mark.parametrize(("over", "count"), [("tau", 8), (["tau", "factor"], 16)])
@@ -29,13 +29,13 @@ def test_a_simultaneous_band_of_independent_normals_is_sidaks(over, count):
     width = (band["upper"] - band["lower"]) / 2
     np.testing.assert_allclose((width / band["sd"])[2:], norm.ppf((1 + 0.95 ** (1 / count)) / 2), atol=0.035)
     np.testing.assert_allclose(width[0], 0, atol=1e-9)
-    assert band.isel(tau=1).to_array().isnull().all()
+    assert band.isel(tau=1).to_dataarray().isnull().all()
 
 
 def test_one_draw_is_its_own_band():
     for over in (None, "tau"):
         band = mf.band(labelled(np.full((1, 1, 2, 1), 3.0)), simultaneous=over)
-        assert band.to_array().isel(tau=0, factor=0).to_numpy().tolist() == [3, 0, 3, 3]
+        assert band.to_dataarray().isel(tau=0, factor=0).to_numpy().tolist() == [3, 0, 3, 3]
 
 
 @pytest.mark.parametrize(

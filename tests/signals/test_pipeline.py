@@ -155,7 +155,7 @@ def test_the_command_writes_the_table_and_the_figure(command, fit):
 @pytest.mark.parametrize(
     "arguments, message",
     [
-        ("--out burst.npz", "its own name"),
+        ("--out burst.npz", "one of the input files"),
         ("--out c.png", "its own name"),
         ("--out absent/c.csv", "does not exist"),
         ("--out c.csv --figure c.doc", "format"),
