@@ -2,7 +2,9 @@
 
     mfdlm fit demand.csv --model models/electricity.py --covariates holidays.csv --out fit.nc
 
-The table of covariates has a row for each day; rows past the data serve forecasts.
+The table of covariates has a row for each day. Rows past the data serve forecasts; so does a table of later days:
+
+    mfdlm forecast fit.nc --horizon 7 --model models/electricity.py --covariates next_week.csv
 """
 
 import pandas as pd

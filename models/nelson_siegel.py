@@ -1,6 +1,8 @@
 """Dynamic Nelson-Siegel on yield levels, with an estimated decay and errors that tolerate bad quotes.
 
-mfdlm fit fed.csv --model models/nelson_siegel.py --out fit.nc
+    mfdlm fit fed.csv --model models/nelson_siegel.py --out fit.nc
+
+The three factors are the level, the slope and the curvature.
 """
 
 import mfdlm_jax as mf

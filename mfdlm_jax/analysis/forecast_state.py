@@ -85,7 +85,10 @@ class Recent:
         own = model.regression.covariates
         names = [str(name) for name in own.columns]
         if not isinstance(table, pd.DataFrame) or not set(names) <= set(map(str, table.columns)):
-            raise InputError(f"covariates must be a table indexed by time, with the columns {names}.")
+            raise InputError(
+                f"covariates must be a table indexed by time, with the columns {names}. "
+                "If a model file derives some of them, name it too (--model)."
+            )
         table, own = (
             part.rename(columns=str).set_axis(as_times(part.index, "The covariates")) for part in (table, own)
         )

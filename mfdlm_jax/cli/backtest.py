@@ -53,7 +53,7 @@ def backtest(
     import mfdlm_jax as mf
 
     result = mf.backtest(
-        model.build(reading.diff),
+        model.build(reading),
         data,
         horizons=steps,
         origins=origins,

@@ -84,7 +84,7 @@ def batch(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* data sets failed")  # The table has them.
         result = fit_batch(
-            model.build(reading.diff),
+            model.build(reading),
             datasets,
             out=out,
             client=scheduler,

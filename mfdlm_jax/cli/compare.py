@@ -4,7 +4,7 @@ import re
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,7 +12,11 @@ from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
 from mfdlm_jax.cli.options import option, with_groups
 from mfdlm_jax.cli.outputs import check_targets, write_table
 from mfdlm_jax.cli.reading import ReadingOptions, paths_in
+from mfdlm_jax.cli.stored import load_fit
 from mfdlm_jax.errors import ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from mfdlm_jax.result import Fit
 
 
 @dataclass
@@ -41,6 +45,16 @@ def _numbers(text: str) -> list[int]:
     return numbers
 
 
+def _open(path: Path, options: ModelOptions) -> "Fit":
+    """A stored fit. --model serves only those whose model cannot be rebuilt from the file."""
+    fit, _ = load_fit(path, None, None)
+    try:
+        _ = fit.model
+    except InputError:
+        return load_fit(path, options.model, ReadingOptions().covariates(options.covariates))[0]
+    return fit
+
+
 @with_groups
 def compare(
     files: Annotated[
@@ -66,17 +80,18 @@ def compare(
     check_targets([out], [*paths_in(files), model.model, model.covariates])
     wanted = re.findall(r"\w+", criteria.replace("-", "_"))
     stored = [name.endswith(".nc") for name in files]
+    for_stored = _Candidates(model=model.model, covariates=model.covariates)
     if not any(stored):
         numbers = None if model.factors is None else _numbers(model.factors)
         data = reading.load(files)
-        base = replace(model, factors=None).build(reading.diff)
+        base = replace(model, factors=None).build(reading)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The table has a column for it.
             table = mf.compare(
                 base, data, numbers, criteria=wanted, progress=not quiet, **sampling.keywords()
             )
-    elif all(stored) and (model, sampling, reading) == (_Candidates(), SamplingOptions(), ReadingOptions()):
-        table = mf.compare({name: mf.load(name) for name in files}, criteria=wanted)
+    elif all(stored) and (model, sampling, reading) == (for_stored, SamplingOptions(), ReadingOptions()):
+        table = mf.compare({name: _open(Path(name), model) for name in files}, criteria=wanted)
     else:
         raise InputError(
             "Stored fits are compared as they are. Leave out data files and the options of a fit."

@@ -54,7 +54,7 @@ def fit(
         warnings.simplefilter("ignore", ConvergenceWarning)  # The summary gives the verdict.
         try:
             result = run_fit(
-                model.build(reading.diff),
+                model.build(reading),
                 data,
                 Settings(**sampling.keywords()),
                 None,

@@ -6,22 +6,20 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mfdlm_jax.cli.modelling import read_model
 from mfdlm_jax.cli.options import with_groups
 from mfdlm_jax.cli.outputs import Out, check_targets, write_table
 from mfdlm_jax.cli.reading import ReadingOptions, paths_in
+from mfdlm_jax.cli.stored import ItsModel, StoredFit, load_fit
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from mfdlm_jax.result import Fit
-
 
 @with_groups
 def forecast(
-    path: Annotated[Path, typer.Argument(metavar="FIT", help="A stored fit.", show_default=False)],
+    path: StoredFit,
     horizon: Annotated[int, typer.Option("--horizon", metavar="H", help="The number of steps ahead.")],
     reading: ReadingOptions,
     out: Out = None,
@@ -47,10 +45,7 @@ def forecast(
     covariates: Annotated[
         Path | None, typer.Option("--covariates", metavar="FILE", help="Covariates of the future times.")
     ] = None,
-    model: Annotated[
-        Path | None,
-        typer.Option("--model", metavar="FILE", help="The model file, if it has blocks of your own."),
-    ] = None,
+    model: ItsModel = None,
     draws: Annotated[
         int, typer.Option("--draws", metavar="N", help="How many futures are simulated.")
     ] = 1000,
@@ -58,9 +53,9 @@ def forecast(
 ) -> None:
     """Forecast from a stored fit: the mean, sd and 95% interval of each future cell, to --out or standard output."""
     check_targets([out], [path, covariates, model, *paths_in([*(new or ()), *(given or ())])])
-    if reading.diff or (reading != ReadingOptions() and not (new or given)):
+    if reading.diff or (reading != ReadingOptions() and not (new or given or covariates)):
         raise InputError(
-            "The reading options describe the files of --new and --given, which need no --diff. "
+            "The reading options describe the files of --new, --given and --covariates, which need no --diff. "
             "To choose the points of the forecast use --at, and for changes --changes."
         )
     try:
@@ -68,7 +63,7 @@ def forecast(
     except ValueError:
         raise InputError(f"--at takes numbers separated by commas, such as 3,12,120; got {at!r}.") from None
     later, known = (reading.load(files) if files else None for files in (new, given))
-    fit, table = _load(path, model, covariates)
+    fit, table = load_fit(path, model, reading.covariates(covariates))
     start = fit if later is None else fit.update(later, covariates=table, draws=draws, seed=seed)
     result = start.forecast(
         horizon,
@@ -82,30 +77,6 @@ def forecast(
     if not fit.converged:
         print(f"Warning: {fit.verdict}", file=sys.stderr)
     write_table(_rows(result), out)
-
-
-def _load(path: Path, model_file: Path | None, covariates: Path | None) -> "tuple[Fit, pd.DataFrame | None]":
-    """The fit, and the covariates as its regression takes them: a model file may derive them from the table."""
-    from dataclasses import replace
-
-    import mfdlm_jax as mf
-    from mfdlm_jax import specification
-
-    fit = mf.load(path)
-    table = None if covariates is None else mf.read_covariates(covariates)
-    if model_file is None:
-        return fit, table
-    model = read_model(model_file, table)
-    stored = fit._description["settings"]
-    # `mfdlm fit` lets --factors and --priors overrule the file.
-    model = replace(model, priors=stored["priors"])
-    if isinstance(model.loadings, mf.SplineLoadings):
-        model = replace(model, loadings=replace(model.loadings, n_factors=fit.posterior.sizes["factor"]))
-    if model.regression is not None and stored["regression"] is not None:
-        table = model.regression.covariates
-        fitted = stored["regression"]["settings"]["covariates"]
-        model = replace(model, regression=replace(model.regression, covariates=specification.decode(fitted)))
-    return mf.load(path, model), table
 
 
 def _rows(result: "xr.Dataset") -> "pd.DataFrame":

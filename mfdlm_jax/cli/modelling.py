@@ -3,12 +3,13 @@
 import inspect
 import runpy
 import traceback
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from mfdlm_jax.cli.options import option
+from mfdlm_jax.cli.reading import ReadingOptions
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,15 +42,14 @@ class ModelOptions:
     ] = None
     model: ModelFile = None
 
-    def build(self, differenced: bool = False) -> "MFDLM":
-        """The model that the options describe."""
-        from dataclasses import replace
-
+    def build(self, reading: ReadingOptions | None = None) -> "MFDLM":
+        """The model that the options describe, for data that are read in this way."""
         import mfdlm_jax as mf
 
-        table = None if self.covariates is None else mf.read_covariates(self.covariates)
+        reading = reading or ReadingOptions()
+        table = reading.covariates(self.covariates)
         if self.model is None:
-            return self._from_flags(table, differenced)
+            return self._from_flags(table, reading.diff)
         flags = {
             "--dynamics": self.dynamics,
             "--linked": self.linked,

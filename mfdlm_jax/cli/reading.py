@@ -19,6 +19,8 @@ from mfdlm_jax.cli.outputs import write_table
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mfdlm_jax.data import Curves
 
 
@@ -93,6 +95,18 @@ class ReadingOptions:
                 ]
         curves = read_curves(_sources(files), **options)
         return curves.diff() if self.diff else curves
+
+    def covariates(self, path: Path | None) -> "pd.DataFrame | None":
+        """The table of --covariates. It may be written unlike the curves, so the options only settle doubts."""
+        from mfdlm_jax.data import read_covariates
+
+        if path is None:
+            return None
+        try:
+            return read_covariates(path)
+        except InputError:
+            names = ("time_column", "sheet", "dayfirst", "decimal", "delimiter", "encoding", "missing")
+            return read_covariates(path, **{name: getattr(self, name) for name in names})
 
 
 @with_groups

@@ -72,10 +72,11 @@ def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndar
         )
     if (rows < 0).any():
         absent = wanted[rows < 0]
+        later = f" and {len(absent) - 1} more" * (len(absent) > 1)
         raise InputError(
-            f"The covariates have no row for {show_time(absent[0])} ({len(absent)} of {len(wanted)} times "
-            f"lack one). They run from {show_time(table.index[0])} to {show_time(table.index[-1])}; add "
-            "the rows."
+            f"The covariates have no row for {show_time(absent[0])}{later}. They run from "
+            f"{show_time(table.index[0])} to {show_time(table.index[-1])}. Add the rows, or give them to "
+            "the forecast (covariates=, or mfdlm forecast --covariates)."
         )
     values = table.to_numpy(dtype=np.float64)[rows]
     if not np.isfinite(values).all():

@@ -44,9 +44,9 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def run(folder, monkeypatch, capsys):
-    def run(arguments):
+    def run(arguments, command="forecast"):
         monkeypatch.chdir(folder)
-        monkeypatch.setattr(sys, "argv", ["mfdlm", "forecast", *arguments.split()])
+        monkeypatch.setattr(sys, "argv", ["mfdlm", command, *arguments.split()])
         monkeypatch.setattr("warnings.showwarning", None)
         with pytest.raises(SystemExit) as stopped:
             main()
@@ -73,18 +73,27 @@ def test_new_and_given_files(run):
     assert table["sd"][2:].gt(0.1).all()
 
 
-def test_a_model_file_brings_its_blocks_and_derives_the_future_covariates(run, folder):
+def test_a_model_file_brings_its_blocks_and_derives_the_future_covariates(run, folder, monkeypatch):
     (folder / "own.py").write_text(OWN_MODEL)
-    (folder / "x.csv").write_text("date,x\n2020-10-09,3\n2020-10-16,0\n")
+    (folder / "x.csv").write_text("date,x\n09/10/2020,3\n")
     data = small_data()
     model = read_model(folder / "own.py", pd.DataFrame({"x": np.arange(40.0)}, data.time))
     fit = handmade(model, data, coefficients=1.0)
     fit.save(folder / "own.nc")
     assert "--model" in run("own.nc --horizon 1")[2]
-    code, out, error = run("own.nc --horizon 1 --model own.py --covariates x.csv --draws 10")
+    code, out, error = run("own.nc --horizon 1 --model own.py --covariates x.csv --day-first --draws 10")
     assert code == 0, error
     expected = (3 + 9) * fit["loadings"][0, 0].sum("factor")
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["mean"][: len(TAU)], expected, atol=1e-6)
+
+    (folder / "x.csv").write_text("date,x\n2020-10-09,3\n")
+    monkeypatch.setattr(mf.Fit, "report", lambda fit, _: print(type(fit.model.dynamics).__name__))
+    monkeypatch.setattr(mf.Fit, "dic", lambda fit: {"dic": len(fit.model.regression.names), "mc_error": 0})
+    assert run("own.nc --model own.py --covariates x.csv", "report")[1].startswith("Still")
+    assert "Add --model" in run("own.nc --covariates x.csv", "report")[2]
+    assert "--model" in run("own.nc --criteria dic", "compare")[1]
+    compared = run("own.nc --criteria dic --model own.py --covariates x.csv", "compare")[1]
+    assert compared.split()[4:6] == ["own.nc", "2"]
 
 
 @pytest.mark.parametrize(
