@@ -64,7 +64,7 @@ def _from_file(path: Path) -> dict[str, Any]:
 
 def _from_epochs(epochs: Any) -> dict[str, Any]:
     if not hasattr(epochs, "events") or hasattr(epochs, "freqs"):
-        raise InputError(f"This {type(epochs).__name__} is not trials of raw signal. Pass mne.Epochs.")
+        raise InputError(f"This {type(epochs).__name__} is not a set of trials over time. Pass mne.Epochs.")
     signals = epochs.get_data()  # First, because loading drops rejected epochs from the events.
     names = {code: name for name, code in epochs.event_id.items()}
     kinds = epochs.get_channel_types() if hasattr(epochs, "get_channel_types") else ()

@@ -134,7 +134,7 @@ def test_epochs_bring_their_events_and_metadata_but_no_bad_or_stimulus_channel()
     assert data.series_info.to_numpy().tolist() == [["right", "p", 1], ["left", "p", 2], ["right", "q", 3]]
     with pytest.raises(mf.InputError, match="concatenate_epochs"):
         mf.spectra([epochs, epochs])
-    with pytest.raises(mf.InputError, match="not trials of raw signal"):
+    with pytest.raises(mf.InputError, match="not a set of trials"):
         mf.spectra(SimpleNamespace(**vars(epochs), freqs=[10.0]))
 
 
