@@ -84,17 +84,18 @@ class Posterior:
         with jax.enable_x64(True):
             return setup.describe(self._bound)
 
+    def _require_draws(self) -> None:
+        if not self.posterior.sizes["draw"]:
+            raise InputError("The fit was interrupted before its first draw. Resume it first.")
+
     def _states(self, most: int | None = None) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """Every latent site at the draws that have them all, or at about `most` of those, evenly spread.
 
         Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
         """
-        chains, draws = (
-            self.posterior["chain"].to_numpy(),
-            self.groups.get("paths", self.posterior)["draw"].to_numpy(),
-        )
-        if len(draws) == 0:
-            raise InputError("The fit was interrupted before its first draw. Resume it first.")
+        self._require_draws()
+        chains = self.posterior["chain"].to_numpy()
+        draws = self.groups.get("paths", self.posterior)["draw"].to_numpy()
         draws = draws if most is None else representative(draws, max(most // len(chains), 1))
         values = {
             name: labelling.to_array(self[name].sel(draw=draws), site, 2)
@@ -167,11 +168,7 @@ class Posterior:
     @property
     def _headline(self) -> str:
         sizes, data, settings = self.posterior.sizes, self.data, self.settings
-        blocks = [
-            part["block"].rpartition(":")[2]
-            for part in self._description["settings"].values()
-            if isinstance(part, dict) and "block" in part
-        ]
+        blocks = _block_names(self._description)
         series = "" if data.series is None else f"{len(data.series)} series of "
         return (
             f"{' + '.join(blocks)}, {sizes['factor']} factors, "
@@ -185,3 +182,13 @@ class Posterior:
             formatters={"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
         )
         return f"{self._headline}\n{self.verdict}" + (f"\n\n{table}" if self._watched else "")
+
+
+def _block_names(description: Any) -> list[str]:
+    """The blocks inside a described model or block, each with those inside it: AR(StochasticVolatility)."""
+    names = []
+    for part in description.get("settings", {}).values():
+        if isinstance(part, dict) and "block" in part:
+            inner = ", ".join(_block_names(part))
+            names.append(part["block"].rpartition(":")[2] + (f"({inner})" if inner else ""))
+    return names

@@ -13,7 +13,7 @@ from scipy.special import gammaln
 
 from mfdlm_jax import labelling, sites
 from mfdlm_jax.analysis import evidence_bridge, evidence_prior
-from mfdlm_jax.analysis.criteria_draws import per_draw, require_draws
+from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.analysis.evidence_bridge import Estimate
 from mfdlm_jax.analysis.evidence_curves import StiefelChart
 from mfdlm_jax.blocks import checks
@@ -23,7 +23,7 @@ from mfdlm_jax.blocks.loadings import SplineLoadings
 from mfdlm_jax.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference import setup
-from mfdlm_jax.inference.alignment import _match
+from mfdlm_jax.inference.alignment import match_curves
 from mfdlm_jax.model import MFDLM, Problem
 from mfdlm_jax.posterior import Posterior
 
@@ -86,7 +86,9 @@ class _Splines:
     """Coordinates for spline curves and their smoothing, on the one copy of signs and order that a fit holds."""
 
     def __init__(self, fit: Posterior, block: SplineLoadings, curves: np.ndarray) -> None:
-        self.block, self.frame, self.references = block, fit._bound.problem.frame, curves.mean(0)
+        self.block = block
+        self.frame = fit._bound.problem.frame
+        self.references = curves.mean(0)
         self.charts = [StiefelChart(reference) for reference in self.references]
         free_smoothing = 0 if block.fixed_smoothing else self.frame.n_factors
         self.size = sum(chart.size + free_smoothing for chart in self.charts)
@@ -98,9 +100,10 @@ class _Splines:
 
     def in_copy(self, draws: dict[str, np.ndarray]) -> np.ndarray:
         """Whether alignment would leave each draw as it is, and its smoothing has the order that the model asks."""
-        classes, inside = np.array(self.symmetry.classes), np.ones(len(draws[_CURVES]), bool)
+        classes = np.array(self.symmetry.classes)
+        inside = np.ones(len(draws[_CURVES]), bool)
         for place, reference in enumerate(self.references):
-            order, signs = _match(draws[_CURVES][:, place], reference, self.symmetry)
+            order, signs = match_curves(draws[_CURVES][:, place], reference, self.symmetry)
             inside &= ((order == np.arange(len(classes))) & (signs > 0)).all(1)
         if _SMOOTHING in draws:
             rougher = draws[_SMOOTHING][..., None] < draws[_SMOOTHING][..., None, :]
@@ -134,7 +137,8 @@ class _Splines:
     def log_constants(self, random: np.random.Generator) -> list[Estimate]:
         """The log normalising constant of the prior of each set of curves."""
         with jax.enable_x64(True):
-            smoothness, shape = self.block.smoothness(self.frame), (len(self.charts), self.frame.n_factors)
+            smoothness = self.block.smoothness(self.frame)
+            shape = (len(self.charts), self.frame.n_factors)
             log_smoothing = jax.jit(smoothness.log_smoothing)
             rows: list[Any] = [[lambda x: np.asarray(log_smoothing(x)).ravel()] * shape[1]] * shape[0]
             if self.block.fixed_smoothing:
@@ -192,8 +196,10 @@ def _estimates(fit: Posterior, most: int, random: np.random.Generator) -> list[E
         parts.append(np.zeros((count, splines.size)))
         parts[-1][usable] = splines.coordinates({name: value[usable] for name, value in held.items()})
         terms.append(Estimate(splines.log_copies() - np.log(covered.mean()), 0.0))
-    points, usable = np.hstack(parts).reshape(*leading, -1), usable.reshape(leading)
-    length, needed = usable.sum(1).min(), max(_DRAWS_PER_PARAMETER * points.shape[2], _FEWEST_DRAWS)
+    points = np.hstack(parts).reshape(*leading, -1)
+    usable = usable.reshape(leading)
+    length = usable.sum(1).min()
+    needed = max(_DRAWS_PER_PARAMETER * points.shape[2], _FEWEST_DRAWS)
     if length * len(points) < needed or length < 4:
         raise InputError(
             f"The marginal likelihood of {points.shape[2]} parameters needs at least {needed} draws from chains that "
@@ -217,7 +223,7 @@ def marginal_likelihood(fit: Posterior, draws: int, seed: int) -> pd.Series:
     """See `Fit.marginal_likelihood`."""
     checks.whole(draws, "draws", 1)
     checks.whole(seed, "seed", 0)
-    require_draws(fit)
+    fit._require_draws()
     _check(fit)
     values, errors, reliable = zip(*_estimates(fit, draws, np.random.default_rng(seed)), strict=True)
     return pd.Series(

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mfdlm_jax import labelling
-from mfdlm_jax.analysis.criteria_draws import per_draw
+from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import PER_TIME, Params
 from mfdlm_jax.errors import InputError
@@ -25,7 +25,8 @@ def left_out(model: MFDLM, params: Params, problem: Problem) -> PerCurve:
     and the curvature H. The expectation is Gaussian, and gives l(m) + (log|I - VH| - s'(I - VH)^-1 V s) / 2.
     """
     (frame, observations), near = problem, params["factors"]
-    loadings, noise = model.loadings.replay(params, frame), model.noise.replay(params, frame)
+    loadings = model.loadings.replay(params, frame)
+    noise = model.noise.replay(params, frame)
     system = model.system(params, frame)
     moments = model.noise.moments(None, noise, observations, loadings, near)
     curvature, score = projection.evidence(moments, loadings, near)

@@ -4,14 +4,19 @@ import re
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
 from mfdlm_jax.cli.options import option, with_groups
-from mfdlm_jax.cli.reading import ReadingOptions
+from mfdlm_jax.cli.outputs import check_targets, write_table
+from mfdlm_jax.cli.reading import ReadingOptions, paths_in
+from mfdlm_jax.cli.stored import load_fit
 from mfdlm_jax.errors import ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from mfdlm_jax.result import Fit
 
 
 @dataclass
@@ -40,6 +45,16 @@ def _numbers(text: str) -> list[int]:
     return numbers
 
 
+def _open(path: Path, options: ModelOptions) -> "Fit":
+    """A stored fit. --model serves only those whose model cannot be rebuilt from the file."""
+    fit, _ = load_fit(path, None, None)
+    try:
+        _ = fit.model
+    except InputError:
+        return load_fit(path, options.model, ReadingOptions().covariates(options.covariates))[0]
+    return fit
+
+
 @with_groups
 def compare(
     files: Annotated[
@@ -61,25 +76,22 @@ def compare(
 ) -> None:
     """Compare numbers of factors, or stored fits, by DIC, leave-one-out and marginal likelihood."""
     import mfdlm_jax as mf
-    from mfdlm_jax.data import write_csv
-    from mfdlm_jax.files import check_writable
 
-    if out is not None:
-        check_writable(out)
-        inputs = (*files, *(name.partition("=")[2] for name in files), model.model, model.covariates)
-        if out.exists() and any(name and Path(name).exists() and out.samefile(name) for name in inputs):
-            raise InputError(f"--out {out} is one of the input files. Choose another name.")
-    wanted, stored = re.findall(r"\w+", criteria.replace("-", "_")), [name.endswith(".nc") for name in files]
+    check_targets([out], [*paths_in(files), model.model, model.covariates])
+    wanted = re.findall(r"\w+", criteria.replace("-", "_"))
+    stored = [name.endswith(".nc") for name in files]
+    for_stored = _Candidates(model=model.model, covariates=model.covariates)
     if not any(stored):
         numbers = None if model.factors is None else _numbers(model.factors)
-        data, base = reading.load(files), replace(model, factors=None).build(reading.diff)
+        data = reading.load(files)
+        base = replace(model, factors=None).build(reading)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The table has a column for it.
             table = mf.compare(
                 base, data, numbers, criteria=wanted, progress=not quiet, **sampling.keywords()
             )
-    elif all(stored) and (model, sampling, reading) == (_Candidates(), SamplingOptions(), ReadingOptions()):
-        table = mf.compare({name: mf.load(name) for name in files}, criteria=wanted)
+    elif all(stored) and (model, sampling, reading) == (for_stored, SamplingOptions(), ReadingOptions()):
+        table = mf.compare({name: _open(Path(name), model) for name in files}, criteria=wanted)
     else:
         raise InputError(
             "Stored fits are compared as they are. Leave out data files and the options of a fit."
@@ -91,4 +103,4 @@ def compare(
     for note in table.attrs["notes"]:
         print(f"Note: {note}")
     if out is not None:
-        write_csv(table, out)
+        write_table(table, out)

@@ -1,6 +1,5 @@
 """`mfdlm fit`."""
 
-import os
 import signal
 import sys
 import warnings
@@ -11,10 +10,10 @@ import typer
 
 from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
 from mfdlm_jax.cli.options import option, with_groups
-from mfdlm_jax.cli.reading import Files, ReadingOptions
+from mfdlm_jax.cli.outputs import INTERRUPTED, check_targets
+from mfdlm_jax.cli.reading import Files, ReadingOptions, paths_in
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
-_INTERRUPTED = 130
 _HEADLINE_VARIABLES = ("gamma", "decay", "noise_sd", "smoothing")
 
 
@@ -34,15 +33,9 @@ def fit(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit a model to curves, store the fit and print a summary."""
-    from mfdlm_jax.files import check_writable
-
-    check_writable(out)
-    if out.exists() and any(
-        os.path.exists(name) and out.samefile(name)
-        for name in (*files, model.model or "", model.covariates or "")
-    ):
-        raise InputError(f"--out {out} is one of the input files. Choose another name.")
-    data, checkpoint = reading.load(files), out.with_name(out.name + ".checkpoint")
+    check_targets([out], [*paths_in(files), model.model, model.covariates])
+    data = reading.load(files)
+    checkpoint = out.with_name(out.name + ".checkpoint")
     source = next((path for path in (checkpoint, out) if path.exists()), None) if resume else None
     if checkpoint.exists() and not resume:
         raise InputError(
@@ -55,12 +48,13 @@ def fit(
     from mfdlm_jax.inference.settings import Settings
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    checkpoints, result = Checkpoints(checkpoint, checkpoint_seconds, final=out), None
+    checkpoints = Checkpoints(checkpoint, checkpoint_seconds, final=out)
+    result = None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The summary gives the verdict.
         try:
             result = run_fit(
-                model.build(reading.diff),
+                model.build(reading),
                 data,
                 Settings(**sampling.keywords()),
                 None,
@@ -76,7 +70,7 @@ def fit(
             f"\nInterrupted. The run so far is in {checkpoint}: repeat the command with --resume.",
             file=sys.stderr,
         )
-        raise typer.Exit(_INTERRUPTED)
+        raise typer.Exit(INTERRUPTED)
     checkpoint.unlink(missing_ok=True)
     formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
     table = result.summary([name for name in _HEADLINE_VARIABLES if name in result])

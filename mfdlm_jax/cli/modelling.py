@@ -3,18 +3,20 @@
 import inspect
 import runpy
 import traceback
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from mfdlm_jax.cli.options import option
+from mfdlm_jax.cli.reading import ReadingOptions
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
     from mfdlm_jax.model import MFDLM
 
-_model, _sampling = partial(option, panel="Model", show_default=False), partial(option, panel="Sampling")
+_model = partial(option, panel="Model", show_default=False)
+_sampling = partial(option, panel="Sampling")
 DynamicsName = Literal["random-walk", "ar", "var", "common-trend", "regime-switching"]
 ModelFile = Annotated[Path | None, _model("--model", "A Python file that defines `model`.", metavar="FILE")]
 
@@ -40,15 +42,14 @@ class ModelOptions:
     ] = None
     model: ModelFile = None
 
-    def build(self, differenced: bool = False) -> "MFDLM":
-        """The model that the options describe."""
-        from dataclasses import replace
-
+    def build(self, reading: ReadingOptions | None = None) -> "MFDLM":
+        """The model that the options describe, for data that are read in this way."""
         import mfdlm_jax as mf
 
-        table = None if self.covariates is None else mf.read_covariates(self.covariates)
+        reading = reading or ReadingOptions()
+        table = reading.covariates(self.covariates)
         if self.model is None:
-            return self._from_flags(table, differenced)
+            return self._from_flags(table, reading.diff)
         flags = {
             "--dynamics": self.dynamics,
             "--linked": self.linked,

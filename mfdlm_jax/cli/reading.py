@@ -9,14 +9,18 @@ import io
 import os
 import sys
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mfdlm_jax.cli.options import option, with_groups
+from mfdlm_jax.cli.outputs import write_table
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mfdlm_jax.data import Curves
 
 
@@ -92,6 +96,18 @@ class ReadingOptions:
         curves = read_curves(_sources(files), **options)
         return curves.diff() if self.diff else curves
 
+    def covariates(self, path: Path | None) -> "pd.DataFrame | None":
+        """The table of --covariates. It may be written unlike the curves, so the options only settle doubts."""
+        from mfdlm_jax.data import read_covariates
+
+        if path is None:
+            return None
+        try:
+            return read_covariates(path)
+        except InputError:
+            names = ("time_column", "sheet", "dayfirst", "decimal", "delimiter", "encoding", "missing")
+            return read_covariates(path, **{name: getattr(self, name) for name in names})
+
 
 @with_groups
 def inspect(
@@ -102,15 +118,20 @@ def inspect(
     ] = False,
 ) -> None:
     """Show what was understood of data files."""
-    from mfdlm_jax.data import describe, write_csv
+    from mfdlm_jax.data import describe
 
     curves = reading.load(files)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # names may be outside the locale's characters
-        sys.stdout.reconfigure(encoding="utf-8" if as_csv else None, errors="backslashreplace")
     if as_csv:
-        write_csv(curves.to_frame(), sys.stdout)
-    else:
-        print(describe(curves))
+        write_table(curves.to_frame(), None)
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names may be outside the locale's characters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    print(describe(curves))
+
+
+def paths_in(arguments: list[str]) -> list[Path]:
+    """The files that FILE... names."""
+    return [Path(path) for argument in arguments for path in _expand(_split(argument)[1])]
 
 
 def _sources(arguments: list[str]) -> list[Any]:
