@@ -57,6 +57,21 @@ def stacked(filled: np.ndarray) -> np.ndarray:
     return representative(rows[~np.isnan(rows[:, 0])], _MOST_CURVES)
 
 
+def residual_variances(data: Curves, n_factors: int) -> np.ndarray:
+    """A guess at each outcome's noise variance: what the common leading components leave at its own points."""
+    grid, filled = fill(data, extrapolate=False)
+    sizes = np.maximum(np.nanmean(filled**2, axis=(0, 1, 3)), 1e-300)
+    components = np.linalg.svd(stacked(filled / np.sqrt(sizes)[:, None]), full_matrices=False)[2][:n_factors]
+    variances = []
+    for outcome, tau in enumerate(data.tau):
+        own = np.unique(np.searchsorted(grid, tau))
+        rows, span = stacked(filled[:, :, outcome])[:, own], np.linalg.qr(components[:, own].T)[0]
+        spare = len(own) - span.shape[1]
+        left = ((rows - rows @ span @ span.T) ** 2).sum(1).mean()
+        variances.append(left / spare if spare else sizes[outcome])
+    return np.maximum(variances, 1e-12 * sizes)
+
+
 def explained_variance(data: Curves) -> np.ndarray:
     """The share of variance explained by the first 1, 2, ... components, each outcome centred and scaled."""
     filled = fill(data, extrapolate=False)[1]

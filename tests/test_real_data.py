@@ -57,38 +57,37 @@ def test_each_economy_has_an_outlier_in_late_2008(published):
     assert 0.03 < chances.mean() < 0.1
 
 
-def assert_mixed(fit, *names):
-    table = fit.summary(names)
-    assert table["r_hat"].max() <= 1.01
-    assert table["ess_bulk"].min() >= 400
-
-
-LONG = {"init": "random", "chains": 4, "warmup": 1000, "draws": 4000, "progress": False}
+def converged_fit(model, data, **options):
+    """A fit with the default four chains of 1,000 + 1,000. `pytest -s` shows the figures of docs/sampler.md."""
+    fit = mf.fit(model, data, progress=False, **options)
+    print(fit.diagnostics())
+    assert fit.converged, fit.verdict
+    return fit
 
 
 @pytest.mark.slow
-def test_the_four_economies_converge_from_random_rotations(changes):
-    fit = mf.fit(read_model(MODELS / "yield_curves.py"), changes, **LONG)
-    assert_mixed(fit, "loadings", "gamma", "noise_sd")
-    assert fit.summary(["volatility_level", "volatility_persistence", "volatility_sd"])["r_hat"].max() <= 1.05
+@pytest.mark.parametrize("linked", [None, 4])
+def test_the_four_economies_converge_from_random_rotations(changes, linked):
+    dynamics = mf.CommonTrend(linked=linked, volatility=mf.StochasticVolatility())
+    converged_fit(mf.MFDLM(mf.SplineLoadings(6), dynamics), changes, init="random")
 
 
 @pytest.mark.slow
 def test_the_regime_switching_model_converges(changes):
-    fit = mf.fit(read_model(MODELS / "regime_switching.py"), changes, warmup=500, draws=2000, progress=False)
-    assert fit.converged, fit.verdict
+    converged_fit(read_model(MODELS / "regime_switching.py"), changes)
 
 
 @pytest.mark.slow
 def test_electricity_converges_from_random_rotations(real_data):
     data = mf.read_curves([real_data / "electricity" / f"{name}.csv" for name in ("demand", "temperature")])
-    assert_mixed(mf.fit(mf.MFDLM(mf.SplineLoadings(4), mf.AR()), data, **LONG), "loadings")
+    converged_fit(mf.MFDLM(mf.SplineLoadings(4), mf.AR()), data, init="random")
 
 
 @pytest.mark.slow
-def test_one_economy_in_levels_converges_from_random_rotations(real_data):
-    data = mf.read_curves(real_data / "yields" / "boe.csv")
-    assert_mixed(mf.fit(mf.MFDLM(mf.SplineLoadings(4), mf.RandomWalk()), data, **LONG), "loadings")
+@pytest.mark.parametrize("names", [["boe"], ["fed", "boe"]], ids="+".join)
+def test_levels_converge_from_random_rotations(real_data, names):
+    data = mf.read_curves([real_data / "yields" / f"{name}.csv" for name in names])
+    converged_fit(mf.MFDLM(mf.SplineLoadings(4), mf.RandomWalk()), data, init="random")
 
 
 @pytest.mark.slow
@@ -96,7 +95,6 @@ def test_demand_with_holidays_and_weekdays_converges(real_data):
     model = read_model(
         MODELS / "electricity.py", mf.read_covariates(real_data / "electricity" / "holidays.csv")
     )
-    fit = mf.fit(model, mf.read_curves(real_data / "electricity" / "demand.csv"), draws=2000, progress=False)
-    assert fit.converged, fit.verdict
+    fit = converged_fit(model, mf.read_curves(real_data / "electricity" / "demand.csv"))
     effect = (fit["coefficients"].sel(covariate="holiday") * fit["loadings"]).sum("factor").sel(tau=12.0)
     assert (effect < 0).all(), "holidays lower the demand at noon"

@@ -16,15 +16,15 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Block, Frame, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.basis import Basis, prune_knots, spline_basis
 from mfdlm_jax.blocks.smoothness import CurvePrior, SmoothingPrior, Smoothness
-from mfdlm_jax.components import factor_range
+from mfdlm_jax.components import factor_range, residual_variances
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import curves, generator, sphere
 from mfdlm_jax.kernels.projection import Loadings as Coefficients
 
 _MOST_KNOTS = 200
-#: A function is barely seen if its mean square over the observed cells is below this share of its squared norm.
-_BARELY_SEEN, _MOST_UNSEEN = 0.15, 4
+#: A function is barely seen if its weighted mean square over the observed cells is below this share of its norm's.
+_BARELY_SEEN, _MOST_UNSEEN = 0.3, 4
 _MOST_DEFAULT_FACTORS = 10
 
 
@@ -152,7 +152,12 @@ class SplineLoadings(Loadings):
         for tau, values in zip(data.tau, data.values, strict=True):
             counts, design = (~np.isnan(values)).sum((0, 1)), basis(tau)
             grams.append((design.T * counts) @ design)
-        stacked = np.sum(grams, axis=0, keepdims=True) if self.common else np.stack(grams)
+        stacked = np.stack(grams)
+        if self.common:
+            # An outcome sees as much as it is precise, which matters only if others have other points.
+            alike = all(np.array_equal(tau, data.tau[0]) for tau in data.tau)
+            variances = np.ones(len(grams)) if alike else residual_variances(data, self.n_factors or 1)
+            stacked = np.tensordot(variances.min() / variances, stacked, 1)[None]
         # The first function is the constant, which is seen as well as evenly spread points would see any.
         seen, directions = np.linalg.eigh(stacked / stacked[:, :1, :1])
         weak = int((seen < _BARELY_SEEN).sum(1).max())

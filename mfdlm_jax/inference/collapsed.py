@@ -70,12 +70,16 @@ class CollapsedMove:
         loadings = self.model.loadings
         return (loadings.n_sets(frame), frame.n_factors) if loadings.orthonormal else (1, 1)
 
+    def n_curve_coordinates(self, frame: Frame) -> int:
+        """The number of angles and unseen parts."""
+        n_sets, size = self.rotation_shape(frame)
+        return n_sets * size * (size - 1) // 2 + math.prod(_unseen_shape(frame))
+
     def dimensions(self, params: Params, frame: Frame) -> tuple[int, int]:
         """The number of all other coordinates, and of those that bend paths."""
-        n_sets, size = self.rotation_shape(frame)
         shifts = sum(value.size for value in jax.eval_shape(self._unconstrained, params, frame).values())
         bends = sum(math.prod(shape) for shape in self.model.dynamics.bends(frame).values())
-        return n_sets * size * (size - 1) // 2 + math.prod(_unseen_shape(frame)) + shifts, bends
+        return self.n_curve_coordinates(frame) + shifts, bends
 
     def _sites(self, frame: Frame) -> None:
         self.model.loadings(frame)
@@ -151,6 +155,8 @@ class CollapsedMove:
         loadings, factors = model.loadings.replay(params, frame), params["factors"]
         score = projection.evidence(moments, loadings, factors).of(self.group).score
         table = projection.sandwich(moments.gram, loadings, loadings)
+        span = _reachable(loadings, frame)
+        nearby = projection.restricted(moments, span)
         carried = model.dynamics.carry(params, params, {}, frame).keys()
 
         def log_density(rotation: Array, shift: Array) -> tuple[Array, Array]:
@@ -160,14 +166,14 @@ class CollapsedMove:
             if fitting is None:
                 seen = _turned_evidence(table, moments, score, _placed(rotation, identity, frame), self.group)
             else:
-                seen = projection.evidence(
-                    moments, new.get("loading_coefficients", fitting), new["factors"]
-                ).of(self.group)
-                total += projection.log_likelihood_change(moments, loadings, fitting, factors)
+                turned = span.mT @ new.get("loading_coefficients", fitting)
+                seen = projection.evidence(nearby, turned, new["factors"]).of(self.group)
+                total += projection.log_likelihood_change(
+                    nearby, span.mT @ loadings, span.mT @ fitting, factors
+                )
             ordered = (jnp.diff(new["smoothing"]) < 0).all() if "smoothing" in new else jnp.array(True)
-            return total + smoother.log_integral(
-                system, seen, new["factors"], self.group
-            ), ordered | ~frame.ordered
+            total += smoother.log_integral(system, seen, new["factors"], self.group)
+            return total, ordered | ~frame.ordered
 
         def lift(rotation: Array, step: Array) -> Array:
             """Unseen parts are shifted before the curves turn, so a step in the turned curves is turned back."""
@@ -191,6 +197,13 @@ class CollapsedMove:
 
 def _unseen_shape(frame: Frame) -> tuple[int, int, int]:
     return len(frame.unseen), frame.unseen.shape[2], frame.n_factors
+
+
+def _reachable(loadings: Loadings, frame: Frame) -> Loadings:
+    """An orthonormal basis of all the curves that a trajectory can reach."""
+    if not frame.unseen.size:
+        return jnp.tile(jnp.eye(frame.n_basis), (len(loadings), 1, 1))
+    return jnp.linalg.qr(jnp.concatenate([loadings, frame.unseen], axis=2))[0]
 
 
 def _placed(rotation: Array, identity: Array, frame: Frame) -> Array:

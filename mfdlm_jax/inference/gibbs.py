@@ -200,8 +200,9 @@ class Gibbs:
         params, trajectory = self.collapsed(
             key, state.params, problem, moments, tuning.identity, tuning.collapsed, tuning.momentum
         )
+        n_tied = self.collapsed.n_curve_coordinates(problem.frame)
         adapted = hamiltonian.adapt(
-            tuning.collapsed, trajectory.first_gradient, trajectory.acceptance, state.sweep, warmup
+            tuning.collapsed, trajectory.first_gradient, trajectory.acceptance, state.sweep, warmup, n_tied
         )
         changed = {name: value for name, value in params.items() if not self.layout[name].per_time}
         return state.updated("rotation", changed)._replace(

@@ -65,28 +65,37 @@ def initial_tuning(n_dense: int, n_diagonal: int, information: float) -> Tuning:
     return Tuning(jnp.log(jnp.array(0.1, float)), root, guess, jnp.zeros(n_dense + n_diagonal))
 
 
-def adapt(tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warmup: ArrayLike) -> Tuning:
+def _shrunk(covariance: Array, target: Array, size: int, sweep: Array) -> Array:
+    """An estimate of `size` coordinates, pulled to `target` less and less as gradients come to outnumber them."""
+    doubt = ((2 * size + 20) / (sweep + 2.0 * size + 20)) ** jnp.maximum(sweep / (4.0 * max(size, 1)), 1)
+    return covariance + doubt * (target - covariance)
+
+
+def adapt(
+    tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warmup: ArrayLike, n_tied: int = 0
+) -> Tuning:
     """One step of warm-up adaptation; afterwards the identity.
 
     Differences of successive gradients remove the drift of a chain that is still travelling, and old sweeps are
-    forgotten polynomially. The last sixth of the warm-up tunes the step size alone.
+    forgotten polynomially. The last sixth of the warm-up tunes the step size alone. The first `n_tied` coordinates
+    may be nearly collinear, so their correlations are trusted sooner than the rest.
     """
+    size = len(tuning.root.dense)
+    tied = np.arange(len(gradient)) < min(n_tied, size)
 
     def learn_metric() -> tuple[Metric, Metric]:
-        change, weight, size = (
-            (gradient - tuning.gradient) * np.sqrt(0.5),
-            6 / (sweep + 12.0),
-            len(tuning.root.dense),
-        )
+        change, weight = (gradient - tuning.gradient) * np.sqrt(0.5), 6 / (sweep + 12.0)
         # One wild gradient of the first sweeps would otherwise freeze its coordinate for the whole run.
-        limit = _OUTLIER * jnp.sqrt(
-            jnp.concatenate([diagonals(tuning.information.dense), tuning.information.diagonal]) + _FLOOR
-        )
-        change = jnp.clip(change, -limit, limit)
+        variances = jnp.concatenate([diagonals(tuning.information.dense), tuning.information.diagonal])
+        excess = jnp.maximum(jnp.abs(change) * lax.rsqrt(variances + _FLOOR) / _OUTLIER, 1)
+        change /= jnp.where(tied, excess.max(where=tied, initial=1), excess)
         dense = (1 - weight) * tuning.information.dense + weight * jnp.outer(change[:size], change[:size])
         diagonal = (1 - weight) * tuning.information.diagonal + weight * change[size:] ** 2
-        trust = sweep / (sweep + 2.0 * size + 20)
-        shrunk = trust * dense + as_matrices((1 - trust) * diagonals(dense) + _FLOOR)
+        separate = as_matrices(diagonals(dense))
+        block = jnp.where(
+            np.outer(tied[:size], tied[:size]), _shrunk(dense, separate, tied.sum(), sweep), separate
+        )
+        shrunk = _shrunk(dense, block, size, sweep) + _FLOOR * jnp.eye(size)
         return Metric(inverse_root(shrunk), lax.rsqrt(diagonal + _FLOOR)), Metric(dense, diagonal)
 
     learning = (6 * sweep < 5 * warmup) & jnp.isfinite(gradient).all()

@@ -81,6 +81,11 @@ def sandwich(gram: Array, left: Loadings, right: Loadings) -> Float[Array, "outc
     return jnp.einsum("nbj,npbk->npjk", left, half).reshape(*gram.shape[:2], -1, n_factors)
 
 
+def restricted(moments: Moments, span: Loadings) -> Moments:
+    """The moments in the smaller basis `span`, for loadings that are known to lie in it."""
+    return moments._replace(gram=sandwich(moments.gram, span, span), linear=by_outcome(moments.linear, span))
+
+
 def residual_squares(projection: Projection, loadings: Loadings, factors: Factors) -> PerCurve:
     """|y - Phi loadings factors|^2 of each curve.
 

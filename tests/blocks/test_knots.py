@@ -34,4 +34,21 @@ def test_the_catalogue_checks_the_move_of_unseen_parts():
     gappy = model.bind(data)
     (unseen,) = gappy.problem.frame.unseen
     assert unseen.shape[1] > 0
-    assert ((gappy.basis(data.grid) @ unseen) ** 2).mean(0).max() < 0.15
+    assert ((gappy.basis(data.grid) @ unseen) ** 2).mean(0).max() < 0.3
+
+
+def test_what_only_a_noisy_outcome_sees_counts_as_unseen():
+    random, tau = np.random.default_rng(0), np.linspace(0, 1, 41)
+    signal = random.normal(size=(200, 2)) @ np.stack([np.ones(41), tau * (tau < 0.5) + 0.5 * (tau >= 0.5)])
+    noise, short = random.normal(size=(2, *signal.shape)), tau <= 0.7
+
+    def unseen(sd):
+        values = {"long": signal + sd * noise[0], "short": (signal + 0.01 * noise[1])[:, short]}
+        bound = mf.MFDLM(mf.SplineLoadings(2, knots=5)).bind(
+            mf.Curves.from_arrays(values, {"long": tau, "short": tau[short]})
+        )
+        return bound.basis(tau) @ bound.problem.frame.unseen[0]
+
+    assert unseen(0.01).size == 0
+    squares = unseen(0.2) ** 2
+    assert squares.size and squares[short].sum() < 0.1 * squares.sum()

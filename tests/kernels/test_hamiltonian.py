@@ -91,3 +91,21 @@ def test_adaptation_learns_the_curvature_and_stops_after_warm_up(rng):
     close(tunings.root.diagonal[-1] ** 2 * covariance[2, 2], 1, atol=0.2)
     close(np.exp(-np.exp(tunings.log_step[-1])), hamiltonian._TARGET_ACCEPTANCE)
     assert all((leaf[5999:] == leaf[-1]).all() for leaf in jax.tree.leaves(tunings))
+
+
+@pytest.mark.parametrize("n_tied", [2, 0])
+def test_tied_coordinates_may_be_nearly_collinear(rng, n_tied):
+    covariance = 100 * np.eye(60)
+    covariance[:2, :2] += 1e6
+    gradients = rng.multivariate_normal(np.zeros(60), covariance, 500)
+
+    def last(gradients):
+        def step(tuning, inputs):
+            return hamiltonian.adapt(tuning, inputs[0], 0.8, inputs[1], 500, n_tied), None
+
+        return jax.lax.scan(step, hamiltonian.initial_tuning(60, 0, 10.0), (gradients, jnp.arange(500)))[0]
+
+    root = run(last, gradients).root.dense
+    curvatures = np.linalg.eigvalsh(root @ covariance @ root.T)
+    assert curvatures.max() < 10
+    assert curvatures.min() > 0.2 if n_tied else curvatures.min() < 0.01
