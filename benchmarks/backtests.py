@@ -2,7 +2,7 @@
 
     MFDLM_DATA=FOLDER python -m benchmarks.backtests [yields] [electricity]
 
-Refits are few and chains short, so that the study takes minutes on one core.
+Refits are few, so that the study takes minutes.
 """
 
 import os
@@ -17,7 +17,7 @@ from mfdlm_jax.analysis.backtest import Backtest
 from mfdlm_jax.cli.modelling import read_model
 
 MODELS = Path(__file__).parents[1] / "models"
-SHORT = {"chains": 1, "warmup": 500, "draws": 500, "forecast_draws": 200, "progress": False}
+SETTINGS = {"chains": 2, "warmup": 500, "draws": 1500, "forecast_draws": 200, "progress": False}
 
 
 def yields(folder: Path) -> tuple[Backtest, float]:
@@ -26,7 +26,7 @@ def yields(folder: Path) -> tuple[Backtest, float]:
     plan = {"horizons": (1, 4), "origins": 100, "refit_every": 50}
     baselines = ("random-walk", "pca-ar", "nelson-siegel")
     return mf.backtest(
-        read_model(MODELS / "yield_curves.py"), data, baselines=baselines, **plan, **SHORT
+        read_model(MODELS / "yield_curves.py"), data, baselines=baselines, **plan, **SETTINGS
     ), 100.0
 
 
@@ -34,7 +34,7 @@ def electricity(folder: Path) -> tuple[Backtest, float]:
     """Every third day of a year, which visits every weekday and season, and a fit a quarter."""
     model = read_model(MODELS / "electricity.py", mf.read_covariates(folder / "electricity" / "holidays.csv"))
     data = mf.read_curves(folder / "electricity" / "demand.csv")
-    return mf.backtest(model, data, origins=120, every=3, refit_every=30, **SHORT), 1.0
+    return mf.backtest(model, data, origins=120, every=3, refit_every=30, **SETTINGS), 1.0
 
 
 def markdown(summary: pd.DataFrame, unit: float) -> str:

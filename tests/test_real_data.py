@@ -58,9 +58,9 @@ def test_each_economy_has_an_outlier_in_late_2008(published):
 
 
 def converged_fit(model, data, **options):
-    """A fit with the default four chains of 1,000 + 1,000. `pytest -s` shows the figures of docs/sampler.md."""
+    """A fit that must converge. `pytest -s` shows the figures of docs/sampler.md."""
     fit = mf.fit(model, data, progress=False, **options)
-    print(fit.diagnostics())
+    print(fit.diagnostics().to_string())
     assert fit.converged, fit.verdict
     return fit
 
@@ -74,7 +74,7 @@ def test_the_four_economies_converge_from_random_rotations(changes, linked):
 
 @pytest.mark.slow
 def test_the_regime_switching_model_converges(changes):
-    converged_fit(read_model(MODELS / "regime_switching.py"), changes)
+    converged_fit(read_model(MODELS / "regime_switching.py"), changes, draws=2000)
 
 
 @pytest.mark.slow

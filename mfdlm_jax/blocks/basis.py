@@ -1,5 +1,6 @@
 """O'Sullivan splines (section 3.1 and 3.2 of the paper), with exact Gram and penalty matrices."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,6 +88,13 @@ def osullivan(interior: np.ndarray, periodic: bool = False) -> tuple[BSpline, np
 
 def spline_basis(interior: np.ndarray, domain: tuple[float, float], periodic: bool = False) -> SplineBasis:
     """The paper's basis for `interior` knots in (0, 1), turned so that its Gram matrix is the identity too."""
+    return _spline_basis(tuple(interior), tuple(domain), periodic)
+
+
+@functools.lru_cache(maxsize=64)
+def _spline_basis(places: tuple[float, ...], domain: tuple[float, ...], periodic: bool) -> SplineBasis:
+    """The data sets of a batch mostly ask for the same basis."""
+    interior = np.array(places)
     basis, gram_root, n_free = osullivan(interior, periodic)
     orthonormal, triangle = np.linalg.qr(gram_root)
     # Less their linear parts, the penalised functions have the Gram matrix R'R and the identity as penalty.
