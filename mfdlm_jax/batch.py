@@ -25,7 +25,7 @@ from mfdlm_jax.inference.buckets import pad_to_buckets
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import MFDLM, Bound
 from mfdlm_jax.result import Fit, load
-from mfdlm_jax.threads import cores, start_with_spare_threads
+from mfdlm_jax.threads import cores
 
 #: On a CPU, lanes are vmapped until their factors have about this many values; more would leave the cache.
 _CPU_PACK_VALUES, _MOST_CPU_LANES, _MOST_LANES = 16_384, 64, 4096
@@ -100,7 +100,6 @@ def _sample_together(tasks: Sequence[_Task], width: int | None, sharded: bool) -
     """Fit data sets of one bucket. This is also what a Dask worker runs."""
     outcomes: dict[str, Outcome] = {}
     jobs = defaultdict(list)
-    start_with_spare_threads()
     with jax.enable_x64(True):
         for task in tasks:
             try:
@@ -197,7 +196,6 @@ def fit_batch(
     done: dict[str, Fit | Path] = {}
     errors: dict[str, Exception] = {}
     bounds, tasks = {}, {}
-    start_with_spare_threads()
     with jax.enable_x64(True):
         for name, data in named.items():
             own = replace(settings, seed=_own_seed(settings.seed, name))

@@ -2,8 +2,7 @@
 
 XLA runs programs on a pool with a thread for each core. A LAPACK call on a large batch hands its matrices to that
 same pool and waits, so if every thread makes such a call, none is left to do the work. Programs with such calls
-therefore never take more than a third of it. Batches, which usually have them, start JAX with a larger pool if they are
-first to start it; single fits do not, as a larger pool can slow them.
+therefore never take more than a third of it. Few programs have them, as `inverse_root` cuts its batches small.
 """
 
 import functools
@@ -16,24 +15,15 @@ from typing import Any
 
 import jax
 
+from mfdlm_jax.kernels.matrices import SPLIT_WORK
+
 _THREADS_PER_PROGRAM = 3
-#: The work at which jaxlib splits a batch, and its estimate for each n x n matrix in multiples of n^3.
-_SPLIT_WORK, _WORK = 200_000, {"syevd": 10, "geqrf": 2, "orgqr": 4}
+#: The work of an n x n matrix, as jaxlib estimates it, in multiples of n^3.
+_WORK = {"syevd": 10, "geqrf": 2, "orgqr": 4}
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def start_with_spare_threads() -> None:
-    """Start JAX, if it has not been, with a pool large enough for a waiting program on every core."""
-    if "PJRT_NPROC" in os.environ or "NPROC" in os.environ or cores() == 1:
-        return
-    os.environ["PJRT_NPROC"] = str(_THREADS_PER_PROGRAM * cores())
-    try:
-        jax.devices()
-    finally:
-        os.environ.pop("PJRT_NPROC", None)
 
 
 @functools.cache
@@ -62,7 +52,7 @@ def waits_on_pool(program: str) -> bool:
         right = max(shapes[-1][-2:]) if routine == "trsm" else min(rows, columns)
         if (
             math.prod(batch) > 1
-            and math.prod(batch) * rows * columns * right * _WORK.get(routine, 1) >= _SPLIT_WORK
+            and math.prod(batch) * rows * columns * right * _WORK.get(routine, 1) >= SPLIT_WORK
         ):
             return True
     return False

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.matrices import as_matrices, diagonals, sweep_inverse
+from mfdlm_jax.kernels.matrices import as_matrices, diagonals, inverse_root, sweep_inverse
 from mfdlm_jax.kernels.native import native
 from mfdlm_jax.kernels.sums import total_of
 
@@ -31,12 +30,6 @@ class CurveStatistics(NamedTuple):
     products: Float[Array, "*set pattern factor factor"]
     gram: Float[Array, "*set pattern basis basis"]
     linear: Float[Array, "*set factor basis"]
-
-
-def inverse_root(precision: Array) -> Array:
-    """The inverse of the lower Cholesky factor."""
-    factor = jnp.linalg.cholesky(precision)
-    return solve_triangular(factor, jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape), lower=True)
 
 
 def projector(root: Float[Array, "basis basis"], others: Coefficients) -> Callable[[Array, ArrayLike], Array]:

@@ -18,8 +18,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator, variates
-from mfdlm_jax.kernels.curves import inverse_root
-from mfdlm_jax.kernels.matrices import as_matrices, diagonals
+from mfdlm_jax.kernels.matrices import as_matrices, diagonals, inverse_root
 from mfdlm_jax.kernels.native import stored
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.

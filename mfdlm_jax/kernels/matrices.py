@@ -1,16 +1,22 @@
-"""Small symmetric matrices, whose arithmetic costs less than a call to LAPACK. Batch axes come last."""
+"""Small symmetric matrices, whose arithmetic may cost less than a call to LAPACK."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from mfdlm_jax.kernels.native import on_cpu
 
 #: Up to this size plain array operations beat LAPACK,
 SMALL_BLOCK = 12
 #: and up to this one it pays to compile a formula for every entry, which then stays in a register.
 _TINY_BLOCK = 8
+#: From this much work, in multiples of n^3, jaxlib hands a batch of matrices to its threads: see `threads`.
+SPLIT_WORK = 200_000
 
 
 def diagonals(matrices: Array) -> Array:
@@ -26,6 +32,25 @@ def as_matrices(diagonals: Array) -> Array:
     return diagonals[..., None] * jnp.eye(size).reshape((1,) * (diagonals.ndim - 1) + (size, size))
 
 
+def _factor_and_root(matrices: Array) -> tuple[Array, Array]:
+    factor = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    return factor, solve_triangular(factor, identity, lower=True)
+
+
+@custom_vmap
+def inverse_root(precision: Float[Array, "*batch n n"]) -> Array:
+    """The inverse of the lower Cholesky factor. A CPU takes a batch in parts that stay on the calling thread."""
+    flat = precision.reshape(math.prod(precision.shape[:-2]), *precision.shape[-2:])
+    most = max((SPLIT_WORK - 1) // max(precision.shape[-1], 1) ** 3, 1)
+    if len(flat) <= most or not on_cpu():
+        return _factor_and_root(precision)[1]
+    return lax.map(lambda one: _factor_and_root(one)[1], flat, batch_size=most).reshape(precision.shape)
+
+
+inverse_root.def_vmap(lambda size, batched, precision: (inverse_root(precision), batched[0]))
+
+
 def invert(block: Float[Array, "n n batch"]) -> tuple[Array, Array, Array]:
     """For S = LL': the inverse of S, the inverse of L, and the squared diagonal of L."""
     size = block.shape[0]
@@ -35,8 +60,7 @@ def invert(block: Float[Array, "n n batch"]) -> tuple[Array, Array, Array]:
         return _entrywise_inverse(block)
     if size <= SMALL_BLOCK:
         return sweep_inverse(block)
-    factor = lax.linalg.cholesky(jnp.moveaxis(block, 2, 0), symmetrize_input=False)
-    root = solve_triangular(factor, jnp.broadcast_to(jnp.eye(size), factor.shape), lower=True)
+    factor, root = _factor_and_root(jnp.moveaxis(block, 2, 0))
     return jnp.moveaxis(root.mT @ root, 0, 2), jnp.moveaxis(root, 0, 2), diagonals(factor).T ** 2
 
 

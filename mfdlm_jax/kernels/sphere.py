@@ -16,12 +16,11 @@ from mfdlm_jax.kernels.curves import (
     CurveStatistics,
     data_gradient,
     diagonal_blocks,
-    inverse_root,
     other_curves,
     projector,
     with_column,
 )
-from mfdlm_jax.kernels.matrices import as_matrices, diagonals
+from mfdlm_jax.kernels.matrices import as_matrices, diagonals, inverse_root
 from mfdlm_jax.kernels.native import native
 
 #: On the unit sphere a multiple of the identity in the precision changes nothing. In the proposal it keeps

@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 
 from mfdlm_jax.blocks.basis import osullivan, spline_basis
 from mfdlm_jax.kernels import curves, sphere
+from mfdlm_jax.kernels.matrices import inverse_root
 from mfdlm_jax.programs import random_key
 from tests.kernels.reference import affine_law, close, largest_z, run
 
@@ -70,7 +71,7 @@ def test_projected_draw_has_the_papers_mean_and_covariance(rng, used):
     others = np.linalg.qr(rng.normal(size=(7, 3)))[0] * used
 
     def law(precision, linear, others):
-        root = curves.inverse_root(precision)
+        root = inverse_root(precision)
         return affine_law(lambda noise: curves.projector(root, others)(linear, noise), 7)
 
     mean, covariance = run(law, root @ root.T, linear, others)
