@@ -24,8 +24,7 @@ PARTS: dict[str, tuple[str, tuple, bool]] = {
     },
     "blocks": ("sweeps.by_block", (), True),
     "growth": ("sweeps.growth", (), True),
-    "one_core": ("sweeps.four_chains", (), True),
-    "all_cores": ("sweeps.four_chains", (), False),
+    "cores": ("sweeps.four_chains", (), False),
     "batch": ("sweeps.batch", (), False),
     "fit_small": ("sweeps.whole_fit", ("small", "gibbs", 2, 500, 4000), False),
     "fit_paper": ("sweeps.whole_fit", ("economies", "paper", 2, 2000, 5000), False),
@@ -36,6 +35,8 @@ PARTS: dict[str, tuple[str, tuple, bool]] = {
     "nuts_economies": ("nuts.effective_draws", ("economies", True, 150, 150.0), False),
     "nuts_sampled_economies": ("nuts.effective_draws", ("economies", False, 150, 100.0), False),
 }
+#: These times have no peer beside them, so the median of several processes is kept.
+_REPEATS = {"fit_economies": 3}
 _CHILD = """
 import importlib, json, os, sys, warnings
 name, arguments, one_core = json.loads(sys.argv[1])
@@ -69,7 +70,8 @@ if __name__ == "__main__":
         )
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     for part in (name for name in sys.argv[1:] or PARTS if name != "tables"):
-        results[part] = measure(part)
+        runs = sorted((measure(part) for _ in range(_REPEATS.get(part, 1))), key=lambda run: run["process"])
+        results[part] = runs[len(runs) // 2] | {"processes": [run["process"] for run in runs]}
         print(part, results[part], flush=True)
         RESULTS.write_text(json.dumps(results, indent=1) + "\n")
     if PARTS.keys() <= results.keys():

@@ -1,12 +1,15 @@
 """The cost of a sweep: beside the peers, by block, and as the problem grows."""
 
+import math
+import os
 import time
 from collections.abc import Callable
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
 from typing import Any
 
 import jax
-import numpy as np
 
 import mfdlm_jax as mf
 from benchmarks import cases, peers
@@ -92,10 +95,24 @@ def growth() -> dict[str, dict[str, float]]:
     }
 
 
-def four_chains() -> float:
-    """Seconds for 1,000 sweeps of four chains on the BOE levels, on whatever cores the process has."""
-    chains = Chains(*cases.case("boe"), method="paper", chains=4)
-    return float(np.median([seconds(partial(chains.sweep, 1000)) for _ in range(3)]))
+@cache
+def _boe_chains() -> Chains:
+    return Chains(*cases.case("boe"), method="paper", chains=4)
+
+
+def _sweep_four_chains() -> None:
+    _boe_chains().sweep(2000)
+
+
+def four_chains() -> dict[str, float]:
+    """Seconds for four chains on the BOE levels, in turns with a process that is held to one core. Linux only."""
+    if not hasattr(os, "sched_setaffinity"):
+        return {"one": math.nan, "all": math.nan}
+    first_core = {min(os.sched_getaffinity(0))}
+    with ProcessPoolExecutor(1, get_context("spawn"), os.sched_setaffinity, (0, first_core)) as held:
+        return interleaved(
+            {"one": lambda: held.submit(_sweep_four_chains).result(), "all": _sweep_four_chains}, 15
+        )
 
 
 def whole_fit(name: str, method: str, chains: int, warmup: int, draws: int) -> dict[str, Any]:

@@ -102,7 +102,7 @@ def _scaling(values: dict[str, Any]) -> str:
         [[name, *row.values()] for name, row in values["growth"].items()],
     )
     loop, batch = values["batch"]["loop"], values["batch"]["batch"]
-    speedup = values["one_core"] / values["all_cores"]
+    speedup = values["cores"]["one"] / values["cores"]["all"]
     return (
         f"{growth}\n\nFour chains run {speedup:.2f} times as fast on all cores as on one. 64 small data sets take "
         f"{batch:.1f} s as a batch\nand {loop:.1f} s in a loop of compiled fits: {loop / batch:.1f} times as fast."
