@@ -90,6 +90,10 @@ def parse_times(
         raise refuse(code, f"is not a valid date{order}.")
     index = pd.DatetimeIndex(stamps).as_unit("us")
     _check_spellings(dates, index, refuse)
+    if len(distinct) > 1 and all(map(_spans_two_years, distinct)):
+        raise refuse(
+            0, "seems to be a fiscal year, not a month. Write each as one year, or as its first day."
+        )
     if all(date.year < 100 for date in dates):
         _check_short_years(list(distinct), dates, index, refuse)
     if index.normalize().has_duplicates:  # several a day: the offsets matter
@@ -124,6 +128,12 @@ def _day_comes_first(dates: list[_Date], refuse: Callable[[int, str], InputError
             f"may have the day or the month first. {remedy if in_file else 'Write it like 2024-01-31.'}",
         )
     return bool(day_first)
+
+
+def _spans_two_years(text: str) -> bool:
+    """As 2008-09 and 2009/10 do."""
+    match = re.fullmatch(r"(\d{4})[-/](\d\d)", text.strip())
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
 
 
 def _check_spellings(

@@ -92,6 +92,7 @@ def test_a_file_as_people_save_it_gives_the_same_data(form, write, assert_same):
         (HEADER + "24-01-05,1,2\n24-01-12,1,2\n", "two-digit year first"),
         (HEADER + "12/31/49,1,2\n01/31/50,1,2\n", "'12/31/49'.*century is unclear"),
         (HEADER + "19-Jan,1,2\n26-Jan,1,2\n02-Feb,1,2\n", "without a year"),
+        (HEADER + "2008-09,1,2\n2009-10,1,2\n2010-11,1,2\n", "fiscal year"),
         (HEADER + "Jan 12,1,2\nJan 19,1,2\n", "without a year"),
         ("date,2Y,date,10Y\n2024-01-05,1,2024-01-05,2\n2024-01-12,1,2024-01-19,2\n", "line 3.*side by side"),
         (",us,,uk\ndate,3M,1Y,6M\n2024-01-05,1,2,3\n", "both 'us' and 'uk'"),
