@@ -66,13 +66,9 @@ def _fits(results: dict[str, Any]) -> str:
 
 def _nuts(values: dict[str, Any]) -> str:
     def row(sampler: str, run: dict[str, Any]) -> list[Any]:
-        verdict = (
-            ""
-            if run["r_hat"] <= 1.01
-            else ", not converged"
-            if run.get("warm", True)
-            else ", still warming up"
-        )
+        verdict = ""
+        if not run["r_hat"] <= 1.01:
+            verdict = ", not converged" if run.get("warm", True) else ", still warming up"
         rate = run["ess"] / run["sampling"]
         return [
             sampler,

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from mfdlm_jax import threads
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.kernels.generator import SPLITMIX
-from mfdlm_jax.kernels.native import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, marking
+from mfdlm_jax.kernels.native import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, marking, on_cpu
 
 Value = TypeVar("Value")
 
@@ -61,11 +61,7 @@ def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = 
     wanted: dict[str, Any] = NO_LIBRARY_FUSION | _CPU_OPTIONS
     if once:
         wanted["xla_backend_optimization_level"] = 0
-    options = {
-        name: value
-        for name, value in wanted.items()
-        if jax.default_backend() == "cpu" and _accepted(name, value)
-    }
+    options = {name: value for name, value in wanted.items() if on_cpu() and _accepted(name, value)}
 
     def compiled(level: Marking, options: dict[str, Any]) -> Any:
         # A new function each time, so that no trace made at another level is reused.

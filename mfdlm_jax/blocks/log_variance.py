@@ -114,8 +114,9 @@ class LogVarianceProcess(Block):
         shocks = self.process(old, frame).informed().shocks(old[self.path_name])
         if self.path_name in bends:
             shocks += slow_waves(bends[self.path_name], frame.n_times)[None]
-        path = process.informed().path(shocks)
-        log_jacobian = process.informed().log_jacobian(frame.n_series, frame.n_times).sum()
+        informed = process.informed()
+        path = informed.path(shocks)
+        log_jacobian = informed.log_jacobian(frame.n_series, frame.n_times).sum()
         return {self.path_name: (path, StationaryPaths(process, path.shape).log_prob(path) + log_jacobian)}
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:

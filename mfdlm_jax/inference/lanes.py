@@ -21,6 +21,7 @@ from mfdlm_jax import sites
 from mfdlm_jax.inference.setup import Setup
 from mfdlm_jax.inference.state import ChainState
 from mfdlm_jax.kernels.generator import SPLITMIX
+from mfdlm_jax.kernels.native import on_cpu
 from mfdlm_jax.model import Problem
 from mfdlm_jax.programs import cached, compile_program
 from mfdlm_jax.threads import cores
@@ -164,8 +165,6 @@ class Runner:
 def arrangement(chain_method: str, n_lanes: int) -> tuple[int | None, bool]:
     """The `width` and `sharded` of a `Runner`: threads on a single CPU device, and otherwise one sharded pack."""
     devices = jax.local_device_count()
-    if chain_method == "threads" or (
-        chain_method == "auto" and jax.default_backend() == "cpu" and devices == 1
-    ):
+    if chain_method == "threads" or (chain_method == "auto" and on_cpu() and devices == 1):
         return None, False
     return -(-n_lanes // devices) * devices, devices > 1

@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mfdlm_jax import sites
@@ -15,6 +14,7 @@ from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.inference.start import Rough, start_values
 from mfdlm_jax.inference.state import ChainState, Sampler
 from mfdlm_jax.inference.target import Target, can_integrate
+from mfdlm_jax.kernels.native import on_cpu
 from mfdlm_jax.model import Bound, Problem
 from mfdlm_jax.programs import cached, compile_program, signature
 from mfdlm_jax.sites import Sites
@@ -71,9 +71,7 @@ def check(bound: Bound, settings: Settings) -> Sites:
 
 def prepare(bound: Bound, settings: Settings) -> Setup:
     """Choose and configure the sampler. Call it with 64-bit types enabled."""
-    parallel = settings.smoother == "parallel" or (
-        settings.smoother == "auto" and jax.default_backend() != "cpu"
-    )
+    parallel = settings.smoother == "parallel" or (settings.smoother == "auto" and not on_cpu())
     layout, model = check(bound, settings), bound.model
     described = (fingerprint(model), signature(bound.problem))
     symmetry = cached(

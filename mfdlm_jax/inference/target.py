@@ -12,9 +12,8 @@ from mfdlm_jax import sites
 from mfdlm_jax.blocks.base import Frame, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import projection
-from mfdlm_jax.kernels.bands import as_matrices
 from mfdlm_jax.kernels.curves import diagonal_blocks
-from mfdlm_jax.kernels.matrices import inverse_root
+from mfdlm_jax.kernels.matrices import as_matrices, inverse_root
 from mfdlm_jax.kernels.system import initial_weights, log_density, weights
 from mfdlm_jax.model import MFDLM, Problem
 from mfdlm_jax.sites import Sites

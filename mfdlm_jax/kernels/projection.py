@@ -10,13 +10,15 @@ from jaxtyping import Array, Float, Int
 from mfdlm_jax.kernels.curves import CurveStatistics
 from mfdlm_jax.kernels.native import on_cpu, stored
 from mfdlm_jax.kernels.smoother import Evidence
-from mfdlm_jax.kernels.sums import FEW_LABELS, outer_by_label
+from mfdlm_jax.kernels.sums import outer_by_label
 from mfdlm_jax.kernels.system import Factors
 
 #: Curve coefficients: one set for all outcomes, or one for each.
 Loadings = Float[Array, "set basis factor"]
 PerCurve = Float[Array, "series time outcome"]
 
+#: Off the CPU, a product with indicator columns is cheaper than a scatter up to this many patterns.
+_FEW_PATTERNS = 32
 _CANCELLATION = 1e-9
 
 
@@ -47,19 +49,22 @@ class Moments(NamedTuple):
     weight: PerCurve
 
 
+def _flat_index(pattern: Array, n_patterns: int) -> Array:
+    """Each curve's row in a table whose outcome and pattern axes are merged."""
+    return pattern + n_patterns * jnp.arange(pattern.shape[2], dtype=pattern.dtype)[None, None]
+
+
 def per_curve(table: Array, pattern: Array, smooth: bool = False) -> Array:
     """Look up (outcome, pattern, ...) for each curve. Say `smooth` if the table will be differentiated."""
     n_outcomes, n_patterns = table.shape[:2]
     if n_patterns == 1:
         return table[None, None, :, 0]
-    if smooth and n_patterns <= FEW_LABELS and not on_cpu():
+    if smooth and n_patterns <= _FEW_PATTERNS and not on_cpu():
         chosen = jax.nn.one_hot(pattern.reshape(-1, n_outcomes), n_patterns)
         rows = jnp.einsum("ncp,cpq->ncq", chosen, table.reshape(n_outcomes, n_patterns, -1))
         return rows.reshape(*pattern.shape, *table.shape[2:])
     flat = jnp.asarray(table).reshape(n_outcomes * n_patterns, *table.shape[2:])
-    return flat.at[pattern + n_patterns * jnp.arange(n_outcomes, dtype=pattern.dtype)[None, None]].get(
-        mode="promise_in_bounds"
-    )
+    return flat.at[_flat_index(pattern, n_patterns)].get(mode="promise_in_bounds")
 
 
 def by_outcome(vectors: Array, matrices: Array) -> Array:
@@ -116,9 +121,9 @@ def _pattern_products(moments: Moments, weighted: Factors, factors: Factors) -> 
     if n_patterns == 1:
         return jnp.einsum("stcj,stck->cjk", weighted, factors)
     pattern = jnp.broadcast_to(moments.pattern, factors.shape[:3])
-    if n_patterns <= FEW_LABELS and not on_cpu():
+    if n_patterns <= _FEW_PATTERNS and not on_cpu():
         return jnp.einsum("stcp,stcj,stck->cpjk", jax.nn.one_hot(pattern, n_patterns), weighted, factors)
-    labels = (pattern + n_patterns * jnp.arange(n_outcomes, dtype=pattern.dtype)[None, None]).ravel()
+    labels = _flat_index(pattern, n_patterns).ravel()
     rows = (array.reshape(len(labels), -1) for array in (weighted, factors))
     return outer_by_label(labels, n_outcomes * n_patterns, *rows)
 

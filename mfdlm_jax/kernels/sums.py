@@ -10,9 +10,6 @@ from jaxtyping import Array, Int
 
 from mfdlm_jax.kernels.native import native, on_cpu, stored
 
-#: With more labels than this, a scatter is cheaper than a product with indicator columns.
-FEW_LABELS = 32
-
 
 def total(array: Array) -> Array:
     """The sum over series and time. Unlike the sums below, it has a cheap derivative."""

@@ -163,8 +163,8 @@ def log_density(system: LinearSystem, factors: Factors) -> Array:
     return log_density_and_score(system, factors)[0]
 
 
-def score(system: LinearSystem, factors: Factors, group: Group = None) -> Factors:
-    return log_density_and_score(system, factors, group)[1]
+def score(system: LinearSystem, factors: Factors) -> Factors:
+    return log_density_and_score(system, factors)[1]
 
 
 def simulate(system: LinearSystem, noise: Factors, past: Factors | None = None) -> Factors:

@@ -8,7 +8,6 @@ from mfdlm_jax.blocks.basis import spline_basis
 from mfdlm_jax.blocks.observations import gather_cells, project
 from mfdlm_jax.data import Curves
 from mfdlm_jax.kernels import projection
-from mfdlm_jax.kernels.sums import FEW_LABELS
 from tests.kernels.reference import close, run
 
 SHAPE = (2, 24, 2, 3)
@@ -41,7 +40,7 @@ def test_statistics_equal_sums_over_cells(rng, monkeypatch, kind, n_sets, cpu):
     seen = masks(rng, kind)
     values = np.where(seen, rng.normal(size=seen.shape), 0.0)
     data = project(curves(np.where(seen, values, np.nan)), BASIS)
-    assert (data.gram.shape[1] > FEW_LABELS) == (kind == "own")
+    assert (data.gram.shape[1] > projection._FEW_PATTERNS) == (kind == "own")
     assert len(data.pattern) == (1 if kind in ("complete", "shared") else 2)
     (loadings, other), factors = rng.normal(size=(2, n_sets, 6, 3)), rng.normal(size=SHAPE)
     weight = rng.uniform(0.5, 2, SHAPE[:3] if n_sets == 2 else (1, 1, 2))
