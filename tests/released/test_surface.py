@@ -1,0 +1,46 @@
+"""A program written against a release keeps working: its names, arguments, defaults and flags are all still there."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.released.surface import command_surface, python_surface
+
+RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+
+
+def still_accepts(old, new):
+    """Positional arguments keep their places, all keep their defaults, and new ones are optional."""
+    positional = [argument for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
+    added = [argument for argument in new if argument not in old]
+    return (
+        new[: len(positional)] == positional
+        and all(argument in new for argument in old)
+        and all(default != "required" for _, _, default in added)
+    )
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def test_names_and_arguments_are_kept(released):
+    now = python_surface()
+    names = [name for name in released if not name.startswith("mfdlm ")]
+    assert [name for name in names if name not in now or not still_accepts(released[name], now[name])] == []
+
+
+def test_commands_and_flags_are_kept(released):
+    for command, flags in command_surface().items():
+        assert released.pop(f"mfdlm {command}", {}).items() <= flags.items(), command
+    assert [name for name in released if name.startswith("mfdlm ")] == []
+
+
+def test_a_break_is_noticed():
+    old = [["a", "POSITIONAL_OR_KEYWORD", "required"], ["b", "KEYWORD_ONLY", "1"]]
+    assert still_accepts(old, [*old, ["c", "KEYWORD_ONLY", "None"]])
+    assert not still_accepts(old, [*old, ["c", "KEYWORD_ONLY", "required"]])
+    assert not still_accepts(old, [["c", "POSITIONAL_OR_KEYWORD", "None"], *old])
+    assert not still_accepts(old, [old[0], ["b", "KEYWORD_ONLY", "2"]])
