@@ -48,7 +48,8 @@ def python_surface():
     for name in WITH_METHODS:
         kind = names[name]
         fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-        for attribute in {*dir(kind), *fields}:
+        ours = [vars(base) for base in kind.__mro__ if base.__module__.startswith("mfdlm_jax")]
+        for attribute in set(fields).union(*ours):
             if not attribute.startswith("_"):
                 surface[f"{name}.{attribute}"] = member(kind, attribute)
     for path in BLOCK_METHODS:
