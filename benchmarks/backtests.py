@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 import mfdlm_jax as mf
-from mfdlm_jax.analysis.backtest import Backtest
+from mfdlm_jax.api.backtesting import Backtest
 from mfdlm_jax.cli.modelling import read_model
 
 MODELS = Path(__file__).parents[1] / "models"

@@ -12,12 +12,12 @@ from jax.flatten_util import ravel_pytree
 
 from benchmarks import cases
 from benchmarks.timing import Chains
-from mfdlm_jax import sites
-from mfdlm_jax.inference import lanes
 from mfdlm_jax.inference.alignment import align
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
-from mfdlm_jax.inference.setup import Setup
-from mfdlm_jax.programs import compile_program
+from mfdlm_jax.inference.driver.setup import Setup
+from mfdlm_jax.model import sites
+from mfdlm_jax.runtime import threads
+from mfdlm_jax.runtime.compiler import compile_program
 
 _FEWEST_STEPS = 20
 
@@ -59,7 +59,7 @@ def _blackjax_steps(chains: Chains, warmup: int) -> Any:
             carries[chain], values = program(carries[chain], charts[chain], problem, number, chain)
             return jax.tree.map(np.asarray, values)
 
-        return lanes.in_threads(one, range(len(charts)))
+        return threads.in_threads(one, range(len(charts)))
 
     return advance
 
@@ -93,7 +93,7 @@ def effective_draws(name: str, integrate: bool, warmup: int, budget: float) -> d
     for library, advance in {"NumPyro": numpyro_step, "BlackJAX": blackjax_step}.items():
         began = time.perf_counter()
         steps: list[list[dict]] = []
-        with lanes.single_threaded_lapack():
+        with threads.single_threaded_lapack():
             while time.perf_counter() - began < budget or len(steps) < _FEWEST_STEPS:
                 steps.append(
                     [{site: np.array(each[site]) for site in static} for each in advance(len(steps))]

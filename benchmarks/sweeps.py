@@ -14,8 +14,9 @@ import jax
 import mfdlm_jax as mf
 from benchmarks import cases, peers
 from benchmarks.timing import Chains, interleaved, peak_megabytes, seconds
-from mfdlm_jax.inference import lanes
-from mfdlm_jax.programs import compile_program, random_key
+from mfdlm_jax.kernels.generator import random_key
+from mfdlm_jax.runtime import threads
+from mfdlm_jax.runtime.compiler import compile_program
 
 _SWEEPS = {"small": (100, 30), "boe": (100, 20), "economies": (40, 5), "lfp": (10, 2)}
 
@@ -31,7 +32,7 @@ def beside_peers(name: str) -> dict[str, float]:
     functions: dict[str, Callable[[], Any]] = {
         method: partial(chains[method].sweep, count) for method, count in counts.items()
     }
-    with lanes.single_threaded_lapack():
+    with threads.single_threaded_lapack():
         times = interleaved(
             functions
             | {
@@ -69,7 +70,7 @@ def by_block() -> dict[str, float]:
         if name != "regression":
             steps[name] = lambda key, state, problem, update=update: update(key, state.params, problem)
     arguments = random_key(0), state, problem
-    with lanes.single_threaded_lapack():
+    with threads.single_threaded_lapack():
         times = interleaved(
             {name: partial(compile_program(step, *arguments), *arguments) for name, step in steps.items()}, 30
         )

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 import mfdlm_jax as mf
-from mfdlm_jax.inference import draws, lanes, run, setup
+from mfdlm_jax.inference.driver import draws, lanes, run, setup
 from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.runtime import threads
 
 
 def seconds(function: Callable[[], Any]) -> float:
@@ -49,7 +50,7 @@ class Chains:
             self.sweep(max(warmup, 1))
 
     def sweep(self, count: int) -> None:
-        with lanes.single_threaded_lapack():
+        with threads.single_threaded_lapack():
             self.runner.advance(1, count, self.settings.warmup)
         if any(step for step, _ in self.runner.failures()):
             raise RuntimeError("a chain failed")

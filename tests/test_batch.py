@@ -15,13 +15,14 @@ import pytest
 import xarray as xr
 
 import mfdlm_jax as mf
-from mfdlm_jax import batch, sites
+from mfdlm_jax.api import batch
 from mfdlm_jax.cli import main
-from mfdlm_jax.inference import lanes, run, setup
-from mfdlm_jax.inference.buckets import pad_to_buckets
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
+from mfdlm_jax.inference.driver import lanes, run, setup
+from mfdlm_jax.inference.driver.buckets import pad_to_buckets
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.inference.start import rough_starts
+from mfdlm_jax.inference.starts.principal import rough_starts
+from mfdlm_jax.model import sites
 from tests.support.catalogue import CASES
 from tests.support.simulators import small_data, small_model
 

@@ -15,7 +15,7 @@ import xarray as xr
 import mfdlm_jax as mf
 from mfdlm_jax.cli import main
 from mfdlm_jax.cli.modelling import ModelOptions, read_model
-from mfdlm_jax.inference.setup import describe
+from mfdlm_jax.inference.driver.setup import describe
 from tests.support.simulators import small_data, small_model
 
 MODELS = Path(__file__).parents[1] / "models"

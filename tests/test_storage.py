@@ -16,8 +16,9 @@ import pytest
 import xarray as xr
 
 import mfdlm_jax as mf
-from mfdlm_jax import specification, storage
-from mfdlm_jax.inference import run
+from mfdlm_jax.inference.driver import run
+from mfdlm_jax.model import specification
+from mfdlm_jax.posterior import storage
 from tests.support.catalogue import CASES
 from tests.support.simulators import small_data, small_model
 

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from mfdlm_jax.kernels.matrices import inverse_root
-from mfdlm_jax.threads import waits_on_pool
+from mfdlm_jax.runtime.threads import waits_on_pool
 
 CODE = """
 import jax, jax.numpy as jnp, numpy as np
-from mfdlm_jax.inference.lanes import in_threads
-from mfdlm_jax.programs import cached, compile_program
-from mfdlm_jax.threads import cores
+from mfdlm_jax.runtime.threads import in_threads
+from mfdlm_jax.runtime.compiler import cached, compile_program
+from mfdlm_jax.runtime.threads import cores
 
 def work(matrices):
     return jax.lax.fori_loop(0, 300, lambda _, total: total + jnp.linalg.inv(matrices + total * 0).mean(), 0.0)

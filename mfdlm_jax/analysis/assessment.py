@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from mfdlm_jax.files import FilePath
-from mfdlm_jax.posterior import Posterior
+from mfdlm_jax.posterior.posterior import Posterior
 
 
 class Assessment(Posterior):
@@ -18,7 +18,7 @@ class Assessment(Posterior):
         The result has `dic`, its `mc_error`, the `mean_deviance` and the `effective_parameters`: the mean deviance
         less the deviance at the posterior means of the fitted curves and of the noise's parameters.
         """
-        from mfdlm_jax.analysis.criteria import dic
+        from mfdlm_jax.analysis.evidence.criteria import dic
 
         return dic(self)
 
@@ -29,7 +29,7 @@ class Assessment(Posterior):
         `unreliable_curves`, whose `pareto_k` is above 0.7; each curve's `elpd_curve`; and the `log_likelihood` of each
         curve given the others at each draw.
         """
-        from mfdlm_jax.analysis.criteria import loo
+        from mfdlm_jax.analysis.evidence.criteria import loo
 
         return loo(self, draws)
 
@@ -39,7 +39,7 @@ class Assessment(Posterior):
         It is refused for models with a latent path other than the factors, for Student-t noise and for the paper's
         sweep.
         """
-        from mfdlm_jax.analysis.evidence import marginal_likelihood
+        from mfdlm_jax.analysis.evidence.marginal import marginal_likelihood
 
         return marginal_likelihood(self, draws, seed)
 
@@ -65,11 +65,11 @@ class Assessment(Posterior):
 
     def report(self, path: FilePath) -> None:
         """Write one self-contained HTML page: the verdict on convergence, then figures and tables."""
-        from mfdlm_jax.report import write
+        from mfdlm_jax.report.page import write
 
         write(self, path)
 
     def _repr_html_(self) -> str:
-        from mfdlm_jax.report_html import card
+        from mfdlm_jax.report.markup import card
 
         return card(self)

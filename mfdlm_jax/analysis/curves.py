@@ -8,14 +8,14 @@ import xarray as xr
 from mfdlm_jax.analysis.bands import band, check_probability
 from mfdlm_jax.analysis.draws import States, chunks, generator_of, observe
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.cell_noise import CorrelatedNoise
-from mfdlm_jax.components import representative
+from mfdlm_jax.blocks.noise.correlated import CorrelatedNoise
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.inference.draws import available_memory
-from mfdlm_jax.model import Bound
-from mfdlm_jax.posterior import Posterior
+from mfdlm_jax.inference.driver.draws import available_memory
+from mfdlm_jax.model.composition import Bound
+from mfdlm_jax.posterior.posterior import Posterior
 
 #: Unless a number of draws is asked for, a result has about this many values at most (256 MB).
 DEFAULT_VALUES = 2**25

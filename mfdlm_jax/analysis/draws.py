@@ -12,11 +12,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Frame, Params
-from mfdlm_jax.kernels.generator import SPLITMIX
-from mfdlm_jax.model import MFDLM, Problem
-from mfdlm_jax.posterior import Posterior
-from mfdlm_jax.programs import cached, compile_program, signature
-from mfdlm_jax.specification import fingerprint
+from mfdlm_jax.kernels.generator import random_key
+from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.model.specification import fingerprint
+from mfdlm_jax.posterior.posterior import Posterior
+from mfdlm_jax.runtime.compiler import cached, compile_program, signature
 
 #: Every latent site, with the draws along a first axis.
 States = dict[str, np.ndarray]
@@ -26,7 +26,7 @@ _MOST_AT_ONCE, _CHUNK_VALUES = 50, 2**22
 
 def generator_of(seed: int, stream: int = 0) -> np.random.Generator:
     """The source of every key of one analysis."""
-    checks.whole(seed, "seed (--seed)", 0, 2**63 - 1)
+    checks.seed(seed)
     return np.random.default_rng([stream, int(seed)])
 
 
@@ -67,7 +67,7 @@ def chunks(
 
     def mapped(seeds: Array, states: Params, shared: tuple) -> Any:
         return lax.map(
-            lambda draw: function(model, jax.random.key(draw[0], impl=SPLITMIX), draw[1], *shared),
+            lambda draw: function(model, random_key(draw[0]), draw[1], *shared),
             (seeds, states),
         )
 

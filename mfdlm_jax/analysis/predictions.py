@@ -6,10 +6,10 @@ import pandas as pd
 import xarray as xr
 
 from mfdlm_jax.data import Curves
-from mfdlm_jax.posterior import Posterior
+from mfdlm_jax.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
-    from mfdlm_jax.analysis.forecast import Forecaster
+    from mfdlm_jax.analysis.forecast.forecaster import Forecaster
 
 
 class Predictions(Posterior):
@@ -90,7 +90,7 @@ class Predictions(Posterior):
             covariates: Rows for the future times, where the regression's own table lacks them or to replace them.
             draws: How many futures to simulate. Posterior draws are thinned or repeated to that number.
         """
-        from mfdlm_jax.analysis.forecast import Forecaster
+        from mfdlm_jax.analysis.forecast.forecaster import Forecaster
 
         return Forecaster._of(self, draws).forecast(
             horizon,
@@ -111,7 +111,7 @@ class Predictions(Posterior):
         Factors, volatilities, regimes and time-varying coefficients respond, while parameters keep their draws.
         After `diff()`, `new` may be the new levels.
         """
-        from mfdlm_jax.analysis.forecast import Forecaster
+        from mfdlm_jax.analysis.forecast.forecaster import Forecaster
 
         start = Forecaster._of(self, draws)
         return Forecaster(start.data, start._recent.resampled(draws)).update(

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 from scipy.stats import chi2
 
-from mfdlm_jax import labelling
 from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.system import Factors, innovations, started
-from mfdlm_jax.model import MFDLM, Problem
-from mfdlm_jax.posterior import Posterior
+from mfdlm_jax.model import coordinates
+from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.posterior.posterior import Posterior
 
 
 def _standardised(model: MFDLM, params: Params, problem: Problem) -> Factors:
@@ -31,7 +31,9 @@ def residuals(fit: Posterior, draws: int) -> xr.DataArray:
     site = fit._layout["factors"]
     values = per_draw(_standardised, fit, states).reshape(len(chains), len(kept), *site.shape)
     leading = {"chain": chains, "draw": kept}
-    return labelling.to_dataset({"residuals": values}, {"residuals": site}, fit._bound, leading)["residuals"]
+    return coordinates.to_dataset({"residuals": values}, {"residuals": site}, fit._bound, leading)[
+        "residuals"
+    ]
 
 
 def outliers(fit: Posterior, level: float, factors: Sequence[int] | None, draws: int) -> xr.Dataset:

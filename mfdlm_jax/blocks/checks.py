@@ -18,6 +18,11 @@ def whole(value: Any, name: str, least: int, most: int | None = None) -> None:
         raise InputError(f"{name} must be at most {most}; got {value!r}.")
 
 
+def seed(value: Any) -> None:
+    """Require a seed."""
+    whole(value, "seed (--seed)", 0, 2**63 - 1)
+
+
 def one_of(value: Any, name: str, choices: Collection[str]) -> None:
     """Require one of a few words."""
     if not isinstance(value, str) or value not in choices:

@@ -12,8 +12,8 @@ from numpyro.distributions import Distribution, biject_to
 from mfdlm_jax.blocks.checks import bounds
 from mfdlm_jax.blocks.distributions import PrecisionGamma
 from mfdlm_jax.kernels import generator, variates
-from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.slice import slice_sample
+from mfdlm_jax.runtime.hints import once
 
 
 def log_prior(prior: Distribution, value: Array) -> Array:
@@ -76,7 +76,7 @@ def draw_scale(
 
 def accept(key: PRNGKeyArray, log_ratio: Array) -> Array:
     """Metropolis decisions, elementwise."""
-    return stored(jax.random.uniform(key, log_ratio.shape) < jnp.exp(log_ratio))
+    return once(jax.random.uniform(key, log_ratio.shape) < jnp.exp(log_ratio))
 
 
 def random_walk(

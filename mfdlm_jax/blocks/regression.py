@@ -14,7 +14,7 @@ from numpyro import handlers
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Block, Frame, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.distributions import FactorPaths
-from mfdlm_jax.blocks.dynamics import Dynamics, draw_mean
+from mfdlm_jax.blocks.dynamics.base import Dynamics, draw_mean
 from mfdlm_jax.data import align_covariates
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import bands, generator

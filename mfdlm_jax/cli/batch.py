@@ -65,7 +65,7 @@ def batch(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit one model to many data sets. Prints a row for each; the exit code is 1 if any failed."""
-    from mfdlm_jax.batch import fit_batch
+    from mfdlm_jax.api.batch import fit_batch
 
     datasets: dict[str, Any]
     if window is None:

@@ -16,7 +16,7 @@ from mfdlm_jax.cli.stored import load_fit
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from mfdlm_jax.result import Fit
+    from mfdlm_jax.api.result import Fit
 
 
 @dataclass

@@ -17,10 +17,10 @@ from mfdlm_jax.errors import ConvergenceWarning, InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from mfdlm_jax.analysis.contrast import Contrast
+    from mfdlm_jax.analysis.contrast.definition import Contrast
+    from mfdlm_jax.api.result import Fit
     from mfdlm_jax.data import Curves
-    from mfdlm_jax.model import MFDLM
-    from mfdlm_jax.result import Fit
+    from mfdlm_jax.model.composition import MFDLM
 
 _signals = partial(option, panel="Signals")
 _fitting = partial(option, panel="Fitting")
@@ -62,7 +62,7 @@ class SignalOptions:
     event: Annotated[float | None, _signals("--event", "The time to mark; 0 by default.", metavar="S")] = None
 
     def load(self, path: Path) -> "Curves":
-        from mfdlm_jax.signals import spectra
+        from mfdlm_jax.data.signals import spectra
 
         channels = None if self.channels is None else [name.strip() for name in self.channels.split(",")]
         options: dict[str, Any] = asdict(self) | {"channels": channels}
@@ -91,8 +91,8 @@ class ContrastOptions:
     )
 
     def build(self, data: "Curves") -> "Contrast":
-        from mfdlm_jax.analysis.contrast import Contrast
-        from mfdlm_jax.analysis.contrast_design import column
+        from mfdlm_jax.analysis.contrast.definition import Contrast
+        from mfdlm_jax.analysis.contrast.design import column
 
         labels = self.compare or sorted(column(data, self.by).dropna().unique().tolist())
         if len(labels) != 2:
@@ -147,7 +147,7 @@ class FittingOptions:
         )
 
     def run(self, data: "Curves", wanted: "Contrast", seed: int, quiet: bool, store: str) -> "Fit":
-        from mfdlm_jax.fitting import fit
+        from mfdlm_jax.api.fitting import fit
 
         settings = {name: getattr(self, name) for name in ("method", "chains", "warmup", "draws")}
         with warnings.catch_warnings():
@@ -193,7 +193,7 @@ def contrast(
     _check_format(figure)
 
     from mfdlm_jax.analysis.bands import check_probability
-    from mfdlm_jax.result import load
+    from mfdlm_jax.api.result import load
 
     check_probability(comparison.probability)
     wanted: Contrast | str

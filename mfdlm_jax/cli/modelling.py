@@ -13,7 +13,7 @@ from mfdlm_jax.cli.reading import ReadingOptions
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from mfdlm_jax.model import MFDLM
+    from mfdlm_jax.model.composition import MFDLM
 
 _model = partial(option, panel="Model", show_default=False)
 _sampling = partial(option, panel="Sampling")
@@ -99,7 +99,7 @@ class ModelOptions:
 
 def read_model(path: Path, covariates: Any = None) -> "MFDLM":
     """Run a model file. Its `model` is an MFDLM, or a function that returns one and may take the covariates."""
-    from mfdlm_jax.model import MFDLM
+    from mfdlm_jax.model.composition import MFDLM
 
     if not path.is_file():
         raise InputError(f"There is no model file {path}. Check the name; models/ has examples.")

@@ -11,7 +11,7 @@ from mfdlm_jax.cli.modelling import read_model
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mfdlm_jax.result import Fit
+    from mfdlm_jax.api.result import Fit
 
 StoredFit = Annotated[
     Path, typer.Argument(metavar="FIT", help="A fit stored by `mfdlm fit`.", show_default=False)
@@ -29,7 +29,7 @@ def load_fit(
 ) -> "tuple[Fit, pd.DataFrame | None]":
     """The fit, and the covariates as its regression takes them: a model file may derive them from the table."""
     import mfdlm_jax as mf
-    from mfdlm_jax import specification
+    from mfdlm_jax.model import specification
 
     fit = mf.load(path)
     if model_file is None:

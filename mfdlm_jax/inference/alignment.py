@@ -7,8 +7,8 @@ does not depend on how the draws were labelled before.
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from mfdlm_jax.inference.labels import Symmetry
-from mfdlm_jax.sites import Sites, relabel
+from mfdlm_jax.inference.symmetry import Symmetry
+from mfdlm_jax.model.sites import Sites, relabel
 
 _PASSES = 10
 _BLOCK = 128

@@ -11,7 +11,7 @@ from scipy import fft
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from mfdlm_jax.components import representative
+from mfdlm_jax.data.components import representative
 
 #: Curves are smooth, so this many points of each show its worst mixing.
 _POINTS_WATCHED = 25

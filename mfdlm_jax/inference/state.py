@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import Params
-from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.sums import total_of
-from mfdlm_jax.model import MFDLM, Problem
+from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.runtime.hints import once
 
 #: The steps of a sweep, as a failure names them.
 STEPS = ("start values", "loadings", "rotation", "factors", "dynamics", "regression", "noise", "NUTS")
@@ -33,7 +33,7 @@ class ChainState(NamedTuple):
 
     def updated(self, step: str, new: Params) -> "ChainState":
         """The state with new values, and a note of this step if they are the first that are not finite."""
-        new = stored(new)
+        new = once(new)
         sums = [
             (total_of(lambda row: row, value) if value.ndim == 4 else value).sum() for value in new.values()
         ]

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mfdlm_jax import sites
 from mfdlm_jax.blocks.base import Frame, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import projection
 from mfdlm_jax.kernels.curves import diagonal_blocks
 from mfdlm_jax.kernels.matrices import as_matrices, inverse_root
 from mfdlm_jax.kernels.system import initial_weights, log_density, weights
-from mfdlm_jax.model import MFDLM, Problem
-from mfdlm_jax.sites import Sites
+from mfdlm_jax.model import sites
+from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.model.sites import Sites
 
 #: The scale of the curves' coefficients inside their own span, where the likelihood says little.
 _SPAN_SCALE = 0.05

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mfdlm_jax.kernels.matrices import as_matrices
-from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.system import LinearSystem, delay, grouped, initial_weights, take_outcomes, weights
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
+from mfdlm_jax.runtime.hints import once
 
 
 def _bands(lags: Sequence[Array], product: Callable[[Array, Array], Array]) -> list[Array]:
     bands = []
     for band in range(len(lags)):
         terms = [delay(product(lags[m], lags[m + band]), -m) for m in range(len(lags) - band)]
-        bands.append(stored(sum(terms[1:], terms[0])))
+        bands.append(once(sum(terms[1:], terms[0])))
     return bands
 
 
@@ -55,7 +55,7 @@ def outcome_bands(
     elif system.width == n_outcomes:
 
         def diagonal(left: Array, right: Array) -> Array:
-            return (stored(take_outcomes(left * right, outcomes, 3)) * precision[:, :, :, None]).sum(2)
+            return (once(take_outcomes(left * right, outcomes, 3)) * precision[:, :, :, None]).sum(2)
 
         bands = _bands(system.lags, diagonal)
     else:
@@ -81,7 +81,7 @@ def pack(bands: Sequence[Array], linear: Array) -> Tridiagonal:
     diagonal, lower = (bands[0], bands[1]) if len(bands) == 2 else _merge_times(bands)
     blocks = diagonal.shape[1]
     padding = blocks * diagonal.shape[-1] // size - n_times
-    linear = stored(jnp.pad(linear, [(0, 0), (0, padding), (0, 0), (0, 0)]))
+    linear = once(jnp.pad(linear, [(0, 0), (0, padding), (0, 0), (0, 0)]))
     linear = linear.reshape(distinct, series // distinct, blocks, -1, *linear.shape[2:])
     linear = linear.transpose(2, 3, 5, 0, 4, 1).reshape(blocks, diagonal.shape[-1], -1, series // distinct)
 

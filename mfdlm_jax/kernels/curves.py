@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals, inverse_root, sweep_inverse
-from mfdlm_jax.kernels.native import native
 from mfdlm_jax.kernels.sums import total_of
+from mfdlm_jax.runtime.hints import native
 
 Coefficients = Float[Array, "basis factor"]
 

@@ -13,9 +13,9 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.runtime.hints import once
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])[::-1]
@@ -51,9 +51,14 @@ SPLITMIX = jax.extend.random.define_prng_impl(
 )
 
 
+def random_key(seed: ArrayLike) -> PRNGKeyArray:
+    """The key of a seed. Call it with 64-bit types enabled."""
+    return jax.random.key(seed, impl=SPLITMIX)
+
+
 def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
     """Independent keys, computed once and not again wherever each is used."""
-    return list(stored(jax.random.split(key, count)))
+    return list(once(jax.random.split(key, count)))
 
 
 def _log(x: Array) -> Array:
@@ -74,12 +79,12 @@ def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
 
 
 def _pairs(key: PRNGKeyArray, count: int) -> Array:
-    uniform = stored(jax.random.uniform(key, (2, count)))
-    radius = stored(jnp.sqrt(-2 * _log(1 - uniform[0])))
+    uniform = once(jax.random.uniform(key, (2, count)))
+    radius = once(jnp.sqrt(-2 * _log(1 - uniform[0])))
     turns = uniform[1][None] + np.array([[0.25], [0.5]], uniform.dtype)
     # cos(2 pi t) is the sine of this angle, which lies within a quarter turn of zero.
     angle = 2 * math.pi * (0.25 - jnp.abs(turns - (turns > 0.5)))
-    return stored(radius[None] * angle * _polynomial(_SINE, angle**2))
+    return once(radius[None] * angle * _polynomial(_SINE, angle**2))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals, inverse_root
-from mfdlm_jax.kernels.native import stored
+from mfdlm_jax.runtime.hints import once
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.
 DENSE_LIMIT = 200
@@ -148,7 +148,7 @@ def move(
     n_angles, dimension = n_sets * size * (size - 1) // 2, len(inherited)
     noise = generator.normal(key, (dimension + 3,))
     step = jnp.exp(tuning.log_step) * (1 + 0.3 * jnp.tanh(noise[-3]))
-    drift, half_kick = stored((jnp.sin(step), jnp.tan(step / 2)))
+    drift, half_kick = once((jnp.sin(step), jnp.tan(step / 2)))
 
     def split(vector: Array) -> tuple[Array, Array]:
         return skew(vector[:n_angles].reshape(n_sets, n_angles // n_sets), size), vector[n_angles:]
@@ -158,13 +158,13 @@ def move(
         rotation, shift, momentum, first, _ = carry
         generator, translation = split((index > 0) * drift * tuning.root.times(momentum, transposed=True))
         turned = rotation @ cayley(generator)
-        shift = stored(shift + (lift(rotation, translation) + lift(turned, translation)) / 2)
+        shift = once(shift + (lift(rotation, translation) + lift(turned, translation)) / 2)
 
         def nearby(vector: Array) -> tuple[Array, Array]:
             generator, translation = split(vector)
             return log_density(turned + turned @ generator, shift + lift(turned, translation))
 
-        value, gradient = stored(jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension)))
+        value, gradient = once(jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension)))
         kick = jnp.where((index == 0) | (index == n_steps), 1, 2) * half_kick
         first = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), (value, gradient), first)
         return turned, shift, momentum + kick * tuning.root.times(gradient), first, value
@@ -177,7 +177,7 @@ def move(
     *end, ((before, _), gradient), (after, allowed) = lax.fori_loop(0, n_steps + 1, leapfrog, carry)
     ratio = after - before + 0.5 * (momentum @ momentum - end[2] @ end[2])
     ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
-    take = stored(allowed & variates.accepted(ratio, noise[-2:]))
+    take = once(allowed & variates.accepted(ratio, noise[-2:]))
     rotation, shift, momentum = (
         jnp.where(take, *pair) for pair in zip(end, (*start, -momentum), strict=True)
     )

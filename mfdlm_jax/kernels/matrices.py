@@ -1,6 +1,5 @@
 """Small symmetric matrices, whose arithmetic may cost less than a call to LAPACK."""
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -9,14 +8,12 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from mfdlm_jax.kernels.native import on_cpu
+from mfdlm_jax.runtime.primitives import primitives
 
 #: Up to this size plain array operations beat LAPACK,
 SMALL_BLOCK = 12
 #: and up to this one it pays to compile a formula for every entry, which then stays in a register.
 _TINY_BLOCK = 8
-#: From this much work, in multiples of n^3, jaxlib hands a batch of matrices to its threads: see `threads`.
-SPLIT_WORK = 200_000
 
 
 def diagonals(matrices: Array) -> Array:
@@ -40,12 +37,8 @@ def _factor_and_root(matrices: Array) -> tuple[Array, Array]:
 
 @custom_vmap
 def inverse_root(precision: Float[Array, "*batch n n"]) -> Array:
-    """The inverse of the lower Cholesky factor. A CPU takes a batch in parts that stay on the calling thread."""
-    flat = precision.reshape(math.prod(precision.shape[:-2]), *precision.shape[-2:])
-    most = max((SPLIT_WORK - 1) // max(precision.shape[-1], 1) ** 3, 1)
-    if len(flat) <= most or not on_cpu():
-        return _factor_and_root(precision)[1]
-    return lax.map(lambda one: _factor_and_root(one)[1], flat, batch_size=most).reshape(precision.shape)
+    """The inverse of the lower Cholesky factor."""
+    return primitives().factorise(lambda matrices: _factor_and_root(matrices)[1], precision)
 
 
 inverse_root.def_vmap(lambda size, batched, precision: (inverse_root(precision), batched[0]))

@@ -2,23 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from mfdlm_jax.kernels.curves import CurveStatistics
-from mfdlm_jax.kernels.native import on_cpu, stored
 from mfdlm_jax.kernels.smoother import Evidence
-from mfdlm_jax.kernels.sums import outer_by_label
 from mfdlm_jax.kernels.system import Factors
+from mfdlm_jax.runtime.hints import once
+from mfdlm_jax.runtime.primitives import look_up, primitives
 
 #: Curve coefficients: one set for all outcomes, or one for each.
 Loadings = Float[Array, "set basis factor"]
 PerCurve = Float[Array, "series time outcome"]
 
-#: Off the CPU, a product with indicator columns is cheaper than a scatter up to this many patterns.
-_FEW_PATTERNS = 32
 _CANCELLATION = 1e-9
 
 
@@ -49,22 +46,11 @@ class Moments(NamedTuple):
     weight: PerCurve
 
 
-def _flat_index(pattern: Array, n_patterns: int) -> Array:
-    """Each curve's row in a table whose outcome and pattern axes are merged."""
-    return pattern + n_patterns * jnp.arange(pattern.shape[2], dtype=pattern.dtype)[None, None]
-
-
 def per_curve(table: Array, pattern: Array, smooth: bool = False) -> Array:
     """Look up (outcome, pattern, ...) for each curve. Say `smooth` if the table will be differentiated."""
-    n_outcomes, n_patterns = table.shape[:2]
-    if n_patterns == 1:
+    if table.shape[1] == 1:
         return table[None, None, :, 0]
-    if smooth and n_patterns <= _FEW_PATTERNS and not on_cpu():
-        chosen = jax.nn.one_hot(pattern.reshape(-1, n_outcomes), n_patterns)
-        rows = jnp.einsum("ncp,cpq->ncq", chosen, table.reshape(n_outcomes, n_patterns, -1))
-        return rows.reshape(*pattern.shape, *table.shape[2:])
-    flat = jnp.asarray(table).reshape(n_outcomes * n_patterns, *table.shape[2:])
-    return flat.at[_flat_index(pattern, n_patterns)].get(mode="promise_in_bounds")
+    return primitives().look_up_differentiably(table, pattern) if smooth else look_up(table, pattern)
 
 
 def by_outcome(vectors: Array, matrices: Array) -> Array:
@@ -76,7 +62,7 @@ def by_outcome(vectors: Array, matrices: Array) -> Array:
 
 def _times(table: Array, pattern: Array, factors: Factors) -> Array:
     """Each curve's matrix in the table (outcome, pattern, row, factor), times its factors."""
-    return (per_curve(stored(table), pattern) * factors[..., None, :]).sum(-1)
+    return (per_curve(once(table), pattern) * factors[..., None, :]).sum(-1)
 
 
 def sandwich(gram: Array, left: Loadings, right: Loadings) -> Float[Array, "outcome pattern factor factor"]:
@@ -102,36 +88,32 @@ def residual_squares(projection: Projection, loadings: Loadings, factors: Factor
         return projection.remainder + ((projection.coordinates - fitted) ** 2).sum(-1)
 
     fitted = _times(sandwich(projection.gram, loadings, loadings), projection.pattern, factors)
-    explained = stored(factors * (2 * by_outcome(projection.linear, loadings) - fitted))
-    expanded = stored(projection.squares - explained.sum(-1))
+    explained = once(factors * (2 * by_outcome(projection.linear, loadings) - fitted))
+    expanded = once(projection.squares - explained.sum(-1))
     return lax.cond((expanded >= _CANCELLATION * projection.squares).all(), lambda: expanded, summed)
 
 
 def evidence(moments: Moments, loadings: Loadings, factors: Factors) -> Evidence:
     """What the curves say about the factors, given the loadings."""
-    table = stored(sandwich(moments.gram, loadings, loadings))
+    table = once(sandwich(moments.gram, loadings, loadings))
     residual = by_outcome(moments.linear, loadings) - _times(table, moments.pattern, factors)
-    weight = stored(moments.weight)[..., None]
-    return Evidence(per_curve(table, moments.pattern) * weight[..., None], stored(residual * weight))
+    weight = once(moments.weight)[..., None]
+    return Evidence(per_curve(table, moments.pattern) * weight[..., None], once(residual * weight))
 
 
 def _pattern_products(moments: Moments, weighted: Factors, factors: Factors) -> Array:
     """The weighted sums of squares and products of the factors, for each outcome and pattern."""
-    n_outcomes, n_patterns = moments.gram.shape[:2]
+    n_patterns = moments.gram.shape[1]
     if n_patterns == 1:
         return jnp.einsum("stcj,stck->cjk", weighted, factors)
     pattern = jnp.broadcast_to(moments.pattern, factors.shape[:3])
-    if n_patterns <= _FEW_PATTERNS and not on_cpu():
-        return jnp.einsum("stcp,stcj,stck->cpjk", jax.nn.one_hot(pattern, n_patterns), weighted, factors)
-    labels = _flat_index(pattern, n_patterns).ravel()
-    rows = (array.reshape(len(labels), -1) for array in (weighted, factors))
-    return outer_by_label(labels, n_outcomes * n_patterns, *rows)
+    return primitives().products_by_pattern(pattern, n_patterns, weighted, factors)
 
 
 def curve_statistics(moments: Moments, factors: Factors, n_sets: int) -> CurveStatistics:
     """What the curves say about each set of loadings, given the factors: B_k and b_k of the paper."""
     size, n_factors = moments.gram.shape[-1], factors.shape[-1]
-    weighted = stored(factors * stored(moments.weight)[..., None])
+    weighted = once(factors * once(moments.weight)[..., None])
     products = _pattern_products(moments, weighted, factors).reshape(n_sets, -1, n_factors, n_factors)
     if n_sets == 1:
         linear = (weighted.reshape(-1, n_factors).T @ moments.linear.reshape(-1, size))[None]

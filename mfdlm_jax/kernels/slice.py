@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mfdlm_jax.kernels.native import native
+from mfdlm_jax.runtime.hints import native
 
 _SHRINKAGES = 100
 

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import bands, cyclic, generator, tridiagonal
 from mfdlm_jax.kernels.matrices import as_matrices
-from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.system import (
     Factors,
     Group,
@@ -23,6 +22,7 @@ from mfdlm_jax.kernels.system import (
     take_outcomes,
     widen,
 )
+from mfdlm_jax.runtime.hints import once
 
 
 class Evidence(NamedTuple):
@@ -108,5 +108,5 @@ def _moved(factors: Factors, step: Array, group: Group) -> Factors:
         return factors + step.reshape(factors.shape)
     if isinstance(group, tuple) and group == tuple(range(group[0], group[-1] + 1)):
         before, after = group[0], factors.shape[2] - 1 - group[-1]
-        return stored(factors + jnp.pad(stored(step), [(0, 0), (0, 0), (before, after), (0, 0)]))
+        return once(factors + jnp.pad(once(step), [(0, 0), (0, 0), (before, after), (0, 0)]))
     return factors.at[:, :, jnp.asarray(group)].add(step, unique_indices=True)

@@ -21,7 +21,7 @@ from mfdlm_jax.kernels.curves import (
     with_column,
 )
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals, inverse_root
-from mfdlm_jax.kernels.native import native
+from mfdlm_jax.runtime.hints import native
 
 #: On the unit sphere a multiple of the identity in the precision changes nothing. In the proposal it keeps
 #: the radius near one in directions that neither the data nor the penalty determine.

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from mfdlm_jax.kernels.native import stored
 from mfdlm_jax.kernels.sums import total, total_of
+from mfdlm_jax.runtime.hints import once
 
 Factors = Float[Array, "series time outcome factor"]
 #: Outcomes that are independent given the others, or None for all outcomes as one state.
@@ -112,8 +112,8 @@ def compose(left: Array, right: Array) -> Array:
 
 def filtered(lags: Sequence[Array], x: Factors) -> Factors:
     """A[0] x[t] + ... + A[r] x[t-r]."""
-    terms = [apply(stored(matrices), stored(delay(x, lag))) for lag, matrices in enumerate(lags)]
-    return stored(sum(terms[1:], terms[0]))
+    terms = [apply(once(matrices), once(delay(x, lag))) for lag, matrices in enumerate(lags)]
+    return once(sum(terms[1:], terms[0]))
 
 
 def innovations(system: LinearSystem, factors: Factors) -> Factors:
@@ -124,7 +124,7 @@ def innovations(system: LinearSystem, factors: Factors) -> Factors:
 def weights(system: LinearSystem, shape: tuple[int, ...]) -> Factors:
     """The precisions of the innovations, and zero at the first r times. The series axis may be one long."""
     precision = jnp.where(started(shape[1], system.order), jnp.exp(-system.log_variance), 0.0)
-    return stored(jnp.broadcast_to(precision, (precision.shape[0], *shape[1:])))
+    return once(jnp.broadcast_to(precision, (precision.shape[0], *shape[1:])))
 
 
 def initial_weights(system: LinearSystem, shape: tuple[int, ...]) -> Factors:
@@ -139,7 +139,7 @@ def log_density_and_score(
     """The log density of the factors, and its gradient in those of `group`."""
     centred, order = factors - system.mean, system.order
     errors = filtered(system.lags, centred)
-    pull = stored(weights(system, factors.shape) * errors)
+    pull = once(weights(system, factors.shape) * errors)
     first = initial_weights(system, factors.shape)[:, :order] * centred[:, :order]
     log_variance = jnp.where(
         started(factors.shape[1], order), system.log_variance, 2 * jnp.log(system.initial_sd)
@@ -151,12 +151,12 @@ def log_density_and_score(
 
     def transposed(matrices: Array) -> Array:
         if system.width == factors.shape[2]:
-            return stored(apply(own(matrices.swapaxes(2, 3)), pull))
-        return stored(own(apply(matrices.swapaxes(2, 3), pull)))
+            return once(apply(own(matrices.swapaxes(2, 3)), pull))
+        return once(own(apply(matrices.swapaxes(2, 3), pull)))
 
     terms = [delay(transposed(matrices), -lag) for lag, matrices in enumerate(system.lags)]
     head = jnp.pad(own(first), [(0, 0), (0, factors.shape[1] - first.shape[1]), (0, 0), (0, 0)])
-    return -0.5 * (squares + factors.size * np.log(2 * np.pi)), stored(-sum(terms, head))
+    return -0.5 * (squares + factors.size * np.log(2 * np.pi)), once(-sum(terms, head))
 
 
 def log_density(system: LinearSystem, factors: Factors) -> Array:

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mfdlm_jax.kernels.matrices import SMALL_BLOCK, invert
-from mfdlm_jax.kernels.native import native, short_sum, stored
+from mfdlm_jax.runtime.hints import native, once, short_sum
 
 
 class Tridiagonal(NamedTuple):
@@ -136,9 +136,7 @@ def _log_partition(quadratic: Array, pivots: Array) -> Float[Array, " batch"]:
     padded = jnp.pad(pivots, [(0, -len(pivots) % 4), (0, 0), (0, 0)], constant_values=1.0).reshape(
         4, -1, pivots.shape[2]
     )
-    logs = jnp.log(
-        stored(jnp.where(padded.min(0) > 0, padded[0] * padded[1] * padded[2] * padded[3], jnp.nan))
-    )
+    logs = jnp.log(once(jnp.where(padded.min(0) > 0, padded[0] * padded[1] * padded[2] * padded[3], jnp.nan)))
     return 0.5 * (quadratic.sum((0, 2)) - quadratic.shape[-1] * logs.sum(0))
 
 

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.native import native
+from mfdlm_jax.runtime.hints import native
 
 #: Every proposal below is accepted more often than not; only invalid arguments use up the attempts.
 _ATTEMPTS = 200

@@ -17,10 +17,11 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.native import native, on_cpu, stored
 from mfdlm_jax.kernels.sums import total_of
 from mfdlm_jax.kernels.system import delay
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
+from mfdlm_jax.runtime.hints import once
+from mfdlm_jax.runtime.primitives import primitives
 
 WEIGHTS = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
 MEANS = np.array(
@@ -42,9 +43,9 @@ class Process(NamedTuple):
 
     def shocks(self, path: Array) -> Array:
         """The standard normal z of a path."""
-        centred = stored(path - self.level[None, None])
-        steps = centred - self.persistence[None, None] * stored(delay(centred, 1))
-        return stored(steps * self._step_sd(path.shape[1], -1))
+        centred = once(path - self.level[None, None])
+        steps = centred - self.persistence[None, None] * once(delay(centred, 1))
+        return once(steps * self._step_sd(path.shape[1], -1))
 
     def path(self, shocks: Array, last: Array | None = None) -> Array:
         """The path with these shocks: from the stationary law, or continuing from `last`."""
@@ -53,10 +54,10 @@ class Process(NamedTuple):
         else:
             carried = self.persistence[None] * (last - self.level[None])
             steps = (shocks * self.sd[None, None]).at[:, 0].add(carried)
-        return stored(self.level[None, None] + _autoregress(self.persistence, stored(steps)))
+        return once(self.level[None, None] + _autoregress(self.persistence, once(steps)))
 
     def _step_sd(self, n_times: int, power: int) -> Array:
-        first, later = stored(((self.sd / jnp.sqrt(1 - self.persistence**2)) ** power, self.sd**power))
+        first, later = once(((self.sd / jnp.sqrt(1 - self.persistence**2)) ** power, self.sd**power))
         opening = jnp.arange(n_times).reshape(1, -1, *(1,) * self.sd.ndim) == 0
         return jnp.where(opening, first[None, None], later[None, None])
 
@@ -69,37 +70,20 @@ class Process(NamedTuple):
         gained = _INFORMATION * self.sd**2
         low, high = (jnp.sqrt((1 + sign * self.persistence) ** 2 + gained) for sign in (-1, 1))
         shrink = 2 / (low + high)
-        return Process(self.level, *stored((self.persistence * shrink**2, self.sd * shrink)))
+        return Process(self.level, *once((self.persistence * shrink**2, self.sd * shrink)))
 
     def log_jacobian(self, n_series: int, n_times: int) -> Array:
         """Log determinant of the map from shocks to paths."""
         return n_series * (n_times * jnp.log(self.sd) - 0.5 * jnp.log1p(-(self.persistence**2)))
 
 
-def _chain_steps(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
-    return first[0] * second[0], second[0] * first[1] + second[1]
-
-
 def _autoregress(coefficient: Array, steps: Array) -> Array:
     """x[t] = coefficient x[t-1] + steps[t], as a linear solve so that its derivative is one more such loop."""
-
-    def solve(steps: Array, reverse: bool) -> Array:
-        def loop(coefficient: Array, steps: Array) -> Array:
-            def advance(value: Array, step: Array) -> tuple[Array, Array]:
-                return (coefficient[None] * value + step,) * 2
-
-            return lax.scan(advance, jnp.zeros_like(steps[0]), steps, reverse=reverse)[1]
-
-        if not on_cpu():
-            gains = jnp.broadcast_to(coefficient, steps.shape)
-            return lax.associative_scan(_chain_steps, (gains, steps), reverse, axis=1)[1]
-        return native(loop)(coefficient, steps.swapaxes(0, 1)).swapaxes(0, 1)
-
     return lax.custom_linear_solve(
-        lambda x: x - coefficient[None, None] * stored(delay(x, 1)),
+        lambda x: x - coefficient[None, None] * once(delay(x, 1)),
         steps,
-        lambda _, steps: solve(steps, reverse=False),
-        lambda _, steps: solve(steps, reverse=True),
+        lambda _, steps: primitives().autoregress(coefficient, steps, reverse=False),
+        lambda _, steps: primitives().autoregress(coefficient, steps, reverse=True),
     )
 
 
@@ -128,37 +112,37 @@ def _densities(residual: Array) -> list[Array]:
     square, linear = -0.5 / VARIANCES, MEANS / VARIANCES
     constant = np.log(WEIGHTS) - 0.5 * np.log(VARIANCES) - 0.5 * MEANS * linear
     terms = np.array([part[:-1] - part[-1] for part in (square, linear, constant)], np.float32).T
-    single = stored(residual.astype(jnp.float32))
-    return [stored(jnp.exp((a * single + b) * single + c)) for a, b, c in terms]
+    single = once(residual.astype(jnp.float32))
+    return [once(jnp.exp((a * single + b) * single + c)) for a, b, c in terms]
 
 
 def draw_components(key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
     """Draw the mixture component of each log squared innovation."""
     cumulative = list(itertools.accumulate(_densities((log_squares - path).ravel())))
-    threshold = stored(stored(jax.random.uniform(key, (path.size,), jnp.float32)) * (cumulative[-1] + 1))
+    threshold = once(once(jax.random.uniform(key, (path.size,), jnp.float32)) * (cumulative[-1] + 1))
 
     def lookup(table: np.ndarray) -> Array:
         value = jnp.full(threshold.shape, table[0], jnp.float32)
         for below, entry in zip(cumulative, table[1:], strict=True):
             value = jnp.where(below < threshold, np.float32(entry), value)
-        return stored(value).astype(path.dtype).reshape(path.shape)
+        return once(value).astype(path.dtype).reshape(path.shape)
 
-    return Pseudodata(*stored((log_squares - lookup(MEANS), jnp.where(observed, lookup(1 / VARIANCES), 0.0))))
+    return Pseudodata(*once((log_squares - lookup(MEANS), jnp.where(observed, lookup(1 / VARIANCES), 0.0))))
 
 
 def log_correction(squares: Array, log_squares: Array, new: Array, old: Array, observed: Array) -> Array:
     """The Metropolis log ratio (series, ...) that makes a path drawn under the mixture exact."""
 
     def parts(path: Array) -> tuple[Array, Array]:
-        residual = stored(log_squares - path)
-        exact = -0.5 * (path + squares * stored(jnp.exp(-path)))
-        return stored(exact + (residual - MEANS[-1]) ** 2 * (0.5 / VARIANCES[-1])), stored(
+        residual = once(log_squares - path)
+        exact = -0.5 * (path + squares * once(jnp.exp(-path)))
+        return once(exact + (residual - MEANS[-1]) ** 2 * (0.5 / VARIANCES[-1])), once(
             sum(_densities(residual.ravel()), jnp.float32(1))
         )
 
     (new_part, new_mixture), (old_part, old_mixture) = parts(new), parts(old)
-    mixtures = stored(jnp.log(old_mixture / new_mixture)).reshape(new.shape)
-    return stored(jnp.where(observed, new_part - old_part + mixtures, 0.0)).sum(1)
+    mixtures = once(jnp.log(old_mixture / new_mixture)).reshape(new.shape)
+    return once(jnp.where(observed, new_part - old_part + mixtures, 0.0)).sum(1)
 
 
 def conditional(process: Process, data: Pseudodata) -> Tridiagonal:
@@ -204,7 +188,7 @@ def interweave(
     The level has a normal prior with mean and sd `level_prior`. The sd is half-normal with `sd_scale`, so it
     is drawn on the whole line and its sign passed to the path.
     """
-    centre, scale = stored((process.level, 1 / process.sd))
+    centre, scale = once((process.level, 1 / process.sd))
 
     def products(precision: Array, value: Array, state: Array) -> list[Array]:
         standard, target = (state - centre) * scale, value - centre
@@ -217,6 +201,6 @@ def interweave(
     remaining = squares - sums**2 / ones
     sd = (second - sums * first / ones) / remaining + noise[0] / jnp.sqrt(remaining)
     level = process.level + (first - sums * sd) / ones + noise[1] / jnp.sqrt(ones)
-    level, sd, stretch = stored((level, jnp.abs(sd), sd * scale))
+    level, sd, stretch = once((level, jnp.abs(sd), sd * scale))
     path = level[None, None] + stretch[None, None] * (path - centre[None, None])
-    return Process(level, process.persistence, sd), stored(path)
+    return Process(level, process.persistence, sd), once(path)

@@ -10,11 +10,11 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from mfdlm_jax.components import representative
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.components import representative
 from mfdlm_jax.data.times import between, nothing_between
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.posterior import Posterior
+from mfdlm_jax.posterior.posterior import Posterior
 
 #: Okabe and Ito's colours, which stay apart under the common kinds of colour blindness, without their pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333")

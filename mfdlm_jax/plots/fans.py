@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from mfdlm_jax.api.result import Fit
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.components import representative
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import COLOURS, Where
-from mfdlm_jax.result import Fit
 
 #: The probability of each central interval, and its opacity.
 _SHADES = {0.95: 0.16, 0.8: 0.22, 0.5: 0.3}

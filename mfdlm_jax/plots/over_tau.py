@@ -10,13 +10,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from mfdlm_jax.analysis.bands import band
-from mfdlm_jax.components import representative
+from mfdlm_jax.api.result import Fit
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import GREY, Where
-from mfdlm_jax.result import Fit
 
 _MOST_CURVES, _POINTS = 250, 200
 

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from mfdlm_jax.analysis.bands import band
+from mfdlm_jax.api.result import Fit
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import COLOURS, GREY, Where
-from mfdlm_jax.result import Fit
 
 _NORMAL_QUANTILE = 1.96
 

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from mfdlm_jax.analysis.bands import band
-from mfdlm_jax.components import representative
+from mfdlm_jax.api.result import Fit
 from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import GREY, Where
-from mfdlm_jax.result import Fit
 
 _MARKERS = "osD^v"
 _PANELS, _CANDIDATES = 6, 150

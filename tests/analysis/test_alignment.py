@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mfdlm_jax.inference.alignment import align
-from mfdlm_jax.inference.labels import Symmetry
+from mfdlm_jax.inference.symmetry import Symmetry
 from tests.support.handmade import handmade
 from tests.support.simulators import small_data, small_model, waves
 

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import mfdlm_jax as mf
-from mfdlm_jax.analysis import baselines, scores
+from mfdlm_jax.analysis.forecast import baselines, scores
 from mfdlm_jax.cli import main
 from tests.support.catalogue import MATURITIES, nelson_siegel_curves
 from tests.support.simulators import TAU, autoregression, small_data, small_model, waves

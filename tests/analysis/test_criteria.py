@@ -9,7 +9,7 @@ from scipy import linalg, special, stats
 from typer.testing import CliRunner
 
 import mfdlm_jax as mf
-from mfdlm_jax.analysis import pointwise
+from mfdlm_jax.analysis.evidence import pointwise
 from mfdlm_jax.cli import app
 from tests.support.handmade import handmade
 from tests.support.simulators import TAU, autoregression, log_variances, observe, small_data, small_model

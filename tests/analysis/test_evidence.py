@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import mfdlm_jax as mf
-from mfdlm_jax.analysis import evidence_bridge, evidence_prior
-from mfdlm_jax.analysis.evidence_curves import StiefelChart
-from mfdlm_jax.blocks.basis import spline_basis
+from mfdlm_jax.analysis.evidence import bridge, curve_prior
+from mfdlm_jax.analysis.evidence.stiefel import StiefelChart
+from mfdlm_jax.blocks.loadings.basis import spline_basis
 from tests.support.handmade import handmade
 from tests.support.simulators import observe, small_data
 
@@ -28,7 +28,7 @@ def test_the_bridge_finds_a_known_constant_with_an_honest_error():
     random, scores = np.random.default_rng(0), []
     for _ in range(40):
         draws = np.log(random.gamma(2.0, size=(2, 300, 5)))
-        found = evidence_bridge.log_integral(lambda x: 7 + (2 * x - np.exp(x)).sum(1), draws, random)
+        found = bridge.log_integral(lambda x: 7 + (2 * x - np.exp(x)).sum(1), draws, random)
         assert found.reliable
         scores.append((found.value - 7) / found.error)
     assert abs(np.mean(scores)) < 0.6
@@ -39,7 +39,7 @@ def test_a_bridge_without_overlap_is_not_reliable():
     random = np.random.default_rng(0)
     directions = random.normal(size=(2, 200, 3))
     shell = directions / np.linalg.norm(directions, axis=2, keepdims=True)
-    found = evidence_bridge.log_integral(lambda x: -1e12 * ((x**2).sum(1) - 1) ** 2, shell, random)
+    found = bridge.log_integral(lambda x: -1e12 * ((x**2).sum(1) - 1) ** 2, shell, random)
     assert not found.reliable
 
 
@@ -72,7 +72,7 @@ def test_the_constant_of_the_prior_matches_brute_force(fixed):
         smoothings = [stats.gamma(2.0, scale=1e-3).logpdf] * 3
         logs = 2 * np.log(1e3) + special.gammaln(3.5) - 3.5 * np.log(1e3 + roughness / 2)
     expected, error = log_mean(logs.sum(1))
-    found = evidence_prior.log_constant(penalty, 3, smoothings, random)
+    found = curve_prior.log_constant(penalty, 3, smoothings, random)
     assert found.reliable
     assert abs(found.value - expected) < 4 * np.hypot(error, found.error) < 0.25
 

@@ -12,8 +12,9 @@ import pytest
 import xarray as xr
 
 import mfdlm_jax as mf
-from mfdlm_jax import fitting, programs
-from mfdlm_jax.inference import draws as storage_plan
+from mfdlm_jax.api import fitting
+from mfdlm_jax.inference.driver import draws as storage_plan
+from mfdlm_jax.runtime import compiler
 from tests.support.simulators import small_data, small_model
 
 pytestmark = pytest.mark.xdist_group("small")
@@ -202,7 +203,7 @@ def test_without_a_number_of_factors_the_svd_chooses_and_says_so(capsys):
 
 def test_the_work_of_a_sweep_does_not_depend_on_the_number_of_points():
     few, many = (small_model().bind(small_data(tau=np.linspace(0, 1, n))) for n in (14, 140))
-    assert programs.signature(few.problem) == programs.signature(many.problem)
+    assert compiler.signature(few.problem) == compiler.signature(many.problem)
 
 
 def test_importing_and_fitting_change_no_global_setting(fit):

@@ -13,13 +13,14 @@ from numpyro import handlers
 from scipy import stats
 
 import mfdlm_jax as mf
-from mfdlm_jax import sites
-from mfdlm_jax.blocks.loadings import SplineLoadings
-from mfdlm_jax.blocks.smoothness import FLOOR
+from mfdlm_jax.blocks.loadings.smoothness import FLOOR
+from mfdlm_jax.blocks.loadings.splines import SplineLoadings
+from mfdlm_jax.inference.driver.setup import prepare
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.inference.setup import prepare
 from mfdlm_jax.kernels import sphere, volatility
-from mfdlm_jax.programs import compile_program, random_key
+from mfdlm_jax.kernels.generator import random_key
+from mfdlm_jax.model import sites
+from mfdlm_jax.runtime.compiler import compile_program
 from tests.support.simulators import small_data
 
 pytestmark = pytest.mark.xdist_group("geweke")

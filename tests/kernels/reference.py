@@ -7,7 +7,7 @@ import numpy as np
 from scipy import integrate, stats
 
 from mfdlm_jax.kernels.system import LinearSystem
-from mfdlm_jax.programs import compile_program
+from mfdlm_jax.runtime.compiler import compile_program
 
 #: A correct sampler fails a statistical check for one seed in this many, or fewer.
 SIGNIFICANCE = 1e-4

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.programs import random_key
+from mfdlm_jax.kernels.generator import random_key
 from tests.kernels.reference import SIGNIFICANCE, assert_uniform, close, run
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 from mfdlm_jax.kernels import hamiltonian
-from mfdlm_jax.programs import random_key
+from mfdlm_jax.kernels.generator import random_key
 from tests.kernels.reference import SIGNIFICANCE, close, run
 
 PULL = np.array([[1.5, 0.5, 0.0], [0.0, 0.7, -0.4], [0.3, 0.0, 0.2]])

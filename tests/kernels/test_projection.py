@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from mfdlm_jax.blocks.basis import spline_basis
-from mfdlm_jax.blocks.observations import gather_cells, project
+from mfdlm_jax.blocks.loadings.basis import spline_basis
+from mfdlm_jax.blocks.noise.observations import gather_cells, project
 from mfdlm_jax.data import Curves
 from mfdlm_jax.kernels import projection
 from tests.kernels.reference import close, run

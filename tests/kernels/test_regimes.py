@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from mfdlm_jax.kernels import regimes
-from mfdlm_jax.programs import random_key
+from mfdlm_jax.kernels.generator import random_key
 from tests.kernels.reference import SIGNIFICANCE, close, run
 
 N, N_TIMES, ON, OFF = 20_000, 5, 0.2, 0.35

@@ -7,13 +7,13 @@ import pytest
 from scipy import linalg, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from mfdlm_jax.blocks.basis import spline_basis
-from mfdlm_jax.blocks.observations import project
+from mfdlm_jax.blocks.loadings.basis import spline_basis
+from mfdlm_jax.blocks.noise.observations import project
 from mfdlm_jax.data import Curves
 from mfdlm_jax.kernels import cyclic, projection, tridiagonal
-from mfdlm_jax.kernels.native import Marking, marking
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.kernels.system import log_density_and_score, simulate
+from mfdlm_jax.runtime.hints import Marking, marking
 from tests.kernels.reference import affine_law, close, dense_prior, lag_matrix, random_system, run, whitening
 
 pytestmark = pytest.mark.usefixtures("noise_as_key")

@@ -6,10 +6,10 @@ import pytest
 from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
-from mfdlm_jax.blocks.basis import osullivan, spline_basis
+from mfdlm_jax.blocks.loadings.basis import osullivan, spline_basis
 from mfdlm_jax.kernels import curves, sphere
+from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.kernels.matrices import inverse_root
-from mfdlm_jax.programs import random_key
 from tests.kernels.reference import affine_law, close, largest_z, run
 
 KNOTS = {

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from mfdlm_jax.kernels import matrices, sums
-from mfdlm_jax.kernels.native import stored
-from mfdlm_jax.programs import compile_program
+from mfdlm_jax.runtime.compiler import compile_program
+from mfdlm_jax.runtime.hints import once
 from tests.kernels.reference import close, run
 
 
@@ -34,7 +34,7 @@ def test_every_way_to_invert_agrees_with_lapack(rng, size):
 
 def test_a_stored_array_is_computed_once():
     def two_uses(x):
-        shared = stored(x * x)
+        shared = once(x * x)
         return shared + 1, shared - x
 
     assert compile_program(two_uses, np.ones(100)).as_text().count(" multiply(") == 1
@@ -42,6 +42,6 @@ def test_a_stored_array_is_computed_once():
 
 def test_a_tiny_loop_may_store_arrays():
     def grow(x):
-        return jax.lax.while_loop(lambda value: value < 100, lambda value: stored(value * value) + value, x)
+        return jax.lax.while_loop(lambda value: value < 100, lambda value: once(value * value) + value, x)
 
     assert compile_program(grow, np.float32(2))(np.float32(2)) == 1806

@@ -10,8 +10,8 @@ from scipy import integrate, stats
 from mfdlm_jax.blocks.conditionals import draw_location, draw_scale
 from mfdlm_jax.blocks.distributions import PrecisionGamma
 from mfdlm_jax.kernels import variates
+from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.kernels.slice import slice_sample
-from mfdlm_jax.programs import random_key
 from tests.kernels.reference import SIGNIFICANCE, affine_law, assert_density, assert_uniform, close, run
 
 N = 20_000

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, linalg, special, stats
 
 from mfdlm_jax.kernels import cyclic, tridiagonal, volatility
+from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.kernels.volatility import MEANS, VARIANCES, WEIGHTS, Process, Pseudodata
-from mfdlm_jax.programs import random_key
 from tests.kernels.reference import SIGNIFICANCE, affine_law, close, run
 
 SHAPE = (2, 5, 1, 2)

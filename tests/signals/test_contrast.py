@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import ndimage, stats
 
 import mfdlm_jax as mf
-from mfdlm_jax.analysis.contrast import make_plan
-from mfdlm_jax.analysis.contrasts import summarise
+from mfdlm_jax.analysis.contrast.definition import make_plan
+from mfdlm_jax.analysis.contrast.summary import summarise
 
 pytestmark = pytest.mark.usefixtures("x64")
 

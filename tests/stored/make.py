@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import mfdlm_jax as mf
-from mfdlm_jax.storage import FORMAT_VERSION
+from mfdlm_jax.posterior.storage import FORMAT_VERSION
 from tests.support.simulators import small_data
 
 if __name__ == "__main__":

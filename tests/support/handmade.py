@@ -5,10 +5,10 @@ import numpy as np
 import xarray as xr
 
 import mfdlm_jax as mf
-from mfdlm_jax import labelling, sites, specification
-from mfdlm_jax.inference import setup
+from mfdlm_jax.inference.driver import setup
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.programs import compile_program
+from mfdlm_jax.model import coordinates, sites, specification
+from mfdlm_jax.runtime.compiler import compile_program
 from tests.support.simulators import waves
 
 
@@ -44,7 +44,7 @@ def handmade(model, data, chains=1, draws=1, loadings=None, **values):
         name: np.array(value).reshape(chains, draws, *value.shape[1:]) for name, value in arrays.items()
     }
     leading = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    posterior = labelling.to_dataset(arrays, layout, bound, leading).assign_attrs(sampling_time=0.0)
+    posterior = coordinates.to_dataset(arrays, layout, bound, leading).assign_attrs(sampling_time=0.0)
     return mf.Fit(
         {"posterior": posterior, "sample_stats": xr.Dataset(coords=leading)},
         bound.data,

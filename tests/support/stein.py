@@ -11,7 +11,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.infer.util import log_density, potential_energy, unconstrain_fn
 
-from mfdlm_jax.programs import compile_program
+from mfdlm_jax.runtime.compiler import compile_program
 
 _FLIPPED_TIMES = (0, 1, 2, 40, 41, -2, -1)
 

@@ -1,0 +1,1 @@
+"""Comparing models: DIC, leave-one-out and the marginal likelihood."""

@@ -1,0 +1,1 @@
+"""Forecasts, updates, and their scores beside simple methods."""

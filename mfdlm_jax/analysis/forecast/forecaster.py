@@ -1,0 +1,191 @@
+"""Forecasts: each posterior draw is continued through the model's own laws, and then observed with noise."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mfdlm_jax.analysis.bands import check_probability
+from mfdlm_jax.analysis.curves import as_points, check_room, noise_lengths, tau_coordinate
+from mfdlm_jax.analysis.draws import chunks, generator_of, observe
+from mfdlm_jax.analysis.forecast.given import Given, conditioned, find_totals, match_totals, read_given
+from mfdlm_jax.analysis.forecast.levels import find_anchors
+from mfdlm_jax.analysis.forecast.recent import STALE, Recent, with_empty_steps
+from mfdlm_jax.analysis.forecast.update import refreshed
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.data import Curves
+from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.model import coordinates
+from mfdlm_jax.posterior.posterior import Posterior
+
+_LONGEST_HORIZON = 100_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecaster:
+    """A fit's parameters, with its paths brought up to the end of `data`. `Fit.update` returns one."""
+
+    data: Curves
+    _recent: Recent
+
+    @classmethod
+    def _of(cls, fit: Posterior, draws: int) -> "Forecaster":
+        checks.whole(draws, "draws (--draws)", 1)
+        return cls(fit.data, Recent.of(fit, draws))
+
+    def __repr__(self) -> str:
+        return f"<Forecaster of {', '.join(self.data.outcomes[:8])} after {show_time(self.data.time[-1])}>"
+
+    def update(self, new: Curves, *, covariates: pd.DataFrame | None = None, seed: int = 0) -> "Forecaster":
+        """Take in still later curves, as `Fit.update` does."""
+        if not isinstance(new, Curves):
+            raise InputError(f"The new data must be mf.Curves, not {type(new).__name__}. Use mf.read_curves.")
+        data = _followed(self.data, new)
+        # Each update has its own stream, or a series of them would repeat the same shocks.
+        random = generator_of(seed, len(data.time))
+        first = len(self.data.time) - len(self._recent.bound.data.time)
+        recent = self._recent.with_covariates(covariates)
+        recent = recent.continued(data._take(slice(first, len(data.time)), None, None), random)
+        return Forecaster(data, refreshed(recent, random).trimmed())
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        tau: Any = None,
+        levels: bool | None = None,
+        given: Curves | pd.DataFrame | None = None,
+        covariates: pd.DataFrame | None = None,
+        probability: float = 0.95,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """The steps after `data`, as `Fit.forecast` gives them."""
+        checks.whole(horizon, "horizon (--horizon)", 1, _LONGEST_HORIZON)
+        checks.whole(draws, "draws (--draws)", 1)
+        check_probability(probability)
+        data = self.data
+        random = generator_of(seed)
+        accumulate = accumulates(self.data, levels)
+        points = data.grid if tau is None else as_points(tau)
+        n_series, n_past, n_outcomes, n_factors = self._recent.bound.problem.frame.shape
+        check_room(
+            draws * n_series * n_outcomes * (horizon * len(points) + 2 * (n_past + horizon) * n_factors),
+            "Ask for fewer draws (--draws), points (--at) or steps.",
+        )
+        times = data.future_times(horizon)
+        recent = self._recent.with_covariates(covariates).resampled(draws)
+        known = None if given is None else read_given(given, data, times)
+        curves, factors = simulate(recent, times, points, accumulate, known, random)
+        if tau is None:
+            curves[..., ~np.array([np.isin(points, own) for own in data.tau])] = np.nan
+        dataset = _labelled(recent, curves, factors, probability)
+        return dataset.assign_coords(
+            time=times.to_numpy(), step=("time", np.arange(1, horizon + 1)), tau=tau_coordinate(data, points)
+        ).assign_attrs(
+            probability=float(probability),
+            quantity="levels" if accumulate or data.levels is None else "changes",
+        )
+
+
+def accumulates(data: Curves, levels: bool | None) -> bool:
+    """Whether the model's forecasts are changes that must be added up."""
+    if levels not in (None, True, False):
+        raise InputError(f"levels must be True, False or None; got {levels!r}.")
+    if data.levels is None:
+        if levels is not None and not levels:
+            raise InputError(
+                "The data are not differences, so the forecasts are of levels. Leave out levels (--changes)."
+            )
+        return False
+    if data.levels.levels is not None and (levels or levels is None):
+        raise InputError(
+            "The data were differenced twice, and levels are rebuilt only once. Pass levels=False."
+        )
+    return levels is None or bool(levels)
+
+
+def _followed(data: Curves, new: Curves) -> Curves:
+    """`data` and then `new`, which may be levels where the data are changes, and may lack some outcomes."""
+    if data.levels is not None and new.levels is None:
+        return _followed(data.levels, new).diff()
+    if unknown := set(new.outcomes) - set(data.outcomes):
+        raise InputError(
+            f"The new curves have the outcomes {sorted(unknown)}, but the fit has {list(data.outcomes)}. "
+            "Use those names (NAME=FILE on the command line)."
+        )
+    return data.append(_with_outcomes(new, data))
+
+
+def _with_outcomes(new: Curves, like: Curves) -> Curves:
+    absent = [
+        (name, tau) for name, tau in zip(like.outcomes, like.tau, strict=True) if name not in new.outcomes
+    ]
+    return replace(
+        new,
+        outcomes=new.outcomes + tuple(name for name, _ in absent),
+        tau=new.tau + tuple(tau for _, tau in absent),
+        values=new.values + tuple(np.full((*new.values[0].shape[:2], len(tau)), np.nan) for _, tau in absent),
+        levels=None if new.levels is None else _with_outcomes(new.levels, like),
+    )
+
+
+def simulate(
+    recent: Recent,
+    times: pd.Index,
+    wanted: np.ndarray,
+    accumulate: bool,
+    given: Given | None,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A future for each draw: curves (draw, series, time, outcome, point) at the points `wanted`, and factors."""
+    data = recent.bound.data
+    points = np.union1d(wanted, [] if given is None else given.tau)
+    shape = (len(data.values[0]), len(data.outcomes), len(points))
+    anchors = find_anchors(data.levels, points) if accumulate and data.levels is not None else None
+    totals = {} if given is None else find_totals(given, points, shape, None if given.changes else anchors)
+    recent = conditioned(recent, totals, points, times, random) if totals else recent
+    recent = recent.continued(with_empty_steps(data, times), random)
+    # The changes since a missing last level are simulated too; rounding their number up saves compilations.
+    n_past = 0 if anchors is None else min(-(-int(anchors.age.max()) // STALE) * STALE, len(data.time))
+    model, _, basis, problem = recent.bound
+    steps = np.arange(len(data.time) - n_past, problem.frame.n_times)
+    lengths = noise_lengths(recent.bound, recent.states)
+    curves = np.empty((recent.count, shape[0], len(times), shape[1], len(wanted)))
+    places = np.searchsorted(points, wanted)
+    shared = (problem.frame, steps, points, basis(points))
+    size = len(steps) * int(np.prod(shape))
+    for rows, (noisy, scale) in chunks(observe, model, random, recent.states, *shared, size=size):
+        if totals:
+            noisy = noisy.copy()
+            match_totals(noisy, scale, n_past, totals, points, None if lengths is None else lengths[rows])
+        curves[rows] = (noisy if anchors is None else anchors.accumulate(noisy, n_past))[..., places]
+    return curves, recent.states["factors"][:, :, len(data.time) :].copy()
+
+
+def central_interval(draws: np.ndarray, probability: float) -> np.ndarray:
+    """Equal tails along the first axis, at the ranks p (n + 1) between which a new draw falls with this chance."""
+    return np.quantile(draws, [(1 - probability) / 2, (1 + probability) / 2], axis=0, method="weibull")
+
+
+def _labelled(recent: Recent, curves: np.ndarray, factors: np.ndarray, probability: float) -> xr.Dataset:
+    dims = ("series", "time", "outcome")
+    leading = (len(recent.chains), recent.count // len(recent.chains))
+    summaries = (
+        curves.mean(0),
+        curves.std(0, ddof=int(len(curves) > 1)),
+        *central_interval(curves, probability),
+    )
+    variables: dict[str, Any] = {
+        name: ((*dims, "tau"), value)
+        for name, value in zip(("mean", "sd", "lower", "upper"), summaries, strict=True)
+    }
+    for name, last, value in (("curves", "tau", curves), ("factors", "factor", factors)):
+        variables[name] = (("chain", "draw", *dims, last), value.reshape(*leading, *value.shape[1:]))
+    labels = coordinates.coordinates(recent.bound)
+    coords = {name: labels[name] for name in ("series", "outcome", "factor") if name in labels}
+    dataset = xr.Dataset(variables, coords | {"chain": recent.chains, "draw": np.arange(leading[1])})
+    return dataset if "series" in labels else dataset.isel(series=0)

@@ -1,0 +1,162 @@
+"""What a forecast starts from: each draw's parameters and its paths over the latest steps."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from mfdlm_jax.analysis.draws import States, each_draw
+from mfdlm_jax.blocks.base import Block, Frame, Params
+from mfdlm_jax.data import Curves
+from mfdlm_jax.data.times import as_times
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.system import simulate
+from mfdlm_jax.model import sites
+from mfdlm_jax.model.composition import MFDLM, Bound
+from mfdlm_jax.posterior.posterior import Posterior
+
+#: New observations revise the paths this many steps back.
+WINDOW = 32
+#: A level that is missing from an outcome's last curve is carried forward if it was seen this few steps before.
+STALE = WINDOW // 2
+
+
+@dataclass(frozen=True, eq=False)
+class Recent:
+    """Draws of every latent site, chain by chain, on the steps of `bound`. `held` says that earlier ones were cut."""
+
+    bound: Bound
+    layout: sites.Sites
+    states: States
+    chains: np.ndarray
+    held: bool = False
+
+    @classmethod
+    def of(cls, fit: Posterior, draws: int) -> Self:
+        """At most about `draws` of a fit's draws."""
+        states, chains, _ = fit._states(draws)
+        return cls(fit._bound, fit._layout, states, chains).trimmed()
+
+    @property
+    def count(self) -> int:
+        return len(self.states["factors"])
+
+    def trimmed(self) -> Self:
+        """Without the steps that no longer matter. Programs then do not depend on the length of the data."""
+        model, data = self.bound.model, self.bound.data
+        length = getattr(model.dynamics, "order", 0) + WINDOW * (1 + (_trailing_gap(data) + STALE) // WINDOW)
+        if not _forgets(model) or length >= len(data.time):
+            return self
+        steps = slice(len(data.time) - length, len(data.time))
+        states = {
+            name: value[
+                (slice(None), *(steps if dim == "time" else slice(None) for dim in self.layout[name].dims))
+            ].copy()
+            for name, value in self.states.items()
+        }
+        return replace(self.on(data._take(steps, None, None)), states=states, held=True)
+
+    def on(self, data: Curves) -> Self:
+        """The same draws, basis and priors with other data."""
+        model, _, basis, problem = self.bound
+        return replace(self, bound=model.bind_to(data, basis, like=problem.frame))
+
+    def resampled(self, draws: int) -> Self:
+        """`draws` draws, rounded up to as many in each chain, by thinning or repeating."""
+        have = self.count // len(self.chains)
+        want = -(-draws // len(self.chains))
+        rows = (have * np.arange(len(self.chains))[:, None] + np.arange(want) * have // want).ravel()
+        return replace(self, states={name: value[rows] for name, value in self.states.items()})
+
+    def with_covariates(self, table: Any) -> Self:
+        """With the rows of `table` for the times after the data."""
+        model = self.bound.model
+        if table is None:
+            return self
+        if model.regression is None:
+            raise InputError("The model has no regression, so it takes no covariates. Leave them out.")
+        table = table.to_frame() if isinstance(table, pd.Series) else table
+        own = model.regression.covariates
+        names = [str(name) for name in own.columns]
+        if not isinstance(table, pd.DataFrame) or not set(names) <= set(map(str, table.columns)):
+            raise InputError(
+                f"covariates must be a table indexed by time, with the columns {names}. "
+                "If a model file derives some of them, name it too (--model)."
+            )
+        table, own = (
+            part.rename(columns=str).set_axis(as_times(part.index, "The covariates")) for part in (table, own)
+        )
+        if isinstance(table.index, pd.DatetimeIndex) != isinstance(own.index, pd.DatetimeIndex):
+            raise InputError(
+                "The covariates must be indexed by the same kind of time as the data: dates or numbers."
+            )
+        later = table.loc[table.index > self.bound.data.time[-1], names]
+        merged = pd.concat([own[~own.index.isin(later.index)], later]).sort_index()
+        model = replace(model, regression=replace(model.regression, covariates=merged))
+        return replace(self, bound=self.bound._replace(model=model))
+
+    def continued(self, data: Curves, random: np.random.Generator) -> Self:
+        """On `data`, which has these steps and later ones, with every path continued from its prior."""
+        if len(data.time) == len(self.bound.data.time):
+            return self
+        longer = self.on(data)
+        model, frame = longer.bound.model, longer.bound.problem.frame
+        return replace(longer, states=each_draw(_continue, model, random, self.states, frame))
+
+
+def with_empty_steps(data: Curves, times: pd.Index) -> Curves:
+    """The values of `data`, followed by missing curves at `times`."""
+    padding = [(0, 0), (0, len(times)), (0, 0)]
+    values = tuple(np.pad(part, padding, constant_values=np.nan) for part in data.values)
+    return replace(data, values=values, time=data.time.append(times), levels=None)
+
+
+def _trailing_gap(data: Curves) -> int:
+    """The most steps since the last level of any series and outcome."""
+    if data.levels is None:
+        return 0
+    return max(int((~np.isnan(values)).any(2)[:, ::-1].argmax(1).max()) for values in data.levels.values)
+
+
+def _forgets(block: Block) -> bool:
+    """A user's block or a known matrix for each time may read the clock, and drifting coefficients remember long."""
+    timeless = type(block).__module__.startswith("mfdlm_jax.") and getattr(block, "transitions", None) is None
+    drifts = hasattr(block, "covariates") and getattr(block, "dynamics", None) is not None
+    return timeless and not drifts and all(_forgets(part) for part in block.parts())
+
+
+def _continue(model: MFDLM, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
+    block_key, site_key, factor_key = generator.split(key, 3)
+    new = model.extend(block_key, params, frame)
+
+    def choose(message: dict) -> Array:
+        name = message["name"]
+        if name not in new and message["fn"].shape(message["kwargs"]["sample_shape"]) != params[name].shape:
+            new[name] = _longer(jax.random.fold_in(site_key, len(new)), message, params[name])
+        return new.get(name, params[name])
+
+    system = sites.run(model.factor_law, frame, choose)[0]
+    sites.run(model.noise, frame, choose)
+    return new | {"factors": simulate(system, generator.normal(factor_key, frame.shape), params["factors"])}
+
+
+def _longer(key: PRNGKeyArray, message: dict, past: Array) -> Array:
+    """A site that its block does not extend: the new times come from its prior."""
+    prior = message["fn"]
+    fresh = message["fn"].sample(key, message["kwargs"]["sample_shape"])
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
+        prior = prior.base_dist
+    if isinstance(prior, dist.GaussianRandomWalk) and fresh.shape[:-1] == past.shape[:-1]:
+        fresh += past[..., -1:] - fresh[..., past.shape[-1] - 1, None]
+    elif fresh.shape[fresh.ndim - prior.event_dim :] != past.shape[past.ndim - prior.event_dim :]:
+        raise InputError(
+            f"The site {message['name']!r} is dependent over time, so its prior alone cannot continue it. "
+            "Give its block an `extend` method, or sample its independent shocks instead."
+        )
+    return jnp.asarray(fresh, float).at[tuple(map(slice, past.shape))].set(past)

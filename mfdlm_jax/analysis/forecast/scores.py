@@ -1,0 +1,38 @@
+"""Scores of a forecast of each cell against what was then observed."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import norm
+
+from mfdlm_jax.analysis.forecast.forecaster import central_interval
+
+PROBABILITY = 0.95
+
+
+class Scores(NamedTuple):
+    """The squared error of the mean, the continuous ranked probability score, and whether the 95% interval held."""
+
+    squared_error: np.ndarray
+    crps: np.ndarray
+    covered: np.ndarray
+
+
+def of_draws(draws: np.ndarray, observed: np.ndarray) -> Scores:
+    """CRPS is E|X - y| - E|X - X'| / 2, the second over distinct draws, so their number does not bias it."""
+    ordered, count = np.sort(draws, axis=0), len(draws)
+    spread = np.tensordot(2 * np.arange(count) - count + 1.0, ordered, 1) / (count * (count - 1))
+    lower, upper = central_interval(ordered, PROBABILITY)
+    return Scores(
+        (ordered.mean(0) - observed) ** 2,
+        np.abs(ordered - observed).mean(0) - spread,
+        (lower <= observed) & (observed <= upper),
+    )
+
+
+def of_normal(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray) -> Scores:
+    """The closed form of Gneiting and Raftery (2007). An sd of zero gives the absolute error."""
+    error = np.abs(observed - mean)
+    z = np.where(sd > 0, error / np.where(sd > 0, sd, 1.0), np.inf)
+    crps = error * (2 * norm.cdf(z) - 1) + sd * (2 * norm.pdf(z) - np.pi**-0.5)
+    return Scores(error**2, crps, error <= norm.ppf((1 + PROBABILITY) / 2) * sd)

@@ -1,0 +1,1 @@
+"""What runs a fit or fronts one: fit, Fit, fit_batch, backtest, compare, and the NumPyro and BlackJAX adapters."""

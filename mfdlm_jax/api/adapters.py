@@ -1,0 +1,153 @@
+"""The Gibbs sampler as a NumPyro `MCMCKernel` and as a BlackJAX sampling algorithm."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.data import Curves
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.inference.alignment import align
+from mfdlm_jax.inference.driver.setup import prepare
+from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.inference.starts.principal import rough_starts
+from mfdlm_jax.inference.state import ChainState
+from mfdlm_jax.inference.symmetry import relabelled
+from mfdlm_jax.kernels.generator import SPLITMIX
+from mfdlm_jax.model import sites
+from mfdlm_jax.model.composition import MFDLM
+
+#: A chain's key, which may be traced, picks one of this many dispersed starts.
+_STARTS = 16
+
+
+class GibbsState(NamedTuple):
+    """`position` holds the model's sites, in order of smoothness; `chain` is the sampler's own state."""
+
+    position: Params
+    chain: ChainState
+
+
+class GibbsAlgorithm:
+    """The sweep in BlackJAX's form: `state = init(position, key)`, then `state, info = step(key, state)`.
+
+    Both are pure. They need 64-bit types: `jax.config.update("jax_enable_x64", True)` or `jax.enable_x64(True)`.
+
+    Args:
+        warmup: How many first steps adapt. Discard them.
+        method, init: As in `mf.fit`.
+    """
+
+    def __init__(
+        self, model: MFDLM, data: Curves, warmup: int = 1000, method: str = "gibbs", init: str = "svd"
+    ) -> None:
+        checks.one_of(method, "method", ("gibbs", "paper"))
+        if jnp.result_type(float) != np.float64:
+            raise InputError(
+                "The sampler needs 64-bit types. Call numpyro.enable_x64() first, or work under jax.enable_x64(True)."
+            )
+        self.warmup = warmup
+        self.setup = prepare(model.bind(data), Settings(method=method, warmup=warmup, init=init))
+        starts = rough_starts(self.setup.bound, init, 0, _STARTS, method == "paper")
+        self._starts = jax.tree.map(lambda *parts: jnp.stack(parts), *starts)
+        self._problem = jax.tree.map(jnp.asarray, self.setup.bound.problem)
+
+    def __iter__(self) -> Any:
+        return iter((self.init, self.step))
+
+    def _published(self, chain: ChainState) -> GibbsState:
+        setup = self.setup
+        values = sites.stored_values(setup.bound.model, self._problem, chain.params)
+        if setup.bound.model.loadings.orthonormal:
+            order = jnp.argsort(-values["smoothing"], axis=1)
+            curves = jnp.take_along_axis(values["loading_coefficients"], order[:, None], axis=2)
+            largest = jnp.take_along_axis(curves, jnp.abs(curves).argmax(1, keepdims=True), axis=1)[:, 0]
+            values = relabelled(
+                values,
+                setup.layout,
+                order,
+                jnp.where(np.array([setup.symmetry.flips]) & (largest < 0), -1.0, 1.0),
+            )
+        return GibbsState(values, chain)
+
+    def init(self, position: Params | None = None, rng_key: PRNGKeyArray | None = None) -> GibbsState:
+        """A dispersed start chosen by the key, with the sites in `position` set to those values."""
+        choice = 0 if rng_key is None else jax.random.randint(rng_key, (), 0, _STARTS)
+        chain = self.setup.begin(jax.tree.map(lambda starts: starts[choice], self._starts), self._problem)
+        given = {
+            name: jnp.broadcast_to(value, chain.params[name].shape)
+            for name, value in (position or {}).items()
+            if name in chain.params
+        }
+        return self._published(chain._replace(params=chain.params | given))
+
+    def step(
+        self, rng_key: PRNGKeyArray, state: GibbsState, warmup: ArrayLike | None = None
+    ) -> tuple[GibbsState, dict[str, Array]]:
+        """One sweep, and its log likelihood and acceptance rates."""
+        key = jax.random.wrap_key_data(jax.random.bits(rng_key, (2,), np.uint32), impl=SPLITMIX)
+        chain = self.setup.sampler.step(
+            key, state.chain, self._problem, self.warmup if warmup is None else warmup
+        )
+        return self._published(chain), chain.stats
+
+    def align(self, samples: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Positions (chain, draw, ...) with the same signs and order throughout, as a fit has them."""
+        values, bound = {name: np.array(value) for name, value in samples.items()}, self.setup.bound
+        align(values, {}, self.setup.layout, self.setup.symmetry, bound.basis(bound.data.grid))
+        return values
+
+
+class KernelState(NamedTuple):
+    z: Params
+    chain: ChainState
+    warmup: Array
+    rng_key: PRNGKeyArray
+
+
+class GibbsKernel(MCMCKernel):
+    """The sweep for `numpyro.infer.MCMC`, with sequential, vectorized or parallel chains. It needs 64-bit types.
+
+    The data are given here, so call `mcmc.run(key)` without arguments. Draws are in order of smoothness, which can
+    differ between draws of similar curves; `align` gives them the labels of a fit.
+    """
+
+    sample_field = "z"
+    default_fields = ("z",)
+
+    def __init__(self, model: MFDLM, data: Curves, method: str = "gibbs", init: str = "svd") -> None:
+        self._algorithm = GibbsAlgorithm(model, data, method=method, init=init)
+        self.align = self._algorithm.align
+
+    @property
+    def model(self) -> Callable[..., None]:
+        """The NumPyro model, with its data."""
+        bound = self._algorithm.setup.bound
+        return lambda *_, **__: bound.model(bound)
+
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> KernelState:
+        def one(key: PRNGKeyArray, position: Any) -> KernelState:
+            start_key, key = jax.random.split(key)
+            return KernelState(*self._algorithm.init(position, start_key), jnp.asarray(num_warmup), key)
+
+        return jax.jit(one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params)
+
+    def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
+        def one(state: KernelState) -> KernelState:
+            step_key, key = jax.random.split(state.rng_key)
+            return KernelState(
+                *self._algorithm.step(step_key, GibbsState(state.z, state.chain), state.warmup)[0],
+                state.warmup,
+                key,
+            )
+
+        return one(state) if is_prng_key(state.rng_key) else jax.vmap(one)(state)

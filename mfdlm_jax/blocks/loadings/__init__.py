@@ -1,0 +1,1 @@
+"""The loading curves and their bases."""

@@ -1,0 +1,224 @@
+"""Loading curves: the common interface, and orthonormal penalised splines."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import Distribution
+
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import Block, Frame, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.loadings.basis import Basis, prune_knots, spline_basis
+from mfdlm_jax.blocks.loadings.smoothness import CurvePrior, SmoothingPrior, Smoothness
+from mfdlm_jax.data import Curves
+from mfdlm_jax.data.components import factor_range, residual_variances
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.kernels import curves, generator, sphere
+from mfdlm_jax.kernels.projection import Loadings as Coefficients
+
+_MOST_KNOTS = 200
+#: A function is barely seen if its weighted mean square over the observed cells is below this share of its norm's.
+_BARELY_SEEN, _MOST_UNSEEN = 0.3, 4
+_MOST_DEFAULT_FACTORS = 10
+
+
+class Loadings(Block):
+    """A block that returns the curves' coefficients in its basis, (set, basis, factor)."""
+
+    #: Whether the curves are orthonormal and may turn inside their span.
+    orthonormal: ClassVar[bool] = False
+    n_factors: int | None
+    common: bool
+
+    def basis(self, data: Curves) -> Basis:
+        raise NotImplementedError
+
+    def n_sets(self, frame: Frame) -> int:
+        """How many sets of curves there are."""
+        return 1 if self.common else frame.n_outcomes
+
+    def update(
+        self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame
+    ) -> Params:
+        """New values of the sites, given the factors."""
+        return {}
+
+    def unseen(self, data: Curves, basis: Basis) -> np.ndarray:
+        """Orthonormal directions (set, basis, direction) in which curves can change and hardly alter the fit."""
+        return np.zeros((1, basis(data.grid[:1]).shape[1], 0))
+
+    def check_points(self, data: Curves) -> None:
+        """Refuse more factors than the points can tell apart."""
+        if self.common:
+            where, points = "The data have", len(data.grid)
+        else:
+            points, name = min(zip(map(len, data.tau), data.outcomes, strict=True))
+            where = f"Outcome {name!r} has"
+        if self.n_factors is not None and self.n_factors > points:
+            raise InputError(
+                f"{where} {points} distinct points, too few for {self.n_factors} factors. "
+                f"Use at most {points} factors (n_factors, --factors)."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class SplineLoadings(Loadings):
+    """Orthonormal cubic splines with a roughness penalty, in order of smoothness (section 3 of the paper).
+
+    Args:
+        n_factors: The number of curves K. By default the upper end of `factor_range`, and at most 10.
+        common: Whether all outcomes share the curves.
+        knots: How many interior knots (fewer where the points cannot carry them), or their places in tau.
+        placement: "quantile" of the distinct points, or "even".
+        period: The length of a cycle in tau, to make the curves periodic.
+        smoothing: The smoothing parameters: decreasing fixed values, or a prior for each.
+    """
+
+    n_factors: int | None = None
+    common: bool = True
+    knots: Any = 20
+    placement: str = "quantile"
+    period: float | None = None
+    smoothing: Setting = None
+
+    orthonormal: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.n_factors is not None:
+            checks.whole(self.n_factors, "n_factors (--factors)", 1)
+        if np.ndim(self.knots) == 0:
+            checks.whole(self.knots, "knots", 0, _MOST_KNOTS)
+        else:
+            checks.within(self.knots, "knots")
+        checks.one_of(self.placement, "placement", ("quantile", "even"))
+        checks.within(self.period, "period", 0)
+        checks.within(self.smoothing, "smoothing", 0)
+        if self.fixed_smoothing and (np.diff(np.atleast_1d(np.asarray(self.smoothing))) > 0).any():
+            raise InputError("Fixed smoothing parameters must decrease: the smoothest curve comes first.")
+
+    @property
+    def fixed_smoothing(self) -> bool:
+        return self.smoothing is not None and not isinstance(self.smoothing, Distribution)
+
+    def resolve(self, data: Curves) -> Self:
+        self.check_points(data)
+        size = len(self.basis(data).constants)
+        if self.n_factors is None:
+            most = min(_MOST_DEFAULT_FACTORS, size - 1, max(len(data.grid) - 1, 1))
+            if not self.common:
+                most = min(most, *(len(tau) for tau in data.tau))
+            return replace(self, n_factors=min(factor_range(data)[1], most))
+        if self.n_factors > size:
+            raise InputError(
+                f"{self.n_factors} orthonormal curves do not fit in a basis of {size} splines. "
+                f"Use at most {size} factors, or more knots."
+            )
+        return self
+
+    def basis(self, data: Curves) -> Basis:
+        grid, periodic = data.grid, self.period is not None
+        low, high = grid[0], grid[-1] if self.period is None else grid[0] + self.period
+        unit = (grid - low) / (high - low)
+        if periodic:
+            unit = np.append(np.unique(np.round(unit, 12) % 1), 1.0)
+        if isinstance(self.knots, Integral):
+            # No more functions than points, but a periodic basis needs three intervals.
+            count = (
+                max(min(int(self.knots), len(unit) - 2), 2)
+                if periodic
+                else min(int(self.knots), len(unit) - 4)
+            )
+            levels = np.linspace(0, 1, max(count, 0) + 2)[1:-1]
+            interior = np.quantile(unit, levels) if self.placement == "quantile" else levels
+            fewest = max((self.n_factors or 1), 2) if periodic else max((self.n_factors or 1) - 3, 0)
+            interior = prune_knots(interior, unit, fewest, periodic)
+        else:
+            interior = (np.unique(self.knots) - low) / (high - low)
+            if ((interior <= 0) | (interior >= 1)).any() or len(interior) < 2 * periodic:
+                raise InputError(
+                    f"knots must lie strictly between {low:g} and {high:g}, the ends of tau, "
+                    "and periodic curves need at least two. Leave out the ends, or give a number of knots."
+                )
+        return spline_basis(interior, (low, high), periodic)
+
+    def unseen(self, data: Curves, basis: Basis) -> np.ndarray:
+        grams = []
+        for tau, values in zip(data.tau, data.values, strict=True):
+            counts, design = (~np.isnan(values)).sum((0, 1)), basis(tau)
+            grams.append((design.T * counts) @ design)
+        stacked = np.stack(grams)
+        if self.common:
+            # An outcome sees as much as it is precise, which matters only if others have other points.
+            alike = all(np.array_equal(tau, data.tau[0]) for tau in data.tau)
+            variances = np.ones(len(grams)) if alike else residual_variances(data, self.n_factors or 1)
+            stacked = np.tensordot(variances.min() / variances, stacked, 1)[None]
+        # The first function is the constant, which is seen as well as evenly spread points would see any.
+        seen, directions = np.linalg.eigh(stacked / stacked[:, :1, :1])
+        weak = int((seen < _BARELY_SEEN).sum(1).max())
+        smoothest = np.linalg.eigh((directions[..., :weak].mT * basis.constants) @ directions[..., :weak])[1]
+        return (directions[..., :weak] @ smoothest)[
+            ..., : max(min(_MOST_UNSEEN, seen.shape[1] - (self.n_factors or 0) - 1), 0)
+        ]
+
+    def smoothness(self, frame: Frame) -> Smoothness:
+        prior = self.smoothing if isinstance(self.smoothing, Distribution) else None
+        return Smoothness(jnp.asarray(frame.basis), frame.n_basis - (2 if self.period is None else 1), prior)
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        shape = (self.n_sets(frame), frame.n_factors)
+        prior = SmoothingPrior(self.smoothness(frame), shape, not frame.exchangeable)
+        given = choose(self.smoothing, prior, "smoothing", shape)
+        return {
+            "smoothing": Parameter(("set", "factor"), shape, given if self.fixed_smoothing else prior),
+            "loading_coefficients": Parameter(
+                ("set", "basis", "factor"), (shape[0], frame.n_basis, shape[1]), signed=True
+            ),
+        }
+
+    def __call__(self, frame: Frame) -> Coefficients:
+        smoothing = self.sample_parameters(frame)["smoothing"]
+        matrix = numpyro.sample("loading_coefficients", CurvePrior(self.smoothness(frame), smoothing))
+        return curves.orthonormalise(matrix)[0]
+
+    def report(self, params: Params, frame: Frame) -> Params:
+        return {"loading_coefficients": self.replay(params, frame)}
+
+    def update(
+        self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame
+    ) -> Params:
+        smoothing_key, curve_key = generator.split(key)
+        smoothness, loadings = self.smoothness(frame), self.replay(params, frame)
+        smoothing, new = self.current(params, frame)["smoothing"], {}
+        if not self.fixed_smoothing:
+            smoothing = new["smoothing"] = smoothness.draw_smoothing(
+                smoothing_key, loadings, smoothing, frame.ordered
+            )
+        keys, prior = (
+            jax.random.split(curve_key, len(loadings)),
+            smoothing[..., None] * frame.basis[None, None],
+        )
+        if frame.exact:
+            update = jax.vmap(partial(sphere.decorrelated_update, warming=frame.warming))
+            return new | {"loading_coefficients": update(keys, loadings, statistics, prior)}
+        loadings, norms = jax.vmap(curves.published_update)(keys, loadings, statistics, prior)
+        return new | {"loading_coefficients": loadings, "factors": params["factors"] * norms[None, None]}
+
+    def follow(self, old: Params, turned: Coefficients, frame: Frame) -> tuple[Params, Array]:
+        """The smoothing parameters for turned curves, and the log prior of both with its Jacobian.
+
+        Smoothing times roughness is held, which under the default prior integrates the smoothing out.
+        """
+        smoothness, smoothing = self.smoothness(frame), self.current(old, frame)["smoothing"]
+        if self.fixed_smoothing:
+            return {}, smoothness.log_weight(turned, smoothing)
+        smoothing = (
+            smoothing * smoothness.roughness(old["loading_coefficients"]) / smoothness.roughness(turned)
+        )
+        log_density = smoothness.log_smoothing(smoothing) + (0.5 * smoothness.rank + 1) * jnp.log(smoothing)
+        return {"smoothing": smoothing}, log_density.sum()

@@ -1,0 +1,102 @@
+"""Curves as the arrays that the noise blocks read: projected on the basis once, or cell by cell."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mfdlm_jax.blocks.loadings.basis import Basis
+from mfdlm_jax.data import Curves
+from mfdlm_jax.data.components import patterns_of
+from mfdlm_jax.kernels.projection import PerCurve, Projection
+
+
+class Cells(NamedTuple):
+    """Every cell, with outcomes padded to the same number of points and missing values set to zero.
+
+    For each pattern of observed points, `previous` and `following` index the neighbouring observed points (one
+    past the end where none follows), and `gap` is the distance to the previous one (zero where there is none).
+    """
+
+    basis: Float[Array, "outcome point basis"]
+    values: Float[Array, "series time outcome point"]
+    pattern: Int[Array, "series time outcome"]
+    seen: Float[Array, "outcome pattern point"]
+    previous: Int[Array, "outcome pattern point"]
+    following: Int[Array, "outcome pattern point"]
+    gap: Float[Array, "outcome pattern point"]
+    count: PerCurve  # type: ignore[assignment]
+
+
+def _all_patterns(data: Curves) -> tuple[list[np.ndarray], np.ndarray, int]:
+    """Each outcome's patterns, the index of each curve, and a count rounded up so that like data compile once."""
+    masks, indices = zip(*map(patterns_of, data.values), strict=True)
+    most = max(map(len, masks))
+    size = 1 if most == 1 else min(max(4, 1 << (most - 1).bit_length()), indices[0].size)
+    return list(masks), np.stack(indices, axis=2).astype(np.int32), size
+
+
+def _compact(pattern: np.ndarray) -> np.ndarray:
+    """Drop the series axis if all series are alike, which lets them share a factorisation."""
+    if not pattern.any():
+        return pattern[:1, :1]
+    return pattern[:1] if (pattern == pattern[:1]).all() else pattern
+
+
+def _counts(data: Curves) -> np.ndarray:
+    return np.stack([(~np.isnan(values)).sum(2) for values in data.values], axis=2).astype(float)
+
+
+def project(data: Curves, basis: Basis) -> Projection:
+    """Reduce each curve to its coordinates in the span of the basis, and what is left over."""
+    masks, pattern, n_patterns = _all_patterns(data)
+    size = basis(data.grid[:1]).shape[1]
+    root = np.zeros((len(masks), n_patterns, size, size))
+    coordinates, linear = np.zeros((2, *pattern.shape, size))
+    remainder = np.zeros(pattern.shape)
+    for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
+        design = basis(tau)
+        for index, mask in enumerate(masks[outcome]):
+            rows = pattern[:, :, outcome] == index
+            curves = values[rows][:, mask]
+            orthonormal, triangle = np.linalg.qr(design[mask])
+            inside = curves @ orthonormal
+            root[outcome, index, : len(triangle)] = triangle
+            coordinates[rows, outcome, : len(triangle)] = inside
+            linear[rows, outcome] = inside @ triangle
+            remainder[rows, outcome] = ((curves - inside @ orthonormal.T) ** 2).sum(1)
+    squares = remainder + (coordinates**2).sum(3)
+    arrays: Any = (
+        root,
+        _compact(pattern),
+        coordinates,
+        linear,
+        remainder,
+        root.mT @ root,
+        squares,
+        _counts(data),
+    )
+    return Projection(*arrays)
+
+
+def gather_cells(data: Curves, basis: Basis) -> Cells:
+    """Lay out every cell, with the neighbours of each observed point."""
+    masks, pattern, n_patterns = _all_patterns(data)
+    n_points = max(map(len, data.tau))
+    design = np.zeros((len(masks), n_points, basis(data.grid[:1]).shape[1]))
+    cells = np.zeros((*pattern.shape, n_points))
+    seen, gap = np.zeros((2, len(masks), n_patterns, n_points))
+    previous, following = np.zeros(seen.shape, np.int32), np.full(seen.shape, n_points, np.int32)
+    for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
+        design[outcome, : len(tau)] = basis(tau)
+        cells[:, :, outcome, : len(tau)] = np.nan_to_num(values)
+        for index, mask in enumerate(masks[outcome]):
+            points = np.flatnonzero(mask)
+            seen[outcome, index, points] = 1.0
+            previous[outcome, index, points[1:]], following[outcome, index, points[:-1]] = (
+                points[:-1],
+                points[1:],
+            )
+            gap[outcome, index, points[1:]] = np.diff(tau[points])
+    arrays: Any = (design, cells, _compact(pattern), seen, previous, following, gap, _counts(data))
+    return Cells(*arrays)

@@ -1,0 +1,1 @@
+"""Running chains: compiled lanes, rounds of sweeps, and room for the draws."""

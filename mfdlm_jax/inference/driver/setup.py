@@ -1,0 +1,105 @@
+"""From a model, data and settings to a sampler and the start of each chain."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.inference.gibbs.sweep import Gibbs, plan_factors
+from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.inference.starts.principal import Rough, start_values
+from mfdlm_jax.inference.state import ChainState, Sampler
+from mfdlm_jax.inference.symmetry import Symmetry, find_symmetry
+from mfdlm_jax.inference.target import Target, can_integrate
+from mfdlm_jax.model import sites
+from mfdlm_jax.model.composition import Bound, Problem
+from mfdlm_jax.model.sites import Sites
+from mfdlm_jax.model.specification import fingerprint
+from mfdlm_jax.runtime import backend
+from mfdlm_jax.runtime.compiler import cached, compile_program, signature
+
+
+class Setup(NamedTuple):
+    """A sampler ready for a data set. Setups with the same `identity` run the same compiled programs."""
+
+    bound: Bound
+    layout: Sites
+    symmetry: Symmetry
+    sampler: Sampler
+    identity: Hashable
+    #: Whether chains begin with a search for the mode.
+    polish: bool
+
+    def begin(self, rough: Rough, problem: Problem) -> ChainState:
+        """A chain's first state. Pure."""
+        params: Params = start_values(self.bound.model, problem, rough)
+        if self.polish:
+            from mfdlm_jax.inference.starts.mode import find_mode
+
+            params = find_mode(self.bound.model, self.layout, params, problem)[0]
+        return self.sampler.init(params, problem)
+
+    def first_state(self, rough: Rough, problem: Problem) -> ChainState:
+        """`begin`, compiled."""
+        once = not self.polish and isinstance(self.sampler, Gibbs)
+        program = cached(
+            (self.identity, "begin"), lambda: compile_program(self.begin, rough, problem, once=once)
+        )
+        return program(rough, problem)
+
+
+def describe(bound: Bound) -> Sites:
+    """The model's sites. This traces but does not compile, and refuses settings that do not fit the data."""
+    identity = ("sites", fingerprint(bound.model), signature(bound.problem))
+    return cached(identity, lambda: (bound.model, sites.describe(bound.model, bound.problem)))[1]
+
+
+def check(bound: Bound, settings: Settings) -> Sites:
+    """Refuse what cannot be sampled, before anything compiles."""
+    layout = describe(bound)
+    if settings.init == "map" or settings.integrate:
+        Target(bound.model, layout, integrate=True)
+    if isinstance(settings.store, list) and (unknown := set(settings.store) - layout.keys()):
+        paths = [name for name, site in layout.items() if site.per_time]
+        raise InputError(
+            f"store names {sorted(unknown)}, which the model does not have. Its per-time variables are {paths}."
+        )
+    return layout
+
+
+def prepare(bound: Bound, settings: Settings) -> Setup:
+    """Choose and configure the sampler. Call it with 64-bit types enabled."""
+    parallel = settings.smoother == "parallel" or (
+        settings.smoother == "auto" and not backend.current().serial
+    )
+    layout, model = check(bound, settings), bound.model
+    described = (fingerprint(model), signature(bound.problem))
+    symmetry = cached(
+        ("symmetry", fingerprint(model), signature(bound.problem.frame)),
+        lambda: find_symmetry(model, layout, bound.problem.frame),
+    )
+    exact = settings.method != "paper"
+    bound = bound.with_frame(exact=exact, parallel=parallel, exchangeable=exact and symmetry.exchangeable)
+    polish = settings.init == "map"
+    details: Any
+    sampler: Sampler
+    if settings.method == "nuts":
+        from mfdlm_jax.inference.nuts.sampler import Nuts
+
+        integrate = can_integrate(model, layout) if settings.integrate is None else settings.integrate
+        polish = can_integrate(model, layout) and settings.init != "random"
+        details, sampler = (
+            (integrate, settings.warmup, settings.max_tree_depth),
+            Nuts(Target(model, layout, integrate), settings.warmup, settings.max_tree_depth),
+        )
+    else:
+        weakest = int(np.argmin(bound.problem.observations.count.sum((0, 1))))
+        details = cached(
+            ("schedule", *described, weakest), lambda: plan_factors(model, bound.problem, weakest)
+        )
+        sampler = Gibbs(model, layout, symmetry, details)
+    identity = (*described, settings.method, parallel, polish, details)
+    # NumPyro's NUTS keeps its adaptation in a closure that `init` sets, so programs must share one sampler.
+    return Setup(bound, layout, symmetry, cached((identity, "sampler"), lambda: sampler), identity, polish)

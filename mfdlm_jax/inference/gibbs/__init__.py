@@ -1,0 +1,1 @@
+"""The Gibbs sweep, with a file for each move."""

@@ -1,0 +1,1 @@
+"""Blocks composed: their sites, simulation, and the model as JSON."""

@@ -1,0 +1,127 @@
+"""Models as JSON: how a stored fit keeps its model, and how compiled programs are recognised.
+
+Reading builds only blocks whose classes are already defined and NumPyro's own distributions. It imports nothing
+and evaluates nothing.
+"""
+
+import inspect
+import json
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from mfdlm_jax.blocks import registry
+from mfdlm_jax.blocks.base import Block
+
+
+class UnknownPart(Exception):
+    """A stored model has a part that cannot be rebuilt from its description."""
+
+
+def _settings(block: Block) -> dict[str, Any]:
+    return (
+        {f.name: getattr(block, f.name) for f in fields(block) if f.init}
+        if is_dataclass(block)
+        else vars(block)
+    )
+
+
+def _arguments(prior: dist.Distribution) -> dict[str, Any] | None:
+    kind = type(prior)
+    if getattr(dist, kind.__name__, None) is not kind:
+        return None
+    names = [
+        name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "validate_args")
+    ]
+    return (
+        {name: getattr(prior, name) for name in names}
+        if all(hasattr(prior, name) for name in names)
+        else None
+    )
+
+
+def encode(value: Any, tables: bool = True) -> Any:
+    """A description of a block or one of its settings that JSON can hold. Without `tables`, covariates are left out."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Block):
+        settings = {name: encode(setting, tables) for name, setting in _settings(value).items()}
+        identity = {} if tables else {"identity": id(type(value))}
+        return {"block": registry.stored_name(type(value)), "settings": settings} | identity
+    if isinstance(value, dist.Distribution) and (arguments := _arguments(value)) is not None:
+        return {
+            "prior": type(value).__name__,
+            "settings": {name: encode(x, tables) for name, x in arguments.items()},
+        }
+    if isinstance(value, pd.DataFrame):
+        return {"table": _encode_table(value) if tables else value.shape[1]}
+    if isinstance(value, list | tuple | range):
+        return [encode(item, tables) for item in value]
+    if isinstance(value, np.ndarray | np.generic | jax.Array | pd.Series):
+        return {"array": np.asarray(value).tolist()} if np.ndim(value) else np.asarray(value).item()
+    return {"opaque": type(value).__name__} | ({} if tables else {"identity": id(value)})
+
+
+def _encode_table(table: pd.DataFrame) -> dict[str, Any]:
+    dated = isinstance(table.index, pd.DatetimeIndex)
+    return {
+        "columns": [str(name) for name in table.columns],
+        "dated": dated,
+        "index": [time.isoformat() for time in table.index] if dated else table.index.tolist(),
+        "values": table.to_numpy(float).tolist(),
+    }
+
+
+def fingerprint(block: Block) -> str:
+    """Equal for models that trace to the same program."""
+    return json.dumps(encode(block, tables=False), sort_keys=True)
+
+
+def decode(description: Any) -> Any:
+    """The inverse of `encode`. Raises `UnknownPart` for what only the user's own code can supply."""
+    if isinstance(description, list):
+        return [decode(item) for item in description]
+    if not isinstance(description, dict):
+        return description
+    if "array" in description:
+        return np.array(description["array"])
+    if "table" in description:
+        table = description["table"]
+        index = pd.DatetimeIndex(table["index"]) if table["dated"] else pd.Index(table["index"])
+        return pd.DataFrame(
+            np.reshape(table["values"], (len(index), -1)), index=index, columns=table["columns"]
+        )
+    if "opaque" in description:
+        raise UnknownPart(description["opaque"])
+    settings = {name: decode(setting) for name, setting in description["settings"].items()}
+    if "prior" in description:
+        prior = getattr(dist, description["prior"], None)
+        if not (isinstance(prior, type) and issubclass(prior, dist.Distribution)):
+            raise UnknownPart(description["prior"])
+        with jax.enable_x64(True):
+            return prior(**settings)
+    kind = registry.find(description["block"], Block)
+    if kind is None:
+        raise UnknownPart(description["block"].rpartition(":")[2])
+    if is_dataclass(kind):
+        return kind(**settings)
+    block: Block = object.__new__(kind)
+    vars(block).update(settings)
+    return block
+
+
+def same_model(first: Any, second: Any) -> bool:
+    """Whether two descriptions agree, wherever the user's blocks were defined."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {
+                key: item.rpartition(":")[2] if key == "block" else plain(item) for key, item in value.items()
+            }
+        return value
+
+    return json.dumps(plain(first), sort_keys=True) == json.dumps(plain(second), sort_keys=True)

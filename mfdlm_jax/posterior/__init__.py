@@ -1,0 +1,1 @@
+"""Labelled draws, their storage and its migrations."""

@@ -1,0 +1,142 @@
+"""Between a running job and a `Fit`: collecting its draws, and taking it up again."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from mfdlm_jax.api.result import Fit
+from mfdlm_jax.data.checks import same_data
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.inference.alignment import align
+from mfdlm_jax.inference.driver.run import Job
+from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.model import coordinates, specification
+from mfdlm_jax.model.composition import Bound
+from mfdlm_jax.posterior import storage
+
+
+def collect(job: Job, bound: Bound, track: Mapping[str, Any] | None = None) -> Fit:
+    """The draws so far, aligned and labelled. `bound` is the job's data without any padding."""
+    draws = job.draws
+    layout = job.setup.layout
+    values = job.draws.so_far()
+    strides = {name: slot.stride for name, slot in job.slots.items()}
+    align(values, strides, layout, job.setup.symmetry, bound.basis(coordinates.stored_grid(bound)))
+    chains, groups = np.arange(draws.chains), {}
+    for stride in sorted(set(strides.values())):
+        kept = {name: value for name, value in values.items() if strides[name] == stride}
+        leading = {"chain": chains, "draw": np.arange(0, draws.count, stride)}
+        groups["posterior" if stride == 1 else "paths"] = coordinates.to_dataset(
+            kept, layout, bound, leading
+        ).assign_attrs(stride=stride)
+    groups["posterior"].attrs = {
+        "sampling_time": job.sampling_time,
+        "compile_time": job.compile_time,
+        "inference_library": "mfdlm_jax",
+        "inference_library_version": version("mfdlm-jax"),
+    }
+    # ArviZ takes a sample statistic called log_likelihood for the pointwise one.
+    stats = {
+        _stat_name(name): (("chain", "draw"), value[:, : draws.count]) for name, value in draws.stats.items()
+    }
+    stats |= {
+        name: (dims, value.astype(bool)) for name, (dims, value) in stats.items() if name == "diverging"
+    }
+    groups["sample_stats"] = xr.Dataset(stats, {"chain": chains, "draw": np.arange(draws.count)})
+    if job.tracking is not None:
+        groups |= job.tracking.datasets(
+            {name: value[:, : draws.count] for name, value in draws.tracked.items()}
+        )
+    leaves = zip(*map(jax.tree.leaves, job.states), strict=True)
+    groups["sampler_state"] = storage.arrays_to_dataset(
+        {f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)}
+    )
+    fit = Fit(
+        groups,
+        bound.data,
+        job.settings,
+        bound.basis,
+        specification.encode(bound.model),
+        bound.model,
+        track or {},
+    )
+    vars(fit)["_bound"] = bound
+    return fit
+
+
+def _stat_name(name: str) -> str:
+    return "total_log_likelihood" if name == "log_likelihood" else name
+
+
+def check_same_run(earlier: Fit, bound: Bound, settings: Settings, where: str) -> None:
+    """Refuse to continue a run with other data, another model or other settings. The number of draws may grow."""
+    remedy = "Give the original ones, or start again without resuming."
+    if not same_data(earlier.data, bound.data):
+        raise InputError(f"Cannot resume {where}: the data have changed. {remedy}")
+    if not specification.same_model(earlier._description, specification.encode(bound.model)):
+        raise InputError(f"Cannot resume {where}: the model has changed. {remedy}")
+    before, now = asdict(earlier.settings), asdict(settings)
+    changed = [
+        f"{name} was {before[name]!r} and is {now[name]!r}"
+        for name in now
+        if name != "draws" and before[name] != now[name]
+    ]
+    if settings.draws < earlier.posterior.sizes["draw"]:
+        changed.append(
+            f"it already has {earlier.posterior.sizes['draw']} draws, more than the {settings.draws} asked for"
+        )
+    if changed:
+        raise InputError(f"Cannot resume {where}: {'; '.join(changed)}. {remedy}")
+
+
+def _same_tracking(job: Job, earlier: Fit) -> bool:
+    summaries = {} if job.tracking is None else job.tracking.summaries
+    groups = {
+        name[len("tracked_") :]: group
+        for name, group in earlier.groups.items()
+        if name.startswith("tracked_")
+    }
+    return summaries.keys() == groups.keys() and all(
+        np.array_equal(value, {**groups[name].attrs, **groups[name].coords}.get(key, ()))
+        for name, summary in summaries.items()
+        for key, value in (summary.attrs | summary.coords).items()
+    )
+
+
+def restore(job: Job, earlier: Fit) -> None:
+    """Give a started job the draws and the chain states of an earlier run."""
+    template, structure = jax.tree.flatten(job.states[0])
+    stored = earlier.groups.get("sampler_state", xr.Dataset())
+    leaves = [stored[f"leaf{place}"].to_numpy() for place in range(len(stored.data_vars))]
+    if [leaf.shape[1:] for leaf in leaves] != [leaf.shape for leaf in template]:
+        raise InputError(
+            "This fit cannot be continued: it was padded in a batch, or sampled by another release. "
+            "Its draws remain valid; fit again for more."
+        )
+    job.states = [
+        jax.tree.unflatten(
+            structure,
+            [np.asarray(leaf[chain], like.dtype) for leaf, like in zip(leaves, template, strict=True)],
+        )
+        for chain in range(job.settings.chains)
+    ]
+    draws, count = job.draws, earlier.posterior.sizes["draw"]
+    if count and not _same_tracking(job, earlier):
+        raise InputError("To continue this fit, pass the same `track` as when it began.")
+    for name, slot in job.slots.items():
+        kept = earlier[name].sel(draw=np.arange(0, count, slot.stride))
+        draws.values[name][:, : slot.count(count)] = coordinates.to_array(kept, job.setup.layout[name], 2)
+    if count:
+        stats = {name: earlier.sample_stats[_stat_name(name)] for name in job.states[0].stats}
+        summaries = job.tracking.summaries if job.tracking else ()
+        tracked = {name: earlier.groups[f"tracked_{name}"]["value"] for name in summaries}
+        for chain in range(draws.chains):
+            for target, arrays in ((draws.stats, stats), (draws.tracked, tracked)):
+                draws.put(target, chain, {name: array.to_numpy()[chain] for name, array in arrays.items()})
+    draws.count = count
+    job.sampling_time = float(earlier.posterior.attrs["sampling_time"])

@@ -1,0 +1,196 @@
+"""What a fit holds: its draws, data, model and settings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mfdlm_jax.blocks.loadings.basis import Basis
+from mfdlm_jax.data import Curves
+from mfdlm_jax.data.components import representative
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.files import FilePath
+from mfdlm_jax.inference import diagnostics
+from mfdlm_jax.inference.driver import setup
+from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.model import coordinates, specification
+from mfdlm_jax.model.composition import MFDLM, Bound
+from mfdlm_jax.model.sites import Sites
+from mfdlm_jax.posterior import storage
+
+
+@dataclass(eq=False, repr=False)
+class Posterior:
+    """The stored part of a fit, and access to its draws. `Fit` adds the analyses."""
+
+    groups: dict[str, xr.Dataset]
+    data: Curves
+    settings: Settings
+    _basis: Basis
+    _description: Any
+    _model: MFDLM | None = None
+    _track: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def model(self) -> MFDLM:
+        """The model, with its defaults settled."""
+        if self._model is None:
+            try:
+                self._model = specification.decode(self._description)
+            except specification.UnknownPart as part:
+                raise InputError(
+                    f"This needs the fit's model, whose part {part} is the user's own code and is not stored. "
+                    "Pass the model: mf.load(path, model=model), or --model on the command line."
+                ) from None
+        return self._model
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The variables that are kept at every draw."""
+        return self.groups["posterior"]
+
+    @property
+    def sample_stats(self) -> xr.Dataset:
+        return self.groups["sample_stats"]
+
+    @property
+    def complete(self) -> bool:
+        """False if sampling was interrupted."""
+        return self.posterior.sizes["draw"] == self.settings.draws
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        """The draws of a variable; those of a large per-time variable may be thinned."""
+        for group in ("posterior", "paths"):
+            if name in self.groups.get(group, ()):
+                return self.groups[group][name]
+        raise KeyError(f"The fit has no variable {name!r}. It has {self.variables}.")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.variables
+
+    @property
+    def variables(self) -> list[str]:
+        return [str(name) for group in ("posterior", "paths") for name in self.groups.get(group, ())]
+
+    @cached_property
+    def _bound(self) -> Bound:
+        return self.model.bind_to(self.data, self._basis)
+
+    @cached_property
+    def _layout(self) -> Sites:
+        with jax.enable_x64(True):
+            return setup.describe(self._bound)
+
+    def _require_draws(self) -> None:
+        if not self.posterior.sizes["draw"]:
+            raise InputError("The fit was interrupted before its first draw. Resume it first.")
+
+    def _states(self, most: int | None = None) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+        """Every latent site at the draws that have them all, or at about `most` of those, evenly spread.
+
+        Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
+        """
+        self._require_draws()
+        chains = self.posterior["chain"].to_numpy()
+        draws = self.groups.get("paths", self.posterior)["draw"].to_numpy()
+        draws = draws if most is None else representative(draws, max(most // len(chains), 1))
+        values = {
+            name: coordinates.to_array(self[name].sel(draw=draws), site, 2)
+            .reshape(-1, *site.shape)
+            .astype(float, copy=False)
+            for name, site in self._layout.items()
+            if site.latent
+        }
+        return values, chains, draws
+
+    @cached_property
+    def _watched(self) -> dict[str, pd.DataFrame]:
+        return diagnostics.watched(self.posterior) if self.posterior.sizes["draw"] else {}
+
+    def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Mean, sd, 95% HPD interval, bulk ESS and R-hat of each value that is not fixed.
+
+        By default it has the variables that do not vary over time, and the curves at 25 points. Named `variables`
+        are given whole.
+        """
+        if variables is None:
+            tables = sorted(self._watched.items(), key=lambda item: item[0] == "loadings")
+            return pd.concat([table for _, table in tables]) if tables else pd.DataFrame()
+        return pd.concat(
+            diagnostics.summarise(self[name])
+            for name in ([variables] if isinstance(variables, str) else variables)
+        )
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each variable: its largest R-hat, its smallest ESS, and whether they are good enough."""
+        return diagnostics.worst(self._watched)
+
+    @cached_property
+    def _verdict(self) -> tuple[bool, str]:
+        divergences = int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
+        return diagnostics.verdict(
+            self.diagnostics(), self.settings.method, self.posterior.sizes["draw"], divergences
+        )
+
+    @property
+    def converged(self) -> bool:
+        return self._verdict[0]
+
+    @property
+    def verdict(self) -> str:
+        """Whether the chains have converged and, if not, where and what to try."""
+        return self._verdict[1]
+
+    def to_arviz(self) -> Any:
+        """The fit as ArviZ's own type: InferenceData before ArviZ 1, and a DataTree from then on."""
+        import arviz
+
+        groups: Any = {name: group for name, group in self.groups.items() if name != "sampler_state"}
+        groups["observed_data"] = self.data.to_xarray().to_dataset(name="curves")
+        return (
+            arviz.InferenceData(**groups)
+            if arviz.__version__.startswith("0.")
+            else xr.DataTree.from_dict(groups)
+        )
+
+    def save(self, path: FilePath) -> None:
+        """Write the draws, data, model and settings as NetCDF. An existing file is replaced only by a whole one."""
+        own = {
+            "curves": self.data.to_dataset(),
+            "basis": storage.basis_to_dataset(self._basis),
+            "mfdlm": storage.text_to_dataset(model=self._description, settings=asdict(self.settings)),
+        }
+        storage.write(path, self.groups | own)
+
+    @property
+    def _headline(self) -> str:
+        sizes, data, settings = self.posterior.sizes, self.data, self.settings
+        blocks = _block_names(self._description)
+        series = "" if data.series is None else f"{len(data.series)} series of "
+        return (
+            f"{' + '.join(blocks)}, {sizes['factor']} factors, "
+            f"on {series}{len(data.time)} times of {', '.join(data.outcomes[:8])}"
+            f"{', ...' * (len(data.outcomes) > 8)}\nMethod {settings.method}: {sizes['chain']} x {sizes['draw']} draws "
+            f"after {settings.warmup} warm-up sweeps, in {self.posterior.attrs['sampling_time']:.1f} s"
+        )
+
+    def __repr__(self) -> str:
+        table = self.diagnostics().to_string(
+            formatters={"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+        )
+        return f"{self._headline}\n{self.verdict}" + (f"\n\n{table}" if self._watched else "")
+
+
+def _block_names(description: Any) -> list[str]:
+    """The blocks inside a described model or block, each with those inside it: AR(StochasticVolatility)."""
+    names = []
+    for part in description.get("settings", {}).values():
+        if isinstance(part, dict) and "block" in part:
+            inner = ", ".join(_block_names(part))
+            names.append(part["block"].rpartition(":")[2] + (f"({inner})" if inner else ""))
+    return names

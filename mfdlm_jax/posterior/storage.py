@@ -1,0 +1,89 @@
+"""The stored fit: NetCDF with one group for each dataset. docs/reference.md describes the layout."""
+
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mfdlm_jax.blocks.loadings.basis import Basis, SplineBasis
+from mfdlm_jax.blocks.loadings.nelson_siegel import DecayBasis
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.files import FilePath, replacing
+
+FORMAT_VERSION = 1
+_BASES = {kind.__name__: kind for kind in (SplineBasis, DecayBasis)}
+_REQUIRED = ("posterior", "sample_stats", "curves", "basis", "mfdlm")
+
+
+def arrays_to_dataset(arrays: dict[str, Any], **attrs: str) -> xr.Dataset:
+    """Unlabelled arrays as a dataset."""
+    variables = {
+        name: ([f"{name}_{axis}" for axis in range(np.ndim(value))], np.asarray(value))
+        for name, value in arrays.items()
+    }
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def basis_to_dataset(basis: Basis) -> xr.Dataset:
+    return arrays_to_dataset(
+        {field.name: getattr(basis, field.name) for field in fields(basis)}, kind=type(basis).__name__
+    )
+
+
+def basis_from_dataset(dataset: xr.Dataset) -> Basis:
+    return _BASES[dataset.attrs["kind"]](
+        **{str(name): value.to_numpy() for name, value in dataset.data_vars.items()}
+    )
+
+
+def text_to_dataset(**texts: Any) -> xr.Dataset:
+    """JSON documents as variables, which unlike attributes may have any size."""
+    return arrays_to_dataset(
+        {name: np.frombuffer(json.dumps(value).encode(), np.uint8) for name, value in texts.items()}
+    )
+
+
+def text_from_dataset(dataset: xr.Dataset, name: str) -> Any:
+    return json.loads(dataset[name].to_numpy().astype(np.uint8).tobytes())
+
+
+def write(path: FilePath, groups: dict[str, xr.Dataset]) -> None:
+    """Write all groups, or leave `path` as it was."""
+    root = xr.Dataset(attrs={"mfdlm_format_version": FORMAT_VERSION})
+    with replacing(path) as temporary:
+        xr.DataTree.from_dict({"/": root} | groups).to_netcdf(temporary, engine="h5netcdf")
+
+
+def read(path: FilePath) -> dict[str, xr.Dataset]:
+    """All groups, in memory."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Check the name, or fit the model first.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+            version = tree.attrs.get("mfdlm_format_version")
+            groups = (
+                {name: node.to_dataset().load() for name, node in tree.children.items()}
+                if version == FORMAT_VERSION
+                else {}
+            )
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{path} cannot be read as a fit: it is truncated, damaged or not NetCDF "
+            f"({str(error)[:120].strip()}). Name a file from mfdlm fit or fit.save; if it is one, copy it again."
+        ) from None
+    if version is None:
+        raise InputError(
+            f"{path} is NetCDF, but not a fit of this package. Use a file written by fit.save or mfdlm fit."
+        )
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. Upgrade mfdlm_jax."
+        )
+    if missing := [name for name in _REQUIRED if name not in groups]:
+        raise InputError(
+            f"{path} is damaged: it lacks the groups {missing}. Copy it again, or repeat the fit."
+        )
+    return groups

@@ -1,0 +1,154 @@
+"""One self-contained HTML page on a fit: no script, and nothing to fetch."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator
+from functools import partial
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from mfdlm_jax import plots
+from mfdlm_jax.api.result import Fit
+from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.files import FilePath, check_writable, replacing
+from mfdlm_jax.plots.canvas import Sheet
+from mfdlm_jax.report.markup import paragraph, table, verdict
+
+_MOST_OUTCOMES, _MOST_OUTLIERS, _HORIZON, _DPI = 6, 10, 12, 110
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 72rem; margin: 0 auto;
+       padding: 1rem 1.2rem 4rem; overflow-wrap: break-word }
+h1 { font-size: 1.6rem } h2 { font-size: 1.25rem; margin-top: 2.5rem; border-bottom: 1px solid #ddd }
+nav { display: flex; flex-wrap: wrap; gap: .2rem 1.2rem } a { color: #0072B2 }
+figure { margin: 1rem 0 } figcaption { color: #555; font-size: .9rem } img { max-width: 100%; height: auto }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e6e6e6 }
+tbody th { text-align: left; font-weight: normal } summary { cursor: pointer; padding: .2rem 0 }
+"""
+
+Part = Callable[[], str]
+
+
+def _figure(plot: Callable[..., Any], caption: str, *arguments: Any, **options: Any) -> str:
+    sheet, image = Sheet(layout="constrained"), io.BytesIO()
+    plot(*arguments, ax=sheet, **options)
+    sheet.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
+    source = base64.b64encode(image.getvalue()).decode()
+    text = escape(caption)
+    return f'<figure><img alt="{text}" src="data:image/png;base64,{source}"><figcaption>{text}</figcaption></figure>'
+
+
+def _dic(fit: Fit) -> str:
+    names = {"dic": "DIC", "mc_error": "Monte Carlo error"}
+    frame = fit.dic().rename(lambda name: names.get(name, name.replace("_", " "))).to_frame("value")
+    return table(frame, ",.1f") + paragraph(
+        "Given the factors. Lower is better, among fits of the same data."
+    )
+
+
+def _likeliest_outliers(fit: Fit) -> str:
+    """The probabilities reach one, so the size of the residuals ranks them."""
+    squares = (fit.residuals() ** 2).sum("factor", skipna=False).mean(("chain", "draw"), skipna=False)
+    columns = {"sum of squared residuals": squares, "probability": fit.outliers()["aggregate"]}
+    frame = pd.DataFrame({name: values.to_series() for name, values in columns.items()}).dropna()
+    frame = frame.nlargest(_MOST_OUTLIERS, "sum of squared residuals")
+    frame.index = pd.Index(
+        ", ".join(show_time(part) if isinstance(part, pd.Timestamp) else str(part) for part in label)
+        for label in frame.index
+    )
+    return paragraph("The curves with the largest residuals:") + table(frame, ".2f")
+
+
+def _parameters(fit: Fit) -> str:
+    return paragraph("Posterior means, standard deviations and 95% HPD intervals.") + "".join(
+        f"<details{' open' * (name == 'noise_sd')}><summary>{escape(name)}</summary>{table(frame)}</details>"
+        for name, frame in fit._watched.items()
+    )
+
+
+def _sections(fit: Fit) -> Iterator[tuple[str, list[Part]]]:
+    outcomes = list(fit.data.outcomes[:_MOST_OUTCOMES])
+    bands = "posterior means and 95% HPD intervals."
+
+    def figure(plot: Callable[..., Any], caption: str, *arguments: Any, **options: Any) -> Part:
+        return partial(_figure, plot, caption, fit, *arguments, **{"outcome": outcomes} | options)
+
+    traces = partial(_figure, plots.traces, "The value of each variable that mixes worst.", fit)
+    yield "Convergence", [lambda: table(fit.diagnostics()) if fit._watched else "", traces]
+    ends = fit.data.time[[0, -1]]
+    yield "Data", [
+        figure(plots.data, "The observed curves, coloured by time."),
+        figure(plots.data, "The first and last curves, and the fitted ones with 95% bands.", ends),
+    ]  # fmt: skip
+    yield "Loadings", [figure(plots.loadings, f"The loading curves: {bands}")]
+    yield "Factors", [figure(plots.factors, f"The factors: {bands}")]
+    if "log_variance" in fit:
+        yield "Volatilities", [figure(plots.volatilities, f"Standard deviations of the innovations: {bands}")]
+    if "noise_log_variance" in fit:
+        yield "Noise", [figure(plots.volatilities, f"Standard deviations of the noise: {bands}", noise=True)]
+    if "gamma" in fit:
+        yield (
+            "Slopes",
+            [figure(plots.slopes, f"Slopes on the reference outcome's factors: {bands}", outcome=None)],
+        )
+    if "regime" in fit:
+        linked = [name for name in outcomes if fit["gamma"].sel(outcome=name).any()]
+        yield "Regimes", [figure(plots.regimes, "The probability that each link is on.", outcome=linked)]
+    yield (
+        "Residuals",
+        [figure(plots.residuals, "Standardised residuals. The dashed lines should hold 95% of them.")],
+    )
+    caption = "The probability that a squared residual, or their sum, passes its 95% quantile."
+    yield "Outliers", [figure(plots.outliers, caption), partial(_likeliest_outliers, fit)]
+    yield "Forecast", [figure(plots.forecast, "Forecast means with 50%, 80% and 95% intervals.", _HORIZON)]
+    yield "DIC", [partial(_dic, fit)]
+    yield "Parameters", [partial(_parameters, fit)]
+
+
+def _attempt(parts: list[Part]) -> str:
+    """A part that this fit cannot give, such as a forecast without future covariates, leaves its reason."""
+    texts = []
+    for part in parts:
+        try:
+            texts.append(part())
+        except InputError as refusal:
+            texts.append(paragraph(f"Not shown. {refusal}"))
+    return "\n".join(dict.fromkeys(texts))
+
+
+def page(fit: Fit) -> str:
+    data = fit.data
+    sections = dict(_sections(fit)) if fit.posterior.sizes["draw"] else {}
+    title = escape(f"MFDLM fit of {', '.join(data.outcomes[:_MOST_OUTCOMES])}")
+    notes = [fit._headline, f"The times run from {show_time(data.time[0])} to {show_time(data.time[-1])}."]
+    if not fit.complete:
+        notes.append(f"Sampling was interrupted before its {fit.settings.draws} draws.")
+    if len(data.outcomes) > _MOST_OUTCOMES:
+        notes.append(f"The figures show the first {_MOST_OUTCOMES} of {len(data.outcomes)} outcomes.")
+    if data.series is not None:
+        notes.append(f"The figures show the first series, {data.series[0]}.")
+    links = "".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections)
+    body = "\n".join(
+        f'<section id="{name.lower()}"><h2>{name}</h2>\n{_attempt(parts)}</section>'
+        for name, parts in sections.items()
+    )
+    about = paragraph("\n".join(notes))
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        f"<title>{title}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{title}</h1>\n{verdict(fit)}\n{about}\n<nav>{links}</nav>\n{body}\n</body></html>\n"
+    )
+
+
+def write(fit: Any, path: FilePath) -> None:
+    """See `Fit.report`."""
+    check_writable(path)
+    text = page(fit)
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")

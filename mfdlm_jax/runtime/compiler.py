@@ -1,0 +1,92 @@
+"""Compiled programs, kept so that a second problem of the same shapes does not compile again."""
+
+import functools
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from mfdlm_jax.runtime import backend, threads
+from mfdlm_jax.runtime.hints import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, marking
+
+Value = TypeVar("Value")
+
+#: Moving invariants out of the sweep's loop would hide from XLA that two blocks compute the same thing.
+_SKIPPED_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
+_CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # The newer code generator of JAX 0.10 is ten times slower on arrays whose last axes are short.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},{BARRIER_PASS}",
+}
+_MOST_KEPT = 96
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.RLock()
+
+
+def cached(identity: Hashable, build: Callable[[], Value]) -> Value:
+    """What `build` returned for this identity before, if it is among the recently used."""
+    identity = identity, backend.current()
+    with _lock:
+        if identity not in _kept:
+            _kept[identity] = build()
+            if len(_kept) > _MOST_KEPT:
+                _kept.popitem(last=False)
+        _kept.move_to_end(identity)
+        return _kept[identity]
+
+
+@functools.cache
+def _accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = False) -> Any:
+    """Compile for arguments like these. A program that runs only `once` is not optimised.
+
+    On a CPU each chain has a core to itself, so programs start no threads of their own. Options that this version of
+    XLA does not know are left out.
+    """
+    wanted: dict[str, Any] = NO_LIBRARY_FUSION | _CPU_OPTIONS
+    if once:
+        wanted["xla_backend_optimization_level"] = 0
+    options = {
+        name: value for name, value in wanted.items() if backend.current().serial and _accepted(name, value)
+    }
+
+    def compiled(level: Marking, options: dict[str, Any]) -> Any:
+        # A new function each time, so that no trace made at another level is reused.
+        with marking(level):
+            lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
+        try:
+            program = lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if "opt-barrier" not in str(error):
+                raise
+            # XLA made a loop over a few numbers native by itself, and native loops cannot hold barriers.
+            program = lowered.compile(options | {"xla_disable_hlo_passes": _SKIPPED_PASSES})
+        return threads.Guarded(program) if threads.waits_on_pool(lowered.as_text()) else program
+
+    try:
+        return compiled(
+            Marking.ALL if NO_LIBRARY_FUSION.keys() <= options.keys() else Marking.ELEMENTWISE, options
+        )
+    except jax.errors.JaxRuntimeError as error:
+        message = f"This version of XLA refused the tuned program, so a slower one runs: {str(error).splitlines()[0]}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return compiled(Marking.NONE, {})
+
+
+def signature(tree: Any) -> Hashable:
+    """The structure, shapes and types of a tree of arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves)
