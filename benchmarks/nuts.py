@@ -43,7 +43,7 @@ def _blackjax_steps(chains: Chains, warmup: int) -> Any:
             adaptation, tuple(schedule[jnp.minimum(number, warmup - 1)]), state.position, info.acceptance_rate
         )
         adaptation = jax.tree.map(lambda new, old: jnp.where(number < warmup, new, old), adapted, adaptation)
-        values = sites.stored_values(
+        values = sites.reported_values(
             target.model, problem, target.evaluate(unravel(state.position), chart, problem)[1]
         )
         return (state.position, adaptation), values

@@ -21,7 +21,7 @@ from mfdlm_jax.inference.diagnostics import rhat_and_ess
 from mfdlm_jax.inference.driver import lanes, run, setup
 from mfdlm_jax.inference.driver.buckets import pad_to_buckets
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.inference.starts.principal import rough_starts
+from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.model import sites
 from tests.support.catalogue import CASES
 from tests.support.simulators import small_data, small_model
@@ -230,7 +230,7 @@ def test_the_whole_sweep_lowers_for_cuda(x64, monkeypatch):
     model = mf.MFDLM(model.loadings, mf.RegimeSwitching(volatility=mf.StochasticVolatility()))
     prepared = setup.prepare(model.bind(data), Settings(smoother="parallel"))
     problem = prepared.bound.problem
-    state = jax.eval_shape(prepared.begin, rough_starts(prepared.bound, "svd", 0, 1)[0], problem)
+    state = jax.eval_shape(prepared.begin, first_guesses(prepared.bound, "svd", 0, 1)[0], problem)
     pack = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((2, *np.shape(x)), x.dtype),
         lanes.Lane(state, problem, np.zeros(2, int)),

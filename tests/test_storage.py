@@ -64,9 +64,9 @@ def test_fits_of_every_format_version_open(path):
     assert isinstance(fit.model.dynamics.volatility, mf.StochasticVolatility)
     assert fit.settings.seed == 7
     np.testing.assert_allclose(
-        fit._basis(data.grid) @ fit["loading_coefficients"].to_numpy(), fit["loadings"], atol=1e-12
+        fit.basis(data.grid) @ fit["loading_coefficients"].to_numpy(), fit["loadings"], atol=1e-12
     )
-    assert fit._states()[0].keys() == {name for name, site in fit._layout.items() if site.latent}
+    assert fit.states()[0].keys() == {name for name, site in fit.layout.items() if site.latent}
     assert abs(fit.summary().loc["noise_sd[a]", "mean"] - 0.1) < 0.03
 
 

@@ -22,14 +22,19 @@ def band(
 ) -> xr.Dataset:
     """The `mean`, `sd`, `lower` and `upper` of draws over their dimensions `chain` and `draw`.
 
-    By default each value gets its highest posterior density interval. A band that is `simultaneous` over some
-    dimensions is mean +- q sd, with q such that `probability` of the draws lie inside it along the whole of those
-    dimensions (Ruppert, Wand and Carroll 2003, section 6.5). Values that are NaN stay NaN.
+    Args:
+        draws: Labelled draws. Values that are NaN stay NaN.
+        probability: Of each value's highest posterior density interval, or of the whole simultaneous band.
+        simultaneous: Dimensions along the whole of which the band holds. It is then mean +- q sd, for the q that
+            takes in `probability` of the draws (Ruppert, Wand and Carroll 2003, section 6.5).
+
+    >>> list(mf.band(fit["loadings"], simultaneous="tau"))
+    ['mean', 'sd', 'lower', 'upper']
     """
     check_probability(probability)
     if not isinstance(draws, xr.DataArray) or not set(SAMPLE_DIMS) & set(draws.dims):
         raise InputError(
-            'A band needs a DataArray with a dimension "draw" or "chain", such as fit["factors"] or fit.loadings().'
+            'A band needs a DataArray with a dimension "draw" or "chain", such as fit[FACTORS] or fit.loadings().'
         )
     sampled = [dim for dim in SAMPLE_DIMS if dim in draws.dims]
     rest = [dim for dim in draws.dims if dim not in sampled]

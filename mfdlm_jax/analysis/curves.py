@@ -8,14 +8,14 @@ import xarray as xr
 from mfdlm_jax.analysis.bands import band, check_probability
 from mfdlm_jax.analysis.draws import States, chunks, generator_of, observe
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.noise.correlated import CorrelatedNoise
+from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.inference.driver.draws import available_memory
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.posterior.posterior import Posterior
+from mfdlm_jax.runtime.memory import available_memory
 
 #: Unless a number of draws is asked for, a result has about this many values at most (256 MB).
 DEFAULT_VALUES = 2**25
@@ -46,11 +46,9 @@ def check_room(values: int, remedy: str) -> None:
 
 def noise_lengths(bound: Bound, states: States) -> np.ndarray | None:
     """The correlation length (draw, outcome) of noise that is correlated along tau."""
-    noise = bound.model.noise
-    if not isinstance(noise, CorrelatedNoise):
-        return None
-    lengths = np.asarray(states.get("noise_length", noise.length), float)
-    return np.broadcast_to(lengths, (len(states["factors"]), len(bound.data.outcomes)))
+    lengths = bound.model.noise.correlation_length(states)  # type: ignore[arg-type]
+    shape = len(states[FACTORS]), len(bound.data.outcomes)
+    return None if lengths is None else np.broadcast_to(np.asarray(lengths, float), shape)
 
 
 def spread_along(errors: np.ndarray, known: np.ndarray, tau: np.ndarray, length: np.ndarray) -> np.ndarray:
@@ -69,14 +67,18 @@ def spread_along(errors: np.ndarray, known: np.ndarray, tau: np.ndarray, length:
 def _evaluate(fit: Posterior, coefficients: xr.DataArray, points: np.ndarray) -> xr.DataArray:
     coefficients = coefficients.transpose(..., "basis", "factor")
     labels = {**coefficients.coords, "tau": tau_coordinate(fit.data, points)}
-    values = fit._basis(points) @ coefficients.to_numpy()
+    values = fit.basis(points) @ coefficients.to_numpy()
     curves = xr.DataArray(values, labels, (*coefficients.dims[:-2], "tau", "factor"), name="loadings")
     return curves.transpose("chain", "draw", "tau", ...)
 
 
-def loadings(fit: Posterior, tau: Any) -> xr.DataArray:
-    """See `Fit.loadings`."""
-    return fit["loadings"] if tau is None else _evaluate(fit, fit["loading_coefficients"], as_points(tau))
+def loadings(fit: Posterior, tau: Any = None) -> xr.DataArray:
+    """Draws of the loading curves (chain, draw, tau, [outcome,] factor), at the data's points or at `tau`.
+
+    Args:
+        tau: Any points, in the data's unit.
+    """
+    return fit["loadings"] if tau is None else _evaluate(fit, fit[COEFFICIENTS], as_points(tau))
 
 
 def _selected(fit: Posterior, array: xr.DataArray, labels: dict[str, Any]) -> xr.DataArray:
@@ -92,7 +94,7 @@ def _selected(fit: Posterior, array: xr.DataArray, labels: dict[str, Any]) -> xr
             found = False
         if not found:
             first, last = (show_time(time) for time in fit.data.time[[0, -1]])
-            known = f"{first} to {last}" if dim == "time" else fit["factors"][dim].to_numpy()[:10].tolist()
+            known = f"{first} to {last}" if dim == "time" else fit[FACTORS][dim].to_numpy()[:10].tolist()
             raise InputError(f"The fit has no {dim} {wanted!r}. Choose from {known}.")
     return array
 
@@ -106,7 +108,7 @@ def _points(fit: Posterior, tau: Any, outcomes: xr.DataArray) -> np.ndarray:
 
 def _count(fit: Posterior, draws: int | None, size: int) -> int:
     """How many draws to take, of `size` values each."""
-    fit._require_draws()
+    fit.require_draws()
     if draws is not None:
         checks.whole(draws, "draws", 1)
     chains = fit.posterior.sizes["chain"]
@@ -115,14 +117,29 @@ def _count(fit: Posterior, draws: int | None, size: int) -> int:
     return count
 
 
-def curves(fit: Posterior, tau: Any, labels: dict[str, Any], draws: int | None) -> xr.DataArray:
-    """See `Fit.curves`."""
-    fit._require_draws()
-    factors = _selected(fit, fit["factors"], labels)
+def curves(
+    fit: Posterior,
+    tau: Any = None,
+    *,
+    time: Any = None,
+    outcome: Any = None,
+    series: Any = None,
+    draws: int | None = None,
+) -> xr.DataArray:
+    """Draws of the fitted curves, without noise: (chain, draw, [series,] time, outcome, tau).
+
+    Args:
+        tau: Any points; by default those of the selected outcomes.
+        time, outcome, series: Labels, lists or slices, as `xarray.DataArray.sel` takes them.
+        draws: The most draws of all chains together, evenly spread. By default as many as fit in 256 MB.
+    """
+    labels = {"series": series, "time": time, "outcome": outcome}
+    fit.require_draws()
+    factors = _selected(fit, fit[FACTORS], labels)
     points = _points(fit, tau, factors["outcome"])
     count = _count(fit, draws, factors[0, 0].size // factors.sizes["factor"] * len(points))
     kept = representative(factors["draw"].to_numpy(), count // factors.sizes["chain"])
-    coefficients = fit["loading_coefficients"].sel(draw=kept)
+    coefficients = fit[COEFFICIENTS].sel(draw=kept)
     if "outcome" in coefficients.dims:
         coefficients = coefficients.sel(outcome=factors["outcome"].to_numpy())
     values = xr.dot(factors.sel(draw=kept), _evaluate(fit, coefficients, points), dim="factor", optimize=True)
@@ -131,18 +148,31 @@ def curves(fit: Posterior, tau: Any, labels: dict[str, Any], draws: int | None) 
 
 
 def predictive(
-    fit: Posterior, seed: int, tau: Any, labels: dict[str, Any], draws: int | None
+    fit: Posterior,
+    seed: int = 0,
+    *,
+    tau: Any = None,
+    time: Any = None,
+    outcome: Any = None,
+    series: Any = None,
+    draws: int | None = None,
 ) -> xr.DataArray:
-    """See `Fit.predictive`."""
-    fit._require_draws()
-    random, bound = generator_of(seed), fit._bound
+    """Posterior predictive draws: `curves` with new noise.
+
+    Args:
+        seed: The same seed gives the same noise.
+        tau, time, outcome, series, draws: As in `curves`.
+    """
+    labels = {"series": series, "time": time, "outcome": outcome}
+    fit.require_draws()
+    random, bound = generator_of(seed), fit.bound
     shape = bound.problem.frame.shape[:3]
-    like = fit["factors"].isel(chain=0, draw=0, factor=0, drop=True)
+    like = fit[FACTORS].isel(chain=0, draw=0, factor=0, drop=True)
     cells = _selected(fit, like.copy(data=np.arange(like.size).reshape(like.shape)), labels)
     series, time, outcome = np.unravel_index(cells.to_numpy(), shape)
     points = _points(fit, tau, cells["outcome"])
     (times, step), (grid, place) = (np.unique(part, return_inverse=True) for part in (time, points))
-    states, chains, kept = fit._states(_count(fit, draws, cells.size * len(points)))
+    states, chains, kept = fit.states(_count(fit, draws, cells.size * len(points)))
     values = np.empty((len(chains) * len(kept), *cells.shape, len(points)))
     shared = (bound.problem.frame, times, grid, bound.basis(grid))
     size = shape[0] * len(times) * shape[2] * len(grid)
@@ -156,10 +186,20 @@ def predictive(
     )
 
 
-def fill_missing(fit: Posterior, probability: float, draws: int, seed: int) -> xr.Dataset:
-    """See `Fit.fill_missing`."""
+def fill_missing(
+    fit: Posterior, *, probability: float = 0.95, draws: int = 1000, seed: int = 0
+) -> xr.Dataset:
+    """The data with each missing cell's predictive `mean`, `sd` and HPD interval, `lower` to `upper`.
+
+    Cells that are `observed` keep their values. Points that an outcome never has stay NaN.
+
+    Args:
+        probability: Of the intervals.
+        draws: About how many draws to use, evenly spread.
+        seed: The same seed gives the same result.
+    """
     check_probability(probability)
-    random, bound, data = generator_of(seed), fit._bound, fit.data
+    random, bound, data = generator_of(seed), fit.bound, fit.data
     observed = data.to_xarray()
     grid = data.grid
     frame = bound.problem.frame
@@ -168,8 +208,8 @@ def fill_missing(fit: Posterior, probability: float, draws: int, seed: int) -> x
     filled = {"mean": values.copy(), "sd": 0 * np.abs(values), "lower": values.copy(), "upper": values.copy()}
     size = values[:, 0].size
     times = np.flatnonzero(missing.any((0, 2, 3)))
-    states = fit._states(_count(fit, draws, size))[0]
-    count, lengths = len(states["factors"]), noise_lengths(bound, states)
+    states = fit.states(_count(fit, draws, size))[0]
+    count, lengths = len(states[FACTORS]), noise_lengths(bound, states)
     step = int(np.clip(DEFAULT_VALUES // (count * size), 1, frame.n_times))
     for start in range(0, len(times), step):
         part = times[start : start + step]

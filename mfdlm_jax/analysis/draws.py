@@ -11,9 +11,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import Frame, Params
+from mfdlm_jax.blocks.base import FACTORS, Params
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.kernels.generator import random_key
-from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.posterior.posterior import Posterior
 from mfdlm_jax.runtime.compiler import cached, compile_program, signature
@@ -31,19 +32,19 @@ def generator_of(seed: int, stream: int = 0) -> np.random.Generator:
 
 
 def _program(
-    function: Callable[..., Any], model: MFDLM, wrapped: Callable[..., Any], arguments: tuple
+    function: Callable[..., Any], model: Model, wrapped: Callable[..., Any], arguments: tuple
 ) -> Any:
     """`wrapped`, compiled once for this function, this model and arguments of these shapes."""
     identity = (function, fingerprint(model), signature(arguments))
     return cached(identity, lambda: (model, compile_program(wrapped, *arguments)))[1]
 
 
-def per_draw(function: Callable[[MFDLM, Any, Problem], Any], fit: Posterior, draws: Any) -> Any:
+def per_draw(function: Callable[[Model, Any, Problem], Any], fit: Posterior, draws: Any) -> Any:
     """`function(model, draw, problem)` for each draw along the first axis of a tree of arrays, stacked."""
     leaves, structure = jax.tree.flatten(draws)
     with jax.enable_x64(True):
         first = jax.tree.unflatten(structure, [leaf[0] for leaf in leaves])
-        problem = jax.device_put(fit._bound.problem)
+        problem = jax.device_put(fit.bound.problem)
         program = _program(function, fit.model, partial(function, fit.model), (first, problem))
         results = [
             jax.tree.map(np.asarray, program(jax.tree.unflatten(structure, draw), problem))
@@ -54,14 +55,14 @@ def per_draw(function: Callable[[MFDLM, Any, Problem], Any], fit: Posterior, dra
 
 def chunks(
     function: Callable[..., Any],
-    model: MFDLM,
+    model: Model,
     random: np.random.Generator,
     states: States,
     *shared: Any,
     size: int = 1,
 ) -> Iterator[tuple[slice, Any]]:
     """`function(model, key, params, *shared)` of consecutive draws. `size` counts the values of one result."""
-    count = len(states["factors"])
+    count = len(states[FACTORS])
     step = int(np.clip(_CHUNK_VALUES // max(size, 1), 1, _MOST_AT_ONCE))
     seeds = random.integers(2**63, size=count)
 
@@ -83,7 +84,7 @@ def chunks(
 
 
 def each_draw(
-    function: Callable[..., Params], model: MFDLM, random: np.random.Generator, states: States, *shared: Any
+    function: Callable[..., Params], model: Model, random: np.random.Generator, states: States, *shared: Any
 ) -> States:
     """The states, with the sites that `function` returns replaced."""
     parts = [part for _, part in chunks(function, model, random, states, *shared)]
@@ -91,7 +92,7 @@ def each_draw(
 
 
 def observe(
-    model: MFDLM, key: PRNGKeyArray, params: Params, frame: Frame, times: Array, tau: Array, design: Array
+    model: Model, key: PRNGKeyArray, params: Params, frame: Frame, times: Array, tau: Array, design: Array
 ) -> tuple[Array, Array]:
     """Noisy curves (series, time, outcome, point) at these steps and sorted points, and the scale of their noise."""
 
@@ -102,6 +103,6 @@ def observe(
     noise = jax.tree.map(at_times, model.noise.replay(params, frame))
     loadings = model.loadings.replay(params, frame)
     loadings = jnp.broadcast_to(loadings, (frame.n_outcomes, *loadings.shape[1:]))
-    curves = jnp.einsum("stck,cpk->stcp", params["factors"][:, times], design[None] @ loadings)
+    curves = jnp.einsum("stck,cpk->stcp", params[FACTORS][:, times], design[None] @ loadings)
     errors = model.noise.errors(key, noise, tau, curves.shape)
     return curves + errors, jnp.broadcast_to(model.noise.scale(noise), curves.shape[:3])

@@ -10,34 +10,48 @@ from scipy.stats import chi2
 
 from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.system import Factors, innovations, started
 from mfdlm_jax.model import coordinates
-from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.posterior.posterior import Posterior
 
 
-def _standardised(model: MFDLM, params: Params, problem: Problem) -> Factors:
+def _standardised(model: Model, params: Params, problem: Problem) -> Factors:
     system = model.system(params, problem.frame)
-    values = innovations(system, params["factors"]) * jnp.exp(-0.5 * system.log_variance)
+    values = innovations(system, params[FACTORS]) * jnp.exp(-0.5 * system.log_variance)
     return jnp.where(started(problem.frame.n_times, system.order), values, jnp.nan)
 
 
-def residuals(fit: Posterior, draws: int) -> xr.DataArray:
-    """See `Fit.residuals`."""
+def residuals(fit: Posterior, draws: int = 1000) -> xr.DataArray:
+    """Draws of the factors' innovations over their standard deviations: independent N(0, 1) if the model holds.
+
+    The first times of a series, which have no innovation, are NaN.
+
+    Args:
+        draws: About how many draws to use, evenly spread.
+    """
     checks.whole(draws, "draws", 1)
-    states, chains, kept = fit._states(draws)
-    site = fit._layout["factors"]
+    states, chains, kept = fit.states(draws)
+    site = fit.layout[FACTORS]
     values = per_draw(_standardised, fit, states).reshape(len(chains), len(kept), *site.shape)
     leading = {"chain": chains, "draw": kept}
-    return coordinates.to_dataset({"residuals": values}, {"residuals": site}, fit._bound, leading)[
-        "residuals"
-    ]
+    return coordinates.to_dataset({"residuals": values}, {"residuals": site}, fit.bound, leading)["residuals"]
 
 
-def outliers(fit: Posterior, level: float, factors: Sequence[int] | None, draws: int) -> xr.Dataset:
-    """See `Fit.outliers`."""
+def outliers(
+    fit: Posterior, level: float = 0.95, factors: Sequence[int] | None = None, draws: int = 1000
+) -> xr.Dataset:
+    """The probability that a squared residual passes the `level` quantile of its chi-squared law.
+
+    `by_factor` has it for each of `factors` (all by default), and `aggregate` for the sum over them.
+
+    Args:
+        level: The quantile.
+        factors: The numbers of the factors to look at.
+        draws: About how many draws to use, evenly spread.
+    """
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
     known = fit.posterior["factor"].to_numpy().tolist()

@@ -11,18 +11,18 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.blocks.base import COEFFICIENTS, Params
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.alignment import align
 from mfdlm_jax.inference.driver.setup import prepare
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.inference.starts.principal import rough_starts
+from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.inference.state import ChainState
-from mfdlm_jax.inference.symmetry import relabelled
 from mfdlm_jax.kernels.generator import SPLITMIX
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import MFDLM
+from mfdlm_jax.model.mfdlm import MFDLM
+from mfdlm_jax.model.relabelling import relabelled
 
 #: A chain's key, which may be traced, picks one of this many dispersed starts.
 _STARTS = 16
@@ -42,7 +42,7 @@ class GibbsAlgorithm:
 
     Args:
         warmup: How many first steps adapt. Discard them.
-        method, init: As in `mf.fit`.
+        model, data, method, init: As in `mf.fit`.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class GibbsAlgorithm:
             )
         self.warmup = warmup
         self.setup = prepare(model.bind(data), Settings(method=method, warmup=warmup, init=init))
-        starts = rough_starts(self.setup.bound, init, 0, _STARTS, method == "paper")
+        starts = first_guesses(self.setup.bound, init, 0, _STARTS, method == "paper")
         self._starts = jax.tree.map(lambda *parts: jnp.stack(parts), *starts)
         self._problem = jax.tree.map(jnp.asarray, self.setup.bound.problem)
 
@@ -64,21 +64,22 @@ class GibbsAlgorithm:
 
     def _published(self, chain: ChainState) -> GibbsState:
         setup = self.setup
-        values = sites.stored_values(setup.bound.model, self._problem, chain.params)
-        if setup.bound.model.loadings.orthonormal:
-            order = jnp.argsort(-values["smoothing"], axis=1)
-            curves = jnp.take_along_axis(values["loading_coefficients"], order[:, None], axis=2)
+        values = sites.reported_values(setup.bound.model, self._problem, chain.params)
+        if (ranks := sites.ranking(setup.layout)) is not None:
+            order = jnp.argsort(-values[ranks], axis=1)
+            curves = jnp.take_along_axis(values[COEFFICIENTS], order[:, None], axis=2)
             largest = jnp.take_along_axis(curves, jnp.abs(curves).argmax(1, keepdims=True), axis=1)[:, 0]
-            values = relabelled(
-                values,
-                setup.layout,
-                order,
-                jnp.where(np.array([setup.symmetry.flips]) & (largest < 0), -1.0, 1.0),
-            )
+            signs = jnp.where(np.array([setup.symmetry.flips]) & (largest < 0), -1.0, 1.0)
+            values = relabelled(values, setup.layout, order, signs)
         return GibbsState(values, chain)
 
     def init(self, position: Params | None = None, rng_key: PRNGKeyArray | None = None) -> GibbsState:
-        """A dispersed start chosen by the key, with the sites in `position` set to those values."""
+        """A chain's first state.
+
+        Args:
+            position: Values for some sites, or None.
+            rng_key: Picks one of several dispersed starts for the others.
+        """
         choice = 0 if rng_key is None else jax.random.randint(rng_key, (), 0, _STARTS)
         chain = self.setup.begin(jax.tree.map(lambda starts: starts[choice], self._starts), self._problem)
         given = {
@@ -91,7 +92,12 @@ class GibbsAlgorithm:
     def step(
         self, rng_key: PRNGKeyArray, state: GibbsState, warmup: ArrayLike | None = None
     ) -> tuple[GibbsState, dict[str, Array]]:
-        """One sweep, and its log likelihood and acceptance rates."""
+        """One sweep: the new state, and its log likelihood and acceptance rates.
+
+        Args:
+            rng_key, state: A new key, and what `init` or the last step returned.
+            warmup: In place of the number given at construction. It may be traced.
+        """
         key = jax.random.wrap_key_data(jax.random.bits(rng_key, (2,), np.uint32), impl=SPLITMIX)
         chain = self.setup.sampler.step(
             key, state.chain, self._problem, self.warmup if warmup is None else warmup
@@ -99,7 +105,11 @@ class GibbsAlgorithm:
         return self._published(chain), chain.stats
 
     def align(self, samples: dict[str, Any]) -> dict[str, np.ndarray]:
-        """Positions (chain, draw, ...) with the same signs and order throughout, as a fit has them."""
+        """The draws with the same signs and order of curves throughout, as a fit has them.
+
+        Args:
+            samples: Positions, stacked as (chain, draw, ...).
+        """
         values, bound = {name: np.array(value) for name, value in samples.items()}, self.setup.bound
         align(values, {}, self.setup.layout, self.setup.symmetry, bound.basis(bound.data.grid))
         return values
@@ -117,6 +127,9 @@ class GibbsKernel(MCMCKernel):
 
     The data are given here, so call `mcmc.run(key)` without arguments. Draws are in order of smoothness, which can
     differ between draws of similar curves; `align` gives them the labels of a fit.
+
+    Args:
+        model, data, method, init: As in `mf.fit`.
     """
 
     sample_field = "z"
@@ -135,6 +148,13 @@ class GibbsKernel(MCMCKernel):
     def init(
         self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> KernelState:
+        """The first state, for NumPyro's `MCMC`.
+
+        Args:
+            rng_key, num_warmup, init_params: A key for each chain, the sweeps that adapt, and any start values.
+            model_args, model_kwargs: Not used: the kernel has its data.
+        """
+
         def one(key: PRNGKeyArray, position: Any) -> KernelState:
             start_key, key = jax.random.split(key)
             return KernelState(*self._algorithm.init(position, start_key), jnp.asarray(num_warmup), key)
@@ -142,6 +162,13 @@ class GibbsKernel(MCMCKernel):
         return jax.jit(one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params)
 
     def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
+        """One sweep, for NumPyro's `MCMC`.
+
+        Args:
+            state: What `init` or the last sweep returned.
+            model_args, model_kwargs: Not used: the kernel has its data.
+        """
+
         def one(state: KernelState) -> KernelState:
             step_key, key = jax.random.split(state.rng_key)
             return KernelState(

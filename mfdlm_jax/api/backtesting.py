@@ -21,7 +21,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.errors import InputError, SamplingError
-from mfdlm_jax.model.composition import MFDLM
+from mfdlm_jax.model.mfdlm import MFDLM
 
 #: A window has at least this many steps more than the longest horizon.
 _SHORTEST = 10
@@ -85,6 +85,7 @@ def backtest(
     After `diff()` the levels are scored. Future covariates count as known.
 
     Args:
+        model, data: As in `mf.fit`.
         horizons: The numbers of steps ahead.
         origins, every: How many origins, and the steps between them. The last leaves room for the longest horizon.
         refit_every: The model is fitted at the first origin and every this many after it, and updated at the others.
@@ -92,6 +93,7 @@ def backtest(
         baselines: Some of "random-walk", "pca-ar" and "nelson-siegel". By default the first two, and the third if
             tau is in months or years.
         forecast_draws: The futures simulated at each origin.
+        progress: Whether to show bars.
         options: The settings of `mf.fit_batch`: chains, warmup, draws, seed, method, client, ...
     """
     checks.instance(model, "The first argument", MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")

@@ -23,8 +23,10 @@ from mfdlm_jax.files import FilePath, check_writable
 from mfdlm_jax.inference.driver import draws, lanes, run, setup
 from mfdlm_jax.inference.driver.buckets import pad_to_buckets
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.model.composition import MFDLM, Bound
-from mfdlm_jax.posterior import collecting
+from mfdlm_jax.model.composition import Bound
+from mfdlm_jax.model.mfdlm import MFDLM
+from mfdlm_jax.posterior import runs
+from mfdlm_jax.runtime import memory
 from mfdlm_jax.runtime.threads import cores
 
 #: On a CPU, lanes are vmapped until their factors have about this many values; more would leave the cache.
@@ -89,7 +91,7 @@ def _arrangement(bound: Bound, settings: Settings, n_lanes: int) -> tuple[int | 
     if lanes.arrangement("auto", n_lanes)[0] is None:
         width = min(1 << max(_CPU_PACK_VALUES // size, 1).bit_length() - 1, _MOST_CPU_LANES, -(-n_lanes // 2))
         return (width if width >= _FEWEST_LANES or settings.chain_method == "vectorized" else None), False
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", draws.available_memory())
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", memory.available_memory())
     each = draws.memory_needed({}, bound, replace(settings, chains=1, draws=1))[1]
     return lanes.arrangement(
         "vectorized", int(np.clip(_MEMORY_SHARE * limit // each, 1, min(n_lanes, _MOST_LANES)))
@@ -111,7 +113,7 @@ def _sample_together(tasks: Sequence[_Task], width: int | None, sharded: bool) -
                 outcomes[task.name] = error
         for pairs in jobs.values():
             run.sample([job for _, job in pairs], width, sharded)
-            outcomes |= {task.name: job.error or collecting.collect(job, task.bound) for task, job in pairs}
+            outcomes |= {task.name: job.error or runs.collect(Fit, job, task.bound) for task, job in pairs}
     return outcomes
 
 
@@ -156,7 +158,7 @@ def _groups(bucket: dict[str, Bound], tasks: dict[str, _Task], packs: int) -> It
         draws.memory_needed(draws.plan_storage(setup.describe(padded), padded, settings), padded, settings)
     )
     wanted = -(-(width or 1) * (1 if sharded else packs) // settings.chains)
-    size = int(np.clip(_MEMORY_SHARE * draws.available_memory() // each, 1, wanted))
+    size = int(np.clip(_MEMORY_SHARE * memory.available_memory() // each, 1, wanted))
     for at in range(0, len(remaining), size):
         yield remaining[at : at + size], width, sharded
 
@@ -175,9 +177,11 @@ def fit_batch(
     Each gets its own seed, from `seed` and its name. Data sets of similar length are padded to one shape.
 
     Args:
+        model: An `mf.MFDLM`.
         datasets: Curves, or functions that read them, by name. A list is named "0", "1", ...
         out: A folder in which each fit is stored as it finishes. Fits already there are not repeated.
         client: A `dask.distributed.Client`, or the address of a scheduler, to run on a cluster.
+        progress: Whether to show a bar.
         options: The settings of `mf.fit`: method, chains, warmup, draws, thin, seed, init, store, ...
     """
     checks.instance(model, "The first argument", MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")
@@ -250,7 +254,7 @@ def _check_stored(path: Path, bound: Bound, settings: Settings) -> None:
     """A stored fit stands for its data set only if it answers the same request. Any other is left untouched."""
     try:
         earlier = load(path)
-        collecting.check_same_run(earlier, bound, settings, str(path))
+        runs.check_same_run(earlier, bound, settings, str(path))
         if earlier.posterior.sizes["draw"] != settings.draws:
             raise InputError(f"{path} has {earlier.posterior.sizes['draw']} draws, not {settings.draws}.")
     except InputError as error:

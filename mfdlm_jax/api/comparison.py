@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,11 @@ from mfdlm_jax.analysis.evidence.criteria import standard_error
 from mfdlm_jax.api import fitting
 from mfdlm_jax.api.result import Fit
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.loadings.splines import SplineLoadings
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.checks import same_data
 from mfdlm_jax.data.components import factor_range
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.model.composition import MFDLM
+from mfdlm_jax.model.mfdlm import MFDLM
 
 CRITERIA = ("dic", "loo", "marginal_likelihood")
 
@@ -37,6 +35,7 @@ def compare(
 
     Args:
         model: A model with spline loadings; or fits, as a list or by name.
+        data: The curves, with a model.
         n_factors: The numbers to try. By default from the lower end of `factor_range` to the default number.
         criteria: Some of "dic", "loo" and "marginal_likelihood".
         sampling: Arguments of `mf.fit`.
@@ -110,24 +109,22 @@ def _given(fits: Any) -> dict[Any, Fit]:
 def _fitted(model: MFDLM, data: Any, n_factors: Any, sampling: dict[str, Any]) -> Iterator[tuple[Any, Fit]]:
     """One fit at a time, so that only one is in memory. Every number is checked before the first."""
     loadings = model.loadings
-    if not isinstance(loadings, SplineLoadings):
+    if not loadings.orthonormal:
         raise InputError(
             f"{type(loadings).__name__} has a fixed number of factors. Fit each model, and compare the fits."
         )
     if "checkpoint" in sampling:
         raise InputError("Several fits cannot share a checkpoint. Fit each model, and compare the fits.")
     if n_factors is None:
-        most = int(MFDLM(replace(loadings, n_factors=None)).bind(data).model.loadings.n_factors or 1)
-        least = max(min(factor_range(data)[0], most - 1), getattr(model.dynamics, "linked", None) or 1)
+        most = int(MFDLM(loadings).with_factors(None).bind(data).model.loadings.n_factors or 1)
+        least = max(min(factor_range(data)[0], most - 1), model.dynamics.fewest_factors)
         n_factors = range(least, max(least, most) + 1)
     counts = list(n_factors) if isinstance(n_factors, Iterable) else [n_factors]
     if not counts:
         raise InputError("n_factors is empty. Give the numbers to try, such as [2, 3, 4].")
     for count in counts:
         checks.whole(count, "Each of n_factors (--factors)", 1)
-    models = {
-        int(count): replace(model, loadings=replace(loadings, n_factors=int(count))) for count in counts
-    }
+    models = {int(count): model.with_factors(int(count)) for count in counts}
     for each in models.values():
         each.bind(data)
     for place, (count, each) in enumerate(models.items(), 1):

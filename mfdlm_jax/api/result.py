@@ -1,45 +1,83 @@
 """A fitted model and the questions it answers."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
-from mfdlm_jax.analysis.assessment import Assessment
-from mfdlm_jax.analysis.contrast.summary import Contrasts
-from mfdlm_jax.analysis.predictions import Predictions
-from mfdlm_jax.data import Curves
-from mfdlm_jax.errors import InputError
+import jax
+
+from mfdlm_jax.analysis import curves, residuals
+from mfdlm_jax.analysis.contrast import summary as contrasts
+from mfdlm_jax.analysis.evidence import criteria, marginal
+from mfdlm_jax.analysis.forecast import forecaster
+from mfdlm_jax.api.sampling import sample_posterior
+from mfdlm_jax.blocks import checks
 from mfdlm_jax.files import FilePath
-from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.model import specification
-from mfdlm_jax.model.composition import MFDLM
-from mfdlm_jax.posterior import storage
+from mfdlm_jax.inference.driver.tracking import Tracked
+from mfdlm_jax.model.mfdlm import MFDLM
+from mfdlm_jax.posterior.posterior import Posterior, read_posterior
+from mfdlm_jax.report import markup
 
 
-class Fit(Predictions, Assessment, Contrasts):
-    """What `mf.fit` and `mf.load` return. `fit["name"]` gives the labelled draws of a variable."""
+class Fit(Posterior):
+    """What `mf.fit` and `mf.load` return. `fit["name"]` gives the labelled draws of a variable.
 
-    def extend(self, draws: int, *, track: Mapping[str, Any] | None = None, progress: bool = True) -> "Fit":
-        """A new fit with `draws` more draws in each chain: the same as if all had been asked for at once."""
-        from mfdlm_jax.api.fitting import extend
+    >>> fit["loadings"].dims
+    ('chain', 'draw', 'tau', 'factor')
+    """
 
-        return extend(self, draws, self._track if track is None else track, progress)
+    loadings = curves.loadings
+    predictive = curves.predictive
+    fill_missing = curves.fill_missing
+    curves = curves.curves
+    forecast = forecaster.forecast
+    update = forecaster.update
+    contrast = contrasts.contrast
+    dic = criteria.dic
+    loo = criteria.loo
+    marginal_likelihood = marginal.marginal_likelihood
+    outliers = residuals.outliers
+    residuals = residuals.residuals
+    _repr_html_ = markup.card
+
+    def report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page: the verdict on convergence, then figures and tables.
+
+        Args:
+            path: The page. An existing one is replaced only by a whole one.
+        """
+        from mfdlm_jax.report import page  # It brings matplotlib, which is slow to import.
+
+        page.write(self, path)
+
+    def extend(
+        self, draws: int, *, track: Mapping[str, Tracked] | None = None, progress: bool = True
+    ) -> "Fit":
+        """A new fit with more draws: the same as if all had been asked for at once.
+
+        A fit from another release, or one that was padded in a batch, first warms up again from its last draw.
+
+        Args:
+            draws: How many more in each chain.
+            track: For a fit that was loaded, the summaries that it began with.
+            progress: Whether to show a bar.
+        """
+        checks.whole(draws, "draws", 1)
+        settings = replace(self.settings, draws=self.posterior.sizes["draw"] + draws)
+        with jax.enable_x64(True):
+            return sample_posterior(
+                Fit, self.bound, settings, self.track if track is None else track, progress, self
+            )
 
 
 def load(path: FilePath, model: MFDLM | None = None) -> Fit:
-    """Read a stored fit. No code in the file is run; a model with blocks of your own must be passed as `model`."""
-    groups = storage.read(path)
-    try:
-        texts = groups.pop("mfdlm")
-        description, settings = (storage.text_from_dataset(texts, name) for name in ("model", "settings"))
-        data = Curves.from_dataset(groups.pop("curves"))
-        basis = storage.basis_from_dataset(groups.pop("basis"))
-        fit = Fit(groups, data, Settings(**settings), basis, description)
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged ({error!r}). Copy it again, or repeat the fit.") from None
-    if model is not None:
-        fit._model = model.resolve(data)
-        if not specification.same_model(specification.encode(fit._model), description):
-            raise InputError(
-                f"The model given is not the one that {path} was fitted with. Pass that model, unchanged."
-            )
-    return fit
+    """Read a stored fit, of this release or any earlier one. No code in the file is run.
+
+    Args:
+        path: A file from `fit.save` or `mfdlm fit`.
+        model: The fit's model, if it has blocks of your own. The draws load without it.
+
+    >>> fit.save("fit.nc")
+    >>> mf.load("fit.nc").variables == fit.variables
+    True
+    """
+    return read_posterior(Fit, path, model)

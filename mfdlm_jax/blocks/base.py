@@ -1,85 +1,32 @@
-"""What every block has in common: the frame it is given, its parameters, and how it is replayed."""
+"""The contract of every block: its sites, what it declares about them, and how it is replayed."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, ClassVar, Self, TypeAlias
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
 from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.data import Curves
 
 Params = dict[str, Array]
 #: A hyperparameter as the user gives it: None for the default prior, a fixed value, or a prior.
 Setting: TypeAlias = ArrayLike | Distribution | list | tuple | None
 
+#: How strictly convergence is judged. A site that is "hidden" has a more readable twin.
+Judged = Literal["strictly", "leniently", "hidden"]
+
+#: Every model has these two sites.
+FACTORS, COEFFICIENTS = "factors", "loading_coefficients"
 PER_SERIES = ("outcome", "factor")
 PER_TIME = ("series", "time", "outcome", "factor")
-
-
-def _static(default: Any = None) -> Any:
-    return field(default=default, metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Frame:
-    """What a block may know about the data: sizes, and the scales from which default priors are built.
-
-    Attributes:
-        level, spread, change: For each outcome, the root mean square of its values, of their departures from
-            the mean curve, and of their changes from one step to the next.
-        span: The length of the range of tau.
-        basis: Constants of the loadings' basis.
-        covariates: The covariates of a regression, (time, covariate).
-        covariate_size: The root mean square of each.
-        unseen: For each set of curves, a few smooth functions that are small at the observed points.
-        warming: Whether the chain is in the first half of its warm-up, where moves need not be exact.
-        ordered: Whether the smoothing parameters are being held in order.
-        common: Whether all outcomes have the same curves.
-        paper_priors: Whether defaults are the paper's constants.
-        exact: False for the published sweep.
-        parallel: Whether paths are drawn parallel in time.
-        exchangeable: Whether the model treats all factors alike.
-    """
-
-    level: Float[Array, " outcome"]
-    spread: Float[Array, " outcome"]
-    change: Float[Array, " outcome"]
-    span: ArrayLike
-    basis: Array
-    covariates: Float[Array, "time covariate"]
-    covariate_size: Float[Array, " covariate"]
-    unseen: Float[Array, "set basis direction"]
-    warming: Any = False
-    ordered: Any = True
-    n_series: int = _static()
-    n_times: int = _static()
-    n_outcomes: int = _static()
-    n_factors: int = _static()
-    n_basis: int = _static()
-    common: bool = _static(True)
-    paper_priors: bool = _static(False)
-    exact: bool = _static(True)
-    parallel: bool = _static(False)
-    exchangeable: bool = _static(False)
-
-    @property
-    def shape(self) -> tuple[int, int, int, int]:
-        """The shape of the factors."""
-        return self.n_series, self.n_times, self.n_outcomes, self.n_factors
-
-    @property
-    def initial_sd(self) -> Array:
-        """The prior standard deviation of the first factors of each series, with the factors' four axes."""
-        sd = jnp.full(self.n_outcomes, 100.0) if self.paper_priors else 3 * jnp.asarray(self.level)
-        return sd[None, None, :, None]
 
 
 @dataclass(frozen=True)
@@ -94,6 +41,10 @@ class Parameter:
         relative_to: An outcome with whose curve it changes sign too.
         unit: If given, the site moves together with the rotation, with the factors integrated out, and this is
             its natural size on the unconstrained scale.
+        judged: "leniently" for a hyperparameter that the data say little about, and that only steers others.
+        governs_path: Whether it sets the variance of a latent path. Their joint mode is degenerate, so a search
+            for the mode leaves it alone.
+        ranks: Whether its values, largest first, number the factors.
     """
 
     dims: tuple[str, ...]
@@ -102,6 +53,9 @@ class Parameter:
     signed: bool = False
     relative_to: int | None = None
     unit: Any = None
+    judged: Judged = "strictly"
+    governs_path: bool = False
+    ranks: bool = False
 
     @property
     def free(self) -> bool:
@@ -119,11 +73,18 @@ class Block:
     """A part of a model: calling it with a `Frame` runs its NumPyro sites and returns its contribution.
 
     Only `__call__` is required. Sites that no `update` returns are sampled by NUTS inside the Gibbs sweep.
-    Plates named "outcome", "factor", "time" and "series" label the axes of a site, and `signed` lists the sites
-    that change sign with their curve, as a mean of the factors does.
+    Plates named "outcome", "factor", "time" and "series" label the axes of a site. docs/blocks.md has the contract.
+
+    Attributes:
+        signed: The sites that change sign with their curve, as a mean of the factors does.
+        lenient: The sites whose convergence is judged by the looser limits.
+        timeless: Whether the block reads neither the clock nor the length of the series. Batches may then pad
+            a series, and forecasts drop its distant past. A subclass does not inherit this: it must say so itself.
     """
 
     signed: ClassVar[tuple[str, ...]] = ()
+    lenient: ClassVar[tuple[str, ...]] = ()
+    timeless: ClassVar[bool] = False
 
     def __call__(self, frame: Frame) -> Any:
         raise NotImplementedError(f"{type(self).__name__} must define __call__(self, frame).")
@@ -140,6 +101,23 @@ class Block:
         """The sites of this block and its parts."""
         return self.parameters(frame) | self._gather(lambda part: part.layout(frame))
 
+    def plain_site(self, name: str, dims: tuple[str, ...], shape: tuple[int, ...]) -> Parameter:
+        """What holds for a site that is written in plain NumPyro, and so is not among `parameters`."""
+        signed = any(name in block.signed for block in self.family())
+        lenient = any(name in block.lenient for block in self.family())
+        return Parameter(dims, shape, signed=signed, judged="leniently" if lenient else "strictly")
+
+    def family(self) -> Iterator["Block"]:
+        """This block and all those inside it."""
+        yield self
+        for part in vars(self).values():
+            if isinstance(part, Block):
+                yield from part.family()
+
+    def reads_clock(self) -> bool:
+        """Whether this block itself may depend on the position of a time in the series."""
+        return not vars(type(self)).get("timeless", False)
+
     def resolve(self, data: Curves) -> Self:
         """This block with names and defaults that depend on the data settled, or an `InputError`."""
         if not is_dataclass(self):
@@ -151,16 +129,16 @@ class Block:
             replace(self, **{name: part.resolve(data) for name, part in nested.items()}) if nested else self
         )
 
-    def bends(self, frame: Frame) -> dict[str, tuple[int, ...]]:
-        """For paths that the collapsed move should bend, the shape (mode, outcome, factor) of the coordinates."""
-        return self._gather(lambda part: part.bends(frame))
+    def path_waves(self, frame: Frame) -> dict[str, tuple[int, ...]]:
+        """For paths whose slow waves the collapsed move should shift, the shape (wave, outcome, factor) of those."""
+        return self._gather(lambda part: part.path_waves(frame))
 
-    def carry(self, old: Params, new: Params, bends: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
-        """Paths moved along with their parameters, from `old` to `new`, and by their `bends`.
+    def carry(self, old: Params, new: Params, waves: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
+        """Paths moved along with their parameters, from `old` to `new`, and by their `waves`.
 
         With each comes its log density plus the log Jacobian of the move, up to a constant.
         """
-        return self._gather(lambda part: part.carry(old, new, bends, frame))
+        return self._gather(lambda part: part.carry(old, new, waves, frame))
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         """Paths that are dependent over time, continued from the prior to the length of `frame`."""
@@ -170,6 +148,10 @@ class Block:
     def report(self, params: Params, frame: Frame) -> Params:
         """Sites whose stored value differs from the sampled one, without changing what the model says."""
         return self._gather(lambda part: part.report(params, frame))
+
+    def unreport(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
+        """Posterior draws of the values that `report` replaced by a constant."""
+        return self._gather(lambda part: part.unreport(key, params, frame))
 
     def sample_parameters(self, frame: Frame) -> Params:
         """Run the sites of the parameters that have a prior or a fixed value."""

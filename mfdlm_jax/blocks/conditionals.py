@@ -15,6 +15,9 @@ from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.slice import slice_sample
 from mfdlm_jax.runtime.hints import once
 
+#: A value is held by observing it with this precision, relative to its scale.
+PIN = 1e20
+
 
 def log_prior(prior: Distribution, value: Array) -> Array:
     """The elementwise log density, and minus infinity outside the support."""

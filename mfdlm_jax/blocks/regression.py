@@ -12,9 +12,11 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import Block, Frame, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.base import FACTORS, Block, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.distributions import FactorPaths
-from mfdlm_jax.blocks.dynamics.base import Dynamics, draw_mean
+from mfdlm_jax.blocks.dynamics.autoregressive import draw_mean
+from mfdlm_jax.blocks.dynamics.base import Dynamics
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.data import align_covariates
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import bands, generator
@@ -52,6 +54,8 @@ class Regression(Block):
     dynamics: Dynamics | None = None
     coefficients: Setting = None
 
+    timeless = True
+
     def __post_init__(self) -> None:
         if isinstance(self.covariates, pd.Series):
             object.__setattr__(self, "covariates", self.covariates.to_frame())
@@ -66,7 +70,7 @@ class Regression(Block):
         checks.within(self.coefficients, "coefficients")
         if self.dynamics is not None:
             checks.instance(self.dynamics, "The dynamics of a regression", Dynamics, "mf.RandomWalk()")
-            if self.coefficients is not None or hasattr(self.dynamics, "reference"):
+            if self.coefficients is not None or self.dynamics.links_outcomes:
                 raise InputError(
                     "Time-varying coefficients take RandomWalk, AR or VAR dynamics, which hold their priors: "
                     "leave out `coefficients` and any common trend."
@@ -75,6 +79,14 @@ class Regression(Block):
     @property
     def names(self) -> list[str]:
         return ["intercept"] * self.intercept + [str(name) for name in self.covariates.columns]
+
+    @property
+    def varies(self) -> bool:
+        """Whether the coefficients change over time."""
+        return self.dynamics is not None
+
+    def plain_site(self, name: str, dims: tuple[str, ...], shape: tuple[int, ...]) -> Parameter:
+        return Parameter(dims, shape, governs_path=True)
 
     def design(self, time: pd.Index) -> np.ndarray:
         """The covariates at these times, (time, covariate)."""
@@ -86,7 +98,7 @@ class Regression(Block):
 
     def _scale(self, scale: Array, frame: Frame) -> Array:
         """A scale of each outcome, per unit of each covariate."""
-        return scale[None] / frame.covariate_size[:, None]
+        return scale[None] / frame.covariates.size[:, None]
 
     def _inner(self, frame: Frame) -> Frame:
         level, spread, change = (
@@ -95,7 +107,7 @@ class Regression(Block):
         return replace(frame, level=level, spread=spread, change=change, n_series=1, n_outcomes=len(level))
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
-        dims, shape = ("covariate", "outcome", "factor"), (frame.covariates.shape[1], *frame.shape[2:])
+        dims, shape = ("covariate", "outcome", "factor"), (frame.covariates.values.shape[1], *frame.shape[2:])
         if self.dynamics is None:
             default = dist.Normal(
                 0.0, 100.0 if frame.paper_priors else 3 * self._scale(frame.level, frame)[..., None]
@@ -104,7 +116,11 @@ class Regression(Block):
             return {"coefficients": Parameter(dims, shape, prior, signed=True)}
         inner = {
             _PREFIX + name: replace(
-                parameter, dims=tuple(_RENAMED.get(d, d) for d in parameter.dims), prior=None, unit=None
+                parameter,
+                dims=tuple(_RENAMED.get(d, d) for d in parameter.dims),
+                prior=None,
+                unit=None,
+                governs_path=True,
             )
             for name, parameter in self.dynamics.layout(self._inner(frame)).items()
         }
@@ -113,24 +129,24 @@ class Regression(Block):
     def __call__(self, frame: Frame) -> Array:
         if self.dynamics is None:
             coefficients = self.sample_parameters(frame)["coefficients"]
-            return jnp.einsum("tj,jck->tck", frame.covariates, coefficients)[None]
+            return jnp.einsum("tj,jck->tck", frame.covariates.values, coefficients)[None]
         inner = self._inner(frame)
         system = handlers.scope(self.dynamics, _PREFIX[:-1], "_")(inner)
         shape = self.parameters(frame)["coefficients"].shape
         coefficients = numpyro.sample("coefficients", FactorPaths(system, inner.shape, shape))
-        return (frame.covariates[:, :, None, None] * coefficients).sum(1)[None]
+        return (frame.covariates.values[:, :, None, None] * coefficients).sum(1)[None]
 
     def start(self, factors: Factors, frame: Frame) -> Params:
         """Least squares; time-varying coefficients share out half of what that leaves."""
-        design = frame.covariates / frame.covariate_size[None]
+        design = frame.covariates.values / frame.covariates.size[None]
         average = factors.mean(0).reshape(frame.n_times, -1)
         fitted = jnp.linalg.solve(design.T @ design + 1e-6 * jnp.eye(design.shape[1]), design.T @ average)
         if self.dynamics is None:
-            return {"coefficients": (fitted / frame.covariate_size[:, None]).reshape(-1, *frame.shape[2:])}
+            return {"coefficients": (fitted / frame.covariates.size[:, None]).reshape(-1, *frame.shape[2:])}
         share = 0.5 * design / (1 + (design**2).sum(1, keepdims=True))
         paths = (
             fitted[None] + share[:, :, None] * (average - design @ fitted)[:, None]
-        ) / frame.covariate_size[None, :, None]
+        ) / frame.covariates.size[None, :, None]
         inner = self._inner(frame)
         new = _prefixed(self.dynamics.start(paths.reshape(inner.shape), inner))
         return new | {"coefficients": paths.reshape(frame.n_times, -1, *frame.shape[2:])}
@@ -144,7 +160,7 @@ class Regression(Block):
                 self.parameters(frame)["coefficients"].prior,
                 self.current(params, frame)["coefficients"],
             )
-            drawn = draw_mean(key, system, factors, frame.covariates, current, prior)
+            drawn = draw_mean(key, system, factors, frame.covariates.values, current, prior)
             return {} if drawn is None else {"coefficients": drawn}
         path_key, key = generator.split(key)
         inner, own = self._inner(frame), _stripped(params)
@@ -154,6 +170,12 @@ class Regression(Block):
         )
         new = _prefixed(self.dynamics.update(key, own, paths, inner))
         return new | {"coefficients": paths.reshape(params["coefficients"].shape)}
+
+    def refresh(self, key: PRNGKeyArray, params: Params, system: LinearSystem, frame: Frame) -> Params:
+        """Time-varying coefficients, redrawn given the factors and their own parameters."""
+        if not self.varies:
+            return {}
+        return {"coefficients": self.update(key, params, system, params[FACTORS], frame)["coefficients"]}
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         if self.dynamics is None:
@@ -185,7 +207,7 @@ def _draw_step(
     frame: Frame,
 ) -> Factors:
     """The change of time-varying coefficients: the factors are their observations, with white-noise `errors`."""
-    design = frame.covariates
+    design = frame.covariates.values
     n_covariates = design.shape[1]
     width = max(law.width, n_covariates * errors.width)
     unmix = jnp.moveaxis(errors.lags[0], 4, 2)
@@ -198,5 +220,7 @@ def _draw_step(
     pull = -(design[:, :, None, None] * score(errors, factors).sum(0)[:, None]).reshape(current.shape)
     linear = grouped(pull + score(law, current), width).mT
     gaussian = bands.pack(prior, linear)
-    step = Smoother(frame.parallel).solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
+    step = Smoother(frame.sampling.parallel).solver.draw(
+        gaussian, generator.normal(key, gaussian.linear.shape)
+    )
     return bands.unpack(step, linear.shape).mT.reshape(current.shape)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mfdlm_jax.analysis.contrast.definition import Contrast
     from mfdlm_jax.api.result import Fit
     from mfdlm_jax.data import Curves
-    from mfdlm_jax.model.composition import MFDLM
+    from mfdlm_jax.model.mfdlm import MFDLM
 
 _signals = partial(option, panel="Signals")
 _fitting = partial(option, panel="Fitting")

@@ -44,7 +44,8 @@ def fit(
     if resume and source is None:
         print(f"There is no {checkpoint} to resume, so the run starts from the beginning.", file=sys.stderr)
 
-    from mfdlm_jax.api.fitting import Checkpoints, run_fit
+    from mfdlm_jax.api.fitting import run_fit
+    from mfdlm_jax.api.sampling import Checkpoints
     from mfdlm_jax.inference.settings import Settings
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)

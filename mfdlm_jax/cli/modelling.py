@@ -13,7 +13,7 @@ from mfdlm_jax.cli.reading import ReadingOptions
 from mfdlm_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from mfdlm_jax.model.composition import MFDLM
+    from mfdlm_jax.model.mfdlm import MFDLM
 
 _model = partial(option, panel="Model", show_default=False)
 _sampling = partial(option, panel="Sampling")
@@ -44,7 +44,6 @@ class ModelOptions:
 
     def build(self, reading: ReadingOptions | None = None) -> "MFDLM":
         """The model that the options describe, for data that are read in this way."""
-        import mfdlm_jax as mf
 
         reading = reading or ReadingOptions()
         table = reading.covariates(self.covariates)
@@ -61,11 +60,11 @@ class ModelOptions:
             )
         model = read_model(self.model, table)
         if self.factors not in (None, model.loadings.n_factors):
-            if not isinstance(model.loadings, mf.SplineLoadings):
+            if not model.loadings.orthonormal:
                 raise InputError(
                     f"The loadings of {self.model} have {model.loadings.n_factors} factors. Leave out --factors."
                 )
-            model = replace(model, loadings=replace(model.loadings, n_factors=self.factors))
+            model = model.with_factors(self.factors)
         return model if self.priors is None else replace(model, priors=self.priors)
 
     def _from_flags(self, table: Any, differenced: bool) -> "MFDLM":
@@ -99,7 +98,7 @@ class ModelOptions:
 
 def read_model(path: Path, covariates: Any = None) -> "MFDLM":
     """Run a model file. Its `model` is an MFDLM, or a function that returns one and may take the covariates."""
-    from mfdlm_jax.model.composition import MFDLM
+    from mfdlm_jax.model.mfdlm import MFDLM
 
     if not path.is_file():
         raise InputError(f"There is no model file {path}. Check the name; models/ has examples.")

@@ -34,11 +34,11 @@ def load_fit(
     fit = mf.load(path)
     if model_file is None:
         return fit, table
-    model, stored = read_model(model_file, table), fit._description["settings"]
+    model, stored = read_model(model_file, table), fit.description["settings"]
     # `mfdlm fit` lets --factors and --priors overrule the file.
     model = replace(model, priors=stored["priors"])
-    if isinstance(model.loadings, mf.SplineLoadings):
-        model = replace(model, loadings=replace(model.loadings, n_factors=fit.posterior.sizes["factor"]))
+    if model.loadings.orthonormal:
+        model = model.with_factors(fit.posterior.sizes["factor"])
     if model.regression is not None and stored["regression"] is not None:
         table = model.regression.covariates
         fitted = specification.decode(stored["regression"]["settings"]["covariates"])

@@ -7,8 +7,10 @@ does not depend on how the draws were labelled before.
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from mfdlm_jax.blocks.base import COEFFICIENTS
 from mfdlm_jax.inference.symmetry import Symmetry
-from mfdlm_jax.model.sites import Sites, relabel
+from mfdlm_jax.model.relabelling import relabel
+from mfdlm_jax.model.sites import Sites, ranking
 
 _PASSES = 10
 _BLOCK = 128
@@ -54,22 +56,16 @@ def align(
     design: np.ndarray,
 ) -> None:
     """Relabel (chain, draw, ...) arrays in place. A mean curve is positive where it is largest on `design`."""
-    curves = values["loading_coefficients"]
-    if "smoothing" not in values or curves.shape[1] == 0:
+    curves = values[COEFFICIENTS]
+    ranks = ranking(layout)
+    if ranks is None or curves.shape[1] == 0:
         return
     chains, draws, n_sets, size, n_factors = curves.shape
-    each = [
-        _labels(
-            curves[:, :, s].reshape(-1, size, n_factors),
-            values["smoothing"][:, :, s].reshape(-1, n_factors),
-            design,
-            symmetry,
-        )
-        for s in range(n_sets)
-    ]
-    codes = np.stack([(order + 1) * signs.astype(int) for order, signs in each], axis=1).reshape(
-        chains * draws, -1
-    )
+    curves = curves.reshape(-1, n_sets, size, n_factors)
+    smoothing = values[ranks].reshape(-1, n_sets, n_factors)
+    each = [_labels(curves[:, s], smoothing[:, s], design, symmetry) for s in range(n_sets)]
+    # A relabelling is coded as the old place of each curve, counted from one, with its sign.
+    codes = np.hstack([(order + 1) * signs.astype(int) for order, signs in each])
     distinct, which = np.unique(codes, axis=0, return_inverse=True)
     for index, code in enumerate(distinct.reshape(-1, n_sets, n_factors)):
         if (code == np.arange(1, n_factors + 1)).all():

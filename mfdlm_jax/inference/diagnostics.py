@@ -1,4 +1,4 @@
-"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021), and their verdict.
+"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021).
 
 The definitions are ArviZ's; computing all values of a variable at once makes them cheap enough for every fit.
 """
@@ -13,15 +13,7 @@ from scipy.stats import rankdata
 
 from mfdlm_jax.data.components import representative
 
-#: Curves are smooth, so this many points of each show its worst mixing.
-_POINTS_WATCHED = 25
-_MOST_WATCHED = 400
-_FEWEST_DRAWS = 8
-_HIDDEN = ("loading_coefficients", "partial_autocorrelation", "coefficient_partial_autocorrelation")
-#: The limits on R-hat and ESS: in general, and for hyperparameters that only steer other parameters.
-_STRICT, _LENIENT = (1.01, 400), (1.05, 100)
-_STEERING = ("smoothing", "volatility_", "switch_")
-_MARGIN = 1.25
+FEWEST_DRAWS = 8
 
 
 def _normal_scores(split: np.ndarray) -> np.ndarray:
@@ -54,7 +46,7 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For draws (chain, draw, value). Both are NaN with fewer than eight draws or any not finite."""
     half, finite = draws.shape[1] // 2, np.isfinite(draws).all((0, 1))
     rhat, ess = np.full((2, draws.shape[2]), np.nan)
-    if draws.shape[1] < _FEWEST_DRAWS or not finite.any():
+    if draws.shape[1] < FEWEST_DRAWS or not finite.any():
         return rhat, ess
     split = np.concatenate([draws[:, :half], draws[:, -half:]])[:, :, finite]
     bulk = _normal_scores(split)
@@ -106,90 +98,3 @@ def summarise(variable: xr.DataArray, probability: float = 0.95, most: int | Non
             [f"{variable.name}[{label}]" if label else variable.name for label in labels], dtype=object
         ),
     )
-
-
-def watched(posterior: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """Summaries of the variables that do not vary over time; the curves at some points."""
-    tables = {}
-    for name, variable in posterior.data_vars.items():
-        if name not in _HIDDEN and "time" not in variable.dims:
-            if "tau" in variable.dims:
-                variable = variable.isel(
-                    tau=representative(np.arange(variable.sizes["tau"]), _POINTS_WATCHED)
-                )
-            tables[str(name)] = summarise(variable, most=_MOST_WATCHED)
-    return {name: table for name, table in tables.items() if len(table)}
-
-
-def _limits(name: object) -> tuple[float, int]:
-    return _LENIENT if any(word in str(name) for word in _STEERING) else _STRICT
-
-
-def worst(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """Each variable's largest R-hat and smallest ESS, where that R-hat is, and whether both suffice."""
-    rows = {}
-    for name, table in tables.items():
-        rhat = table["r_hat"].max(skipna=False)
-        ess = table["ess_bulk"].min(skipna=False)
-        limits = _limits(name)
-        place = table["r_hat"].fillna(np.inf).idxmax() if table["r_hat"].notna().any() else ""
-        rows[name] = (rhat, ess, place, bool(rhat <= limits[0] and ess >= limits[1]))
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "worst", "ok"])
-
-
-def _aim(failed: pd.DataFrame) -> str:
-    rhat, ess = min(map(_limits, failed.index))
-    return f"The aim is R-hat under {rhat} and ESS over {ess}."
-
-
-def _draws_to_try(failed: pd.DataFrame, draws: int) -> int:
-    """A round number that should do, since the ESS grows with the draws and R-hat - 1 falls with them."""
-    rhat, ess = np.transpose([_limits(name) for name in failed.index])
-    shortfalls = np.concatenate([ess / failed["ess_bulk"], (failed["r_hat"] - 1) / (rhat - 1)])
-    wanted = draws * np.fmax.reduce(_MARGIN * shortfalls, initial=2.0)
-    unit = 10 ** int(np.log10(wanted))
-    return int(np.ceil(wanted / unit)) * unit
-
-
-def verdict(table: pd.DataFrame, method: str, draws: int, divergences: int) -> tuple[bool, str]:
-    """Whether the chains have converged, and a paragraph that says so or says what to try."""
-    failed = table[~table["ok"]]
-    if draws < _FEWEST_DRAWS:
-        text = (
-            f"Convergence cannot be judged from {draws} draw{'s' * (draws != 1)} a chain. "
-            "Take more draws (--draws)."
-        )
-    elif len(failed):
-        names = ", ".join(
-            f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f})" for name, row in failed.iterrows()
-        )
-        if failed["r_hat"].max() > 1.2:
-            advice = (
-                "The chains disagree. Lengthen the warm-up (--warmup) and look at the traces; if they settle "
-                "apart, the posterior has several modes, which fewer factors, linking all factors or "
-                "tighter priors often remove."
-            )
-        else:
-            advice = (
-                f"Try {_draws_to_try(failed, draws)} draws a chain in all: fit.extend, or --draws with --resume, "
-                "keeps those so far."
-            )
-        text = f"Not converged: {names}. {_aim(failed)} {advice}"
-    elif len(table):
-        text = (
-            f"Converged: the largest R-hat is {table['r_hat'].max():.3f} "
-            f"and the smallest ESS {table['ess_bulk'].min():.0f}."
-        )
-    else:
-        text = "Converged: every parameter is fixed, so the draws of the factors are independent."
-    if divergences:
-        text += (
-            f" {divergences} NUTS transitions diverged, so the draws may be biased; "
-            "compare with method gibbs."
-        )
-    if method == "paper":
-        text += (
-            " The paper's sweep cannot turn the curves inside their span: its results depend on the start "
-            "and its intervals are too narrow, whatever these figures say. Use method gibbs for inference."
-        )
-    return draws >= _FEWEST_DRAWS and not len(failed) and not divergences, text

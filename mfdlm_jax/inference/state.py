@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.kernels.sums import total_of
-from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.runtime.hints import once
 
 #: The steps of a sweep, as a failure names them.
@@ -49,17 +49,11 @@ def first_state(params: Params, tuning: Any, stats: tuple[str, ...]) -> ChainSta
     )
 
 
-def log_likelihood(model: MFDLM, problem: Problem, params: Params) -> Array:
-    """The log density of the data given loadings, factors and noise."""
-    noise, loadings = (block.replay(params, problem.frame) for block in (model.noise, model.loadings))
-    return model.noise.log_likelihood(noise, problem.observations, loadings, params["factors"]).sum()
-
-
 class Sampler(Protocol):
     """A Markov chain for one model. Both methods are pure, and the caller compiles them."""
 
     @property
-    def model(self) -> MFDLM: ...
+    def model(self) -> Model: ...
 
     def init(self, params: Params, problem: Problem) -> ChainState:
         """The state at these values of the latent sites."""

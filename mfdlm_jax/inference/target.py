@@ -1,21 +1,22 @@
 """The model's density in well-scaled unconstrained coordinates, for NUTS and for optimisation."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mfdlm_jax.blocks.base import Frame, Params
+from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import projection
 from mfdlm_jax.kernels.curves import diagonal_blocks
 from mfdlm_jax.kernels.matrices import as_matrices, inverse_root
 from mfdlm_jax.kernels.system import initial_weights, log_density, weights
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.model.sites import Sites
 
 #: The scale of the curves' coefficients inside their own span, where the likelihood says little.
@@ -37,16 +38,16 @@ class Chart(NamedTuple):
 
     def unconstrained(self, z: Params) -> Params:
         def step(name: str) -> Array:
-            if name == "loading_coefficients":
+            if name == COEFFICIENTS:
                 return jnp.einsum("lkab,lak->lbk", self.scale[name], z[name])
-            if name == "factors":
+            if name == FACTORS:
                 return (self.scale[name] * z[name][..., None]).sum(-2)
             return self.scale[name] * z[name]
 
         return {name: origin + step(name) for name, origin in self.origin.items()}
 
 
-def can_integrate(model: MFDLM, layout: Sites) -> bool:
+def can_integrate(model: Model, layout: Sites) -> bool:
     return model.noise.gaussian and not any(site.discrete for site in layout.values())
 
 
@@ -54,7 +55,7 @@ def can_integrate(model: MFDLM, layout: Sites) -> bool:
 class Target:
     """The posterior of the continuous sites but those `held`. Discrete sites are summed out."""
 
-    model: MFDLM
+    model: Model
     layout: Sites
     integrate: bool
     held: tuple[str, ...] = ()
@@ -68,66 +69,75 @@ class Target:
 
     @property
     def names(self) -> list[str]:
-        skipped = {*self.held, *["factors"] * self.integrate}
+        skipped = {*self.held, *[FACTORS] * self.integrate}
         return [
             name
             for name, site in self.layout.items()
             if site.latent and not site.discrete and name not in skipped
         ]
 
-    def _blocks(self, frame: Frame) -> tuple:
-        return self.model.loadings(frame), self.model.noise(frame), self.model.factor_law(frame)
+    def _spread(self, name: str, problem: Problem) -> Any:
+        """A guess at a site's posterior sd on its unconstrained scale."""
+        site, frame = self.layout[name], problem.frame
+        declared = self.model.layout(frame).get(name)
+        unit = 1.0 if declared is None or declared.unit is None else declared.unit
+        if site.turns and "outcome" in site.dims:
+            unit = frame.change[:, None]
+        if site.per_time:
+            return unit
+        if site.judged == "leniently":
+            return 0.3 * unit
+        if site.owner == "noise" and site.dims == ("outcome",):
+            return (2 * problem.observations.count.sum((0, 1))) ** -0.5
+        return (frame.n_series * frame.n_times) ** -0.5 * unit
 
     def chart(self, params: Params, problem: Problem) -> Chart:
         """Coordinates centred at `params`, in which each site has roughly unit posterior spread."""
         model, (frame, observations) = self.model, problem
         params = params | model.loadings.report(params, frame)
         origin = sites.unconstrain(
-            self._blocks, frame, params, [name for name in self.names if name != "factors"]
+            model.run_blocks, frame, params, [name for name in self.names if name != FACTORS]
         )
-        known, count, scale = model.layout(frame), frame.n_series * frame.n_times, {}
-        for name, value in origin.items():
-            site, unit = self.layout[name], known[name].unit if name in known else None
-            if site.turns and "outcome" in site.dims:
-                unit = frame.change[:, None]
-            size = (
-                1.0 if site.per_time else 0.3 if name == "smoothing" or "volatility" in name else count**-0.5
-            )
-            scale[name] = jnp.broadcast_to(size * (1.0 if unit is None else unit), value.shape)
-        if "noise_sd" in scale:
-            scale["noise_sd"] = (2 * observations.count.sum((0, 1))) ** -0.5
-        (loadings, noise, system), _ = sites.run(self._blocks, frame, sites.given(params))
-        moments = model.noise.moments(None, noise, observations, loadings, params["factors"])
-        if "loading_coefficients" in origin:
-            statistics = projection.curve_statistics(moments, params["factors"], len(loadings))
-            smoothing = model.loadings.current(params, frame)["smoothing"]
+        scale = {
+            name: jnp.broadcast_to(self._spread(name, problem), value.shape) for name, value in origin.items()
+        }
+        (loadings, noise, system), _ = sites.run(model.run_blocks, frame, sites.given(params))
+        moments = model.noise.moments(None, noise, observations, loadings, params[FACTORS])
+        if COEFFICIENTS in origin:
+            statistics = projection.curve_statistics(moments, params[FACTORS], len(loadings))
             precision = jax.vmap(diagonal_blocks)(
-                statistics, smoothing[..., None] * frame.basis[None, None] + 1
+                statistics, model.loadings.prior_precision(params, frame) + 1
             )
             inside = (loadings @ loadings.mT)[:, None]
-            outside = np.eye(frame.n_basis)[None, None] - inside
-            scale["loading_coefficients"] = inverse_root(
-                outside @ precision @ outside + inside / _SPAN_SCALE**2
-            )
+            outside = np.eye(frame.domain.n_basis)[None, None] - inside
+            scale[COEFFICIENTS] = inverse_root(outside @ precision @ outside + inside / _SPAN_SCALE**2)
         if not self.integrate:
             prior = weights(system, frame.shape) + initial_weights(system, frame.shape)
-            seen = projection.evidence(moments, loadings, params["factors"]).precision
-            origin["factors"], scale["factors"] = params["factors"], inverse_root(seen + as_matrices(prior))
+            seen = projection.evidence(moments, loadings, params[FACTORS]).precision
+            origin[FACTORS], scale[FACTORS] = params[FACTORS], inverse_root(seen + as_matrices(prior))
         return Chart(origin, scale, params)
+
+    def _run(self, z: Params, chart: Chart, frame: Frame) -> tuple[tuple, dict, Params, Array]:
+        """What the blocks return at `z`, their trace, the values of all latent sites, and the log Jacobian."""
+        free = chart.unconstrained(z)
+        constrain = sites.Constrain(free, chart.params)
+        parts, trace = sites.run(self.model.run_blocks, frame, constrain)
+        moved = {name: free[name] if name == FACTORS else trace[name]["value"] for name in free}
+        return parts, trace, chart.params | moved, constrain.log_jacobian
+
+    def values(self, z: Params, chart: Chart, problem: Problem) -> Params:
+        """The values of all latent sites at `z`."""
+        return self._run(z, chart, problem.frame)[2]
 
     def evaluate(self, z: Params, chart: Chart, problem: Problem) -> tuple[Array, Params]:
         """The log density at `z`, and the values of all latent sites."""
-        model, frame, free = self.model, problem.frame, chart.unconstrained(z)
-        choose = sites.Constrain(free, chart.params)
-        (loadings, noise, system), trace = sites.run(self._blocks, frame, choose)
-        params = chart.params | {
-            name: free[name] if name == "factors" else trace[name]["value"] for name in free
-        }
+        model, frame = self.model, problem.frame
+        (loadings, noise, system), trace, params, log_jacobian = self._run(z, chart, frame)
         discrete = [name for name, site in self.layout.items() if site.discrete]
-        total = sites.log_probability(trace, skip=discrete) + choose.log_jacobian
+        total = sites.log_probability(trace, skip=discrete) + log_jacobian
         if self.integrate:
-            return total + model.log_marginal(problem, loadings, noise, system, params["factors"]), params
-        total += model.noise.log_likelihood(noise, problem.observations, loadings, params["factors"]).sum()
+            return total + model.log_marginal(problem, loadings, noise, system, params[FACTORS]), params
+        total += model.noise.log_likelihood(noise, problem.observations, loadings, params[FACTORS]).sum()
         if discrete:
             return total + model.dynamics.log_summed(params, model.unexplained(params, frame), frame), params
-        return total + log_density(system, params["factors"]), params
+        return total + log_density(system, params[FACTORS]), params

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mfdlm_jax.blocks.base import COEFFICIENTS
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.sites import Site, Sites
@@ -25,7 +26,7 @@ def _kept_dims(site: Site, bound: Bound) -> list[str | None]:
     return [None if dim in dropped else "outcome" if dim == "set" else dim for dim in site.dims]
 
 
-def coordinates(bound: Bound) -> dict[str, Any]:
+def axis_labels(bound: Bound) -> dict[str, Any]:
     """The labels of every axis that has any."""
     data, regression = bound.data, bound.model.regression
     factors = np.arange(1, bound.problem.frame.n_factors + 1)
@@ -58,18 +59,16 @@ def to_dataset(
     for name, value in values.items():
         dims = _kept_dims(sites[name], bound)
         index = (slice(None),) * len(leading) + tuple(0 if dim is None else slice(None) for dim in dims)
-        variables[name] = xr.Variable([*leading, *(dim for dim in dims if dim is not None)], value[index])
-    if "loading_coefficients" in variables:
-        coefficients = variables["loading_coefficients"]
+        judged = {} if sites[name].judged == "strictly" else {"judged": sites[name].judged}
+        variables[name] = xr.Variable([*leading, *filter(None, dims)], value[index], judged)
+    if COEFFICIENTS in variables:
+        coefficients = variables[COEFFICIENTS]
         curves = bound.basis(stored_grid(bound)) @ coefficients.data
         loadings = xr.Variable([*coefficients.dims[:-2], "tau", "factor"], curves)
         variables = {"loadings": loadings.transpose(*leading, "tau", ...)} | variables
     dataset = xr.Dataset(variables)
-    labels = (
-        coordinates(bound)
-        | dict(leading)
-        | {dim: np.arange(1, dataset.sizes.get(dim, 0) + 1) for dim in ("lag", "hump")}
-    )
+    counted = {dim: np.arange(1, dataset.sizes.get(dim, 0) + 1) for dim in ("lag", "hump")}
+    labels = counted | axis_labels(bound) | dict(leading)
     dataset = dataset.assign_coords({dim: labels[dim] for dim in dataset.dims if dim in labels})
     if "tau" in dataset.coords and bound.data.tau_unit:
         dataset["tau"].attrs["units"] = bound.data.tau_unit

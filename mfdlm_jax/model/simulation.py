@@ -13,12 +13,12 @@ from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model import coordinates, sites
-from mfdlm_jax.model.composition import MFDLM, Bound
+from mfdlm_jax.model.composition import Bound, Model
 from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.runtime.compiler import cached, compile_program
 
 
-def _template(model: MFDLM, tau: np.ndarray, n_times: int, outcomes: Any, n_series: int) -> Curves:
+def _template(model: Model, tau: np.ndarray, n_times: int, outcomes: Any, n_series: int) -> Curves:
     checks.whole(n_times, "n_times", 2)
     checks.whole(n_series, "n_series", 1)
     if np.ndim(outcomes) == 0 and not isinstance(outcomes, str):
@@ -36,12 +36,12 @@ def _template(model: MFDLM, tau: np.ndarray, n_times: int, outcomes: Any, n_seri
 
 def _draw(bound: Bound, key: jax.Array) -> dict[str, jax.Array]:
     trace = handlers.trace(handlers.seed(bound.model, key)).get_trace(bound, predict=True)
-    params = {name: message["value"] for name, message in trace.items() if sites.is_latent(message)}
-    return sites.stored_values(bound.model, bound.problem, params) | {"curves": trace["curves"]["value"]}
+    params = sites.latent_values(trace)
+    return sites.reported_values(bound.model, bound.problem, params) | {"curves": trace["curves"]["value"]}
 
 
 def simulate(
-    model: MFDLM, tau: np.ndarray, n_times: int, outcomes: Any, n_series: int, seed: int
+    model: Model, tau: np.ndarray, n_times: int, outcomes: Any, n_series: int, seed: int
 ) -> tuple[Curves, xr.Dataset]:
     """See `MFDLM.simulate`."""
     if model.loadings.n_factors is None:
@@ -56,7 +56,7 @@ def simulate(
             fingerprint(bound.model),
             frame.shape,
             template.grid.tobytes(),
-            frame.covariates.tobytes(),
+            frame.covariates.values.tobytes(),
         )
         key = random_key(seed)
         layout, draw = cached(

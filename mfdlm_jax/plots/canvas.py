@@ -150,7 +150,7 @@ def cells(axes: np.ndarray, values: Any, rows: str) -> Iterator[tuple[Axes, Any]
 def check_fit(fit: Any) -> None:
     if not isinstance(fit, Posterior):
         raise InputError(f"This plot needs a fit, from mf.fit or mf.load, not {type(fit).__name__}.")
-    fit._require_draws()
+    fit.require_draws()
 
 
 def draws_of(fit: Posterior, name: str, needs: str = "") -> xr.DataArray:

@@ -84,7 +84,7 @@ def traces(
             )
         chosen = _least_mixed(variables, _PANELS)
     elif variables is None:
-        chosen = [trace for name in (*fit._watched, "factors") for trace in _least_mixed(fit[name], 1)]
+        chosen = [trace for name in (*fit.watched, "factors") for trace in _least_mixed(fit[name], 1)]
         chosen += [fit.sample_stats[name] for name in ("total_log_likelihood",) if name in fit.sample_stats]
     else:
         names = canvas.labels(fit.variables, variables, "variables")

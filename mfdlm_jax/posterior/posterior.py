@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -15,39 +15,46 @@ from mfdlm_jax.data import Curves
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath
-from mfdlm_jax.inference import diagnostics
+from mfdlm_jax.inference import diagnostics, verdict
 from mfdlm_jax.inference.driver import setup
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import coordinates, specification
-from mfdlm_jax.model.composition import MFDLM, Bound
+from mfdlm_jax.model.composition import Bound, Model
+from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.sites import Sites
 from mfdlm_jax.posterior import storage
 
 
 @dataclass(eq=False, repr=False)
 class Posterior:
-    """The stored part of a fit, and access to its draws. `Fit` adds the analyses."""
+    """The stored part of a fit, and access to its draws. The analyses are functions of it.
+
+    Attributes:
+        description: The model as JSON holds it.
+        known_model: The model itself, once it is known.
+        track: The summaries that were computed while sampling, until the fit is stored.
+    """
 
     groups: dict[str, xr.Dataset]
     data: Curves
     settings: Settings
-    _basis: Basis
-    _description: Any
-    _model: MFDLM | None = None
-    _track: Mapping[str, Any] = field(default_factory=dict)
+    basis: Basis
+    description: Any
+    known_model: Model | None = None
+    track: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def model(self) -> MFDLM:
         """The model, with its defaults settled."""
-        if self._model is None:
+        if self.known_model is None:
             try:
-                self._model = specification.decode(self._description)
+                self.known_model = specification.decode(self.description)
             except specification.UnknownPart as part:
                 raise InputError(
                     f"This needs the fit's model, whose part {part} is the user's own code and is not stored. "
                     "Pass the model: mf.load(path, model=model), or --model on the command line."
                 ) from None
-        return self._model
+        return cast(MFDLM, self.known_model)
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -78,48 +85,51 @@ class Posterior:
         return [str(name) for group in ("posterior", "paths") for name in self.groups.get(group, ())]
 
     @cached_property
-    def _bound(self) -> Bound:
-        return self.model.bind_to(self.data, self._basis)
+    def bound(self) -> Bound:
+        return self.model.bind_to(self.data, self.basis)
 
     @cached_property
-    def _layout(self) -> Sites:
+    def layout(self) -> Sites:
         with jax.enable_x64(True):
-            return setup.describe(self._bound)
+            return setup.describe(self.bound)
 
-    def _require_draws(self) -> None:
+    def require_draws(self) -> None:
         if not self.posterior.sizes["draw"]:
             raise InputError("The fit was interrupted before its first draw. Resume it first.")
 
-    def _states(self, most: int | None = None) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    def states(self, most: int | None = None) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """Every latent site at the draws that have them all, or at about `most` of those, evenly spread.
 
         Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
         """
-        self._require_draws()
+        self.require_draws()
         chains = self.posterior["chain"].to_numpy()
         draws = self.groups.get("paths", self.posterior)["draw"].to_numpy()
         draws = draws if most is None else representative(draws, max(most // len(chains), 1))
-        values = {
-            name: coordinates.to_array(self[name].sel(draw=draws), site, 2)
-            .reshape(-1, *site.shape)
-            .astype(float, copy=False)
-            for name, site in self._layout.items()
-            if site.latent
-        }
-        return values, chains, draws
+        return self.states_at(draws), chains, draws
+
+    def states_at(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        """Every latent site at these draws, chain by chain: float64 arrays (sample, the site's own axes)."""
+        states = {}
+        for name, site in self.layout.items():
+            if site.latent:
+                values = coordinates.to_array(self[name].sel(draw=draws), site, 2)
+                states[name] = values.reshape(-1, *site.shape).astype(float, copy=False)
+        return states
 
     @cached_property
-    def _watched(self) -> dict[str, pd.DataFrame]:
-        return diagnostics.watched(self.posterior) if self.posterior.sizes["draw"] else {}
+    def watched(self) -> dict[str, pd.DataFrame]:
+        return verdict.watched(self.posterior) if self.posterior.sizes["draw"] else {}
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Mean, sd, 95% HPD interval, bulk ESS and R-hat of each value that is not fixed.
 
-        By default it has the variables that do not vary over time, and the curves at 25 points. Named `variables`
-        are given whole.
+        Args:
+            variables: Variables to give whole. By default, those that do not vary over time, with the curves at
+                25 points.
         """
         if variables is None:
-            tables = sorted(self._watched.items(), key=lambda item: item[0] == "loadings")
+            tables = sorted(self.watched.items(), key=lambda item: item[0] == "loadings")
             return pd.concat([table for _, table in tables]) if tables else pd.DataFrame()
         return pd.concat(
             diagnostics.summarise(self[name])
@@ -128,14 +138,14 @@ class Posterior:
 
     def diagnostics(self) -> pd.DataFrame:
         """For each variable: its largest R-hat, its smallest ESS, and whether they are good enough."""
-        return diagnostics.worst(self._watched)
+        return verdict.worst(self.watched, verdict.limits_of(self.posterior, self.watched))
 
     @cached_property
     def _verdict(self) -> tuple[bool, str]:
         divergences = int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
-        return diagnostics.verdict(
-            self.diagnostics(), self.settings.method, self.posterior.sizes["draw"], divergences
-        )
+        limits = verdict.limits_of(self.posterior, self.watched)
+        draws = self.posterior.sizes["draw"]
+        return verdict.verdict(self.diagnostics(), limits, self.settings.method, draws, divergences)
 
     @property
     def converged(self) -> bool:
@@ -159,18 +169,22 @@ class Posterior:
         )
 
     def save(self, path: FilePath) -> None:
-        """Write the draws, data, model and settings as NetCDF. An existing file is replaced only by a whole one."""
+        """Write the draws, data, model and settings as NetCDF.
+
+        Args:
+            path: The file. An existing one is replaced only by a whole one.
+        """
         own = {
             "curves": self.data.to_dataset(),
-            "basis": storage.basis_to_dataset(self._basis),
-            "mfdlm": storage.text_to_dataset(model=self._description, settings=asdict(self.settings)),
+            "basis": storage.basis_to_dataset(self.basis),
+            "mfdlm": storage.text_to_dataset(model=self.description, settings=asdict(self.settings)),
         }
         storage.write(path, self.groups | own)
 
     @property
-    def _headline(self) -> str:
+    def headline(self) -> str:
         sizes, data, settings = self.posterior.sizes, self.data, self.settings
-        blocks = _block_names(self._description)
+        blocks = _block_names(self.description)
         series = "" if data.series is None else f"{len(data.series)} series of "
         return (
             f"{' + '.join(blocks)}, {sizes['factor']} factors, "
@@ -183,7 +197,31 @@ class Posterior:
         table = self.diagnostics().to_string(
             formatters={"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
         )
-        return f"{self._headline}\n{self.verdict}" + (f"\n\n{table}" if self._watched else "")
+        return f"{self.headline}\n{self.verdict}" + (f"\n\n{table}" if self.watched else "")
+
+
+#: `Posterior`, or the class that fronts it.
+Kind = TypeVar("Kind", bound=Posterior)
+
+
+def read_posterior(kind: type[Kind], path: FilePath, model: Model | None) -> Kind:
+    """The inverse of `save`. A `model` must be the one that the file describes."""
+    groups = storage.read(path)
+    try:
+        texts = groups.pop("mfdlm")
+        description = storage.text_from_dataset(texts, "model")
+        settings = Settings(**storage.text_from_dataset(texts, "settings"))
+        data = Curves.from_dataset(groups.pop("curves"))
+        basis = storage.basis_from_dataset(groups.pop("basis"))
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Copy it again, or repeat the fit.") from None
+    if model is not None:
+        model = model.resolve(data)
+        if not specification.same_model(specification.encode(model), description):
+            raise InputError(
+                f"The model given is not the one that {path} was fitted with. Pass that model, unchanged."
+            )
+    return kind(groups, data, settings, basis, description, model)
 
 
 def _block_names(description: Any) -> list[str]:

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfdlm_jax.blocks.loadings.basis import Basis, SplineBasis
-from mfdlm_jax.blocks.loadings.nelson_siegel import DecayBasis
+from mfdlm_jax.blocks import registry
+from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath, replacing
+from mfdlm_jax.posterior.migrations import FORMAT_VERSION, migrate
 
-FORMAT_VERSION = 1
-_BASES = {kind.__name__: kind for kind in (SplineBasis, DecayBasis)}
 _REQUIRED = ("posterior", "sample_stats", "curves", "basis", "mfdlm")
 
 
@@ -34,9 +33,10 @@ def basis_to_dataset(basis: Basis) -> xr.Dataset:
 
 
 def basis_from_dataset(dataset: xr.Dataset) -> Basis:
-    return _BASES[dataset.attrs["kind"]](
-        **{str(name): value.to_numpy() for name, value in dataset.data_vars.items()}
-    )
+    kind = registry.find(dataset.attrs["kind"], Basis)
+    if kind is None:
+        raise KeyError(dataset.attrs["kind"])
+    return kind(**{str(name): value.to_numpy() for name, value in dataset.data_vars.items()})
 
 
 def text_to_dataset(**texts: Any) -> xr.Dataset:
@@ -58,17 +58,14 @@ def write(path: FilePath, groups: dict[str, xr.Dataset]) -> None:
 
 
 def read(path: FilePath) -> dict[str, xr.Dataset]:
-    """All groups, in memory."""
+    """All groups, in memory and in the current format."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the name, or fit the model first.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
             version = tree.attrs.get("mfdlm_format_version")
-            groups = (
-                {name: node.to_dataset().load() for name, node in tree.children.items()}
-                if version == FORMAT_VERSION
-                else {}
-            )
+            known = version in range(1, FORMAT_VERSION + 1)
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items() if known}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{path} cannot be read as a fit: it is truncated, damaged or not NetCDF "
@@ -78,7 +75,7 @@ def read(path: FilePath) -> dict[str, xr.Dataset]:
         raise InputError(
             f"{path} is NetCDF, but not a fit of this package. Use a file written by fit.save or mfdlm fit."
         )
-    if version != FORMAT_VERSION:
+    if not known:
         raise InputError(
             f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. Upgrade mfdlm_jax."
         )
@@ -86,4 +83,4 @@ def read(path: FilePath) -> dict[str, xr.Dataset]:
         raise InputError(
             f"{path} is damaged: it lacks the groups {missing}. Copy it again, or repeat the fit."
         )
-    return groups
+    return migrate(groups, int(version))

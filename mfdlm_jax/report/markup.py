@@ -46,5 +46,5 @@ def verdict(fit: Posterior) -> str:
 
 def card(fit: Posterior) -> str:
     """What a notebook shows. The classes keep MathJax from reading names as formulas."""
-    diagnostics = table(fit.diagnostics()) if fit._watched else ""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{verdict(fit)}{paragraph(fit._headline)}{diagnostics}</div>'
+    diagnostics = table(fit.diagnostics()) if fit.watched else ""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{verdict(fit)}{paragraph(fit.headline)}{diagnostics}</div>'

@@ -10,11 +10,13 @@ from typing import Any
 import pandas as pd
 
 from mfdlm_jax import plots
-from mfdlm_jax.api.result import Fit
+from mfdlm_jax.analysis.evidence.criteria import dic
+from mfdlm_jax.analysis.residuals import outliers, residuals
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath, check_writable, replacing
 from mfdlm_jax.plots.canvas import Sheet
+from mfdlm_jax.posterior.posterior import Posterior
 from mfdlm_jax.report.markup import paragraph, table, verdict
 
 _MOST_OUTCOMES, _MOST_OUTLIERS, _HORIZON, _DPI = 6, 10, 12, 110
@@ -42,18 +44,18 @@ def _figure(plot: Callable[..., Any], caption: str, *arguments: Any, **options: 
     return f'<figure><img alt="{text}" src="data:image/png;base64,{source}"><figcaption>{text}</figcaption></figure>'
 
 
-def _dic(fit: Fit) -> str:
+def _dic(fit: Posterior) -> str:
     names = {"dic": "DIC", "mc_error": "Monte Carlo error"}
-    frame = fit.dic().rename(lambda name: names.get(name, name.replace("_", " "))).to_frame("value")
+    frame = dic(fit).rename(lambda name: names.get(name, name.replace("_", " "))).to_frame("value")
     return table(frame, ",.1f") + paragraph(
         "Given the factors. Lower is better, among fits of the same data."
     )
 
 
-def _likeliest_outliers(fit: Fit) -> str:
+def _likeliest_outliers(fit: Posterior) -> str:
     """The probabilities reach one, so the size of the residuals ranks them."""
-    squares = (fit.residuals() ** 2).sum("factor", skipna=False).mean(("chain", "draw"), skipna=False)
-    columns = {"sum of squared residuals": squares, "probability": fit.outliers()["aggregate"]}
+    squares = (residuals(fit) ** 2).sum("factor", skipna=False).mean(("chain", "draw"), skipna=False)
+    columns = {"sum of squared residuals": squares, "probability": outliers(fit)["aggregate"]}
     frame = pd.DataFrame({name: values.to_series() for name, values in columns.items()}).dropna()
     frame = frame.nlargest(_MOST_OUTLIERS, "sum of squared residuals")
     frame.index = pd.Index(
@@ -63,14 +65,14 @@ def _likeliest_outliers(fit: Fit) -> str:
     return paragraph("The curves with the largest residuals:") + table(frame, ".2f")
 
 
-def _parameters(fit: Fit) -> str:
+def _parameters(fit: Posterior) -> str:
     return paragraph("Posterior means, standard deviations and 95% HPD intervals.") + "".join(
         f"<details{' open' * (name == 'noise_sd')}><summary>{escape(name)}</summary>{table(frame)}</details>"
-        for name, frame in fit._watched.items()
+        for name, frame in fit.watched.items()
     )
 
 
-def _sections(fit: Fit) -> Iterator[tuple[str, list[Part]]]:
+def _sections(fit: Posterior) -> Iterator[tuple[str, list[Part]]]:
     outcomes = list(fit.data.outcomes[:_MOST_OUTCOMES])
     bands = "posterior means and 95% HPD intervals."
 
@@ -78,7 +80,7 @@ def _sections(fit: Fit) -> Iterator[tuple[str, list[Part]]]:
         return partial(_figure, plot, caption, fit, *arguments, **{"outcome": outcomes} | options)
 
     traces = partial(_figure, plots.traces, "The value of each variable that mixes worst.", fit)
-    yield "Convergence", [lambda: table(fit.diagnostics()) if fit._watched else "", traces]
+    yield "Convergence", [lambda: table(fit.diagnostics()) if fit.watched else "", traces]
     ends = fit.data.time[[0, -1]]
     yield "Data", [
         figure(plots.data, "The observed curves, coloured by time."),
@@ -120,11 +122,11 @@ def _attempt(parts: list[Part]) -> str:
     return "\n".join(dict.fromkeys(texts))
 
 
-def page(fit: Fit) -> str:
+def page(fit: Posterior) -> str:
     data = fit.data
     sections = dict(_sections(fit)) if fit.posterior.sizes["draw"] else {}
     title = escape(f"MFDLM fit of {', '.join(data.outcomes[:_MOST_OUTCOMES])}")
-    notes = [fit._headline, f"The times run from {show_time(data.time[0])} to {show_time(data.time[-1])}."]
+    notes = [fit.headline, f"The times run from {show_time(data.time[0])} to {show_time(data.time[-1])}."]
     if not fit.complete:
         notes.append(f"Sampling was interrupted before its {fit.settings.draws} draws.")
     if len(data.outcomes) > _MOST_OUTCOMES:
@@ -146,7 +148,7 @@ def page(fit: Fit) -> str:
     )
 
 
-def write(fit: Any, path: FilePath) -> None:
+def write(fit: Posterior, path: FilePath) -> None:
     """See `Fit.report`."""
     check_writable(path)
     text = page(fit)

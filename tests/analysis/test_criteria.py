@@ -29,7 +29,7 @@ def dense_left_out(fit, ar, gamma, sd, noise):
     values = values.reshape(-1, *values.shape[-3:])
     n_times = values.shape[1]
     scales = np.broadcast_to(sd, (n_times, 2, 2)).copy()
-    scales[: len(ar)] = np.asarray(fit._bound.problem.frame.level)[:, None] * 3
+    scales[: len(ar)] = np.asarray(fit.bound.problem.frame.level)[:, None] * 3
     later = np.diag(np.arange(n_times) >= len(ar))
     whiten = np.eye(n_times) - sum(a * later @ np.eye(n_times, k=-1 - lag) for lag, a in enumerate(ar))
     unlink = np.eye(4) - gamma * np.eye(4, k=-2)

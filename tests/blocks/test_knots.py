@@ -26,13 +26,13 @@ def test_dense_points_get_the_papers_twenty_knots_at_quantiles(tau):
 def test_no_spline_can_hide_between_sparse_maturities_unless_knots_are_given():
     chosen, given = bound(MATURITIES), bound(MATURITIES, knots=np.quantile(MATURITIES, np.arange(1, 8) / 8))
     assert least_seen(given) < 0.001 < 0.05 < least_seen(chosen)
-    assert chosen.problem.frame.n_basis >= 9
+    assert chosen.problem.frame.domain.n_basis >= 9
 
 
 def test_the_catalogue_checks_the_move_of_unseen_parts():
     model, data, _ = CASES["var_by_outcome"]()
     gappy = model.bind(data)
-    (unseen,) = gappy.problem.frame.unseen
+    (unseen,) = gappy.problem.frame.domain.weak_directions
     assert unseen.shape[1] > 0
     assert ((gappy.basis(data.grid) @ unseen) ** 2).mean(0).max() < 0.3
 
@@ -47,7 +47,7 @@ def test_what_only_a_noisy_outcome_sees_counts_as_unseen():
         bound = mf.MFDLM(mf.SplineLoadings(2, knots=5)).bind(
             mf.Curves.from_arrays(values, {"long": tau, "short": tau[short]})
         )
-        return bound.basis(tau) @ bound.problem.frame.unseen[0]
+        return bound.basis(tau) @ bound.problem.frame.domain.weak_directions[0]
 
     assert unseen(0.01).size == 0
     squares = unseen(0.2) ** 2

@@ -49,9 +49,9 @@ def test_the_posterior_has_the_documented_layout(fit):
 
 def test_every_draw_is_orthonormal_as_a_function(fit):
     nodes, weights = np.polynomial.legendre.leggauss(4)
-    breaks = np.unique(fit._basis.knots)
+    breaks = np.unique(fit.basis.knots)
     tau = (breaks[:-1, None] + np.diff(breaks)[:, None] * (nodes + 1) / 2).ravel()
-    curves = fit._basis(tau) @ fit["loading_coefficients"].to_numpy()
+    curves = fit.basis(tau) @ fit["loading_coefficients"].to_numpy()
     gram = (curves.mT * (np.diff(breaks)[:, None] * weights / 2).ravel()) @ curves
     assert np.abs(gram - np.eye(2)).max() < 1e-10
 

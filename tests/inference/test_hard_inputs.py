@@ -9,6 +9,7 @@ import xarray as xr
 from numpyro.infer.util import log_density
 
 import mfdlm_jax as mf
+from mfdlm_jax.model import relabelling
 from mfdlm_jax.inference.alignment import align
 from mfdlm_jax.inference.driver import run, setup
 from mfdlm_jax.inference.settings import Settings
@@ -174,7 +175,7 @@ def test_alignment_undoes_signs_and_order_in_every_site_and_keeps_the_density(na
             bound.problem,
             lambda m: sites.feasible(m, lambda shape: 0.3 * random.normal(size=shape)),
         )[1]
-        return sites.stored_values(
+        return sites.reported_values(
             bound.model, bound.problem, {n: m["value"] for n, m in trace.items() if sites.is_latent(m)}
         )
 
@@ -186,7 +187,7 @@ def test_alignment_undoes_signs_and_order_in_every_site_and_keeps_the_density(na
     first = jax.tree.map(np.array, scattered())
     order = np.tile([1, 0] if symmetry.exchangeable else [0, 1], (n_sets, 1))
     signs = np.array([[-1.0, 1.0], [1.0, 1.0], [-1.0, -1.0]])[:n_sets]
-    second = {site: sites.relabel(value, layout[site], order, signs) for site, value in first.items()}
+    second = {site: relabelling.relabel(value, layout[site], order, signs) for site, value in first.items()}
     assert not np.allclose(first["factors"], second["factors"])
     np.testing.assert_allclose(density(second), density(first), rtol=1e-11)
 

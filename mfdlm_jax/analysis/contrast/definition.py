@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from mfdlm_jax.analysis.contrast.design import Design, design, settle_variation
+from mfdlm_jax.analysis.contrast.design import Design, design, settle_variation, sides
 from mfdlm_jax.analysis.contrast.draws import Form, contrast_draws
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Params
@@ -93,7 +93,8 @@ def make_plan(contrast: Contrast, data: Curves) -> Plan:
     """Check the contrast against the data."""
     names = data.outcomes if contrast.outcomes is None else data.select(outcomes=contrast.outcomes).outcomes
     places = [data.outcomes.index(name) for name in names]
-    layout = design(data, contrast, np.array(places))
+    trials = sides(data, contrast.by, (contrast.first, contrast.second), contrast.where or {})
+    layout = design(data, *trials, np.array(places))
     variation = settle_variation(layout, contrast.variation)
     probit = tuple(name in data.attrs.get("probit", ()) for name in names)
     among = "".join(f", {name} {_named(label)}" for name, label in (contrast.where or {}).items())

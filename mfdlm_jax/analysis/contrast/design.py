@@ -2,16 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import DataWarning, InputError
-
-if TYPE_CHECKING:
-    from mfdlm_jax.analysis.contrast.definition import Contrast
 
 #: The spread of replicates is used where it has this many degrees of freedom,
 LEAST_FREEDOM = 2
@@ -90,26 +87,23 @@ def _matching(labels: pd.Series, wanted: Any) -> np.ndarray:
     return found
 
 
-def _sides(data: Curves, contrast: "Contrast", where: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    labels = column(data, contrast.by)
-    first = _matching(labels, contrast.first)
-    second = _matching(labels, contrast.second)
+def sides(
+    data: Curves, by: str, labels: tuple[Any, Any], where: Mapping[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which trials have the first of `labels`, and which the second."""
+    first, second = (_matching(column(data, by), label) for label in labels)
     if (first & second).any():
-        raise InputError(
-            f"{contrast.first!r} and {contrast.second!r} share trials. Compare different labels."
-        )
-    used = np.ones(len(labels), bool)
+        raise InputError(f"{labels[0]!r} and {labels[1]!r} share trials. Compare different labels.")
+    used = np.ones(len(first), bool)
     for name, wanted in where.items():
         used &= _matching(column(data, name), wanted)
     if data.series_info is not None and "use" in data.series_info and "use" not in where:
         if not data.series_info["use"].isin([0, 1]).all():
             raise InputError("The label 'use' must be True or False for each trial.")
         used &= data.series_info["use"].to_numpy(bool)
-    for side, label in ((first, contrast.first), (second, contrast.second)):
+    for side, label in zip((first, second), labels, strict=True):
         if not (side & used).any():
-            raise InputError(
-                f"'use' or where (--where) leaves no trial with {contrast.by} {label!r}. Allow some."
-            )
+            raise InputError(f"'use' or where (--where) leaves no trial with {by} {label!r}. Allow some.")
     return first & used, second & used
 
 
@@ -124,9 +118,8 @@ def _subjects(data: Curves, rows: np.ndarray) -> tuple[np.ndarray, Any]:
     return codes, names
 
 
-def design(data: Curves, contrast: "Contrast", outcomes: np.ndarray) -> Design:
+def design(data: Curves, first: np.ndarray, second: np.ndarray, outcomes: np.ndarray) -> Design:
     """Average within and then across subjects. A trial counts only in the bins where it has data."""
-    first, second = _sides(data, contrast, contrast.where or {})
     rows = np.flatnonzero(first | second)
     subject, names = _subjects(data, rows)
     stratum = 2 * subject + second[rows]

@@ -1,4 +1,4 @@
-"""Contrasts between conditions or groups, as a method of a fit."""
+"""Contrasts between conditions or groups: their intervals and bands."""
 
 import warnings
 
@@ -23,66 +23,72 @@ _LEAST_OUTSIDE = 5
 _CELLS = ("outcome", "time", "tau")
 
 
-class Contrasts(Posterior):
-    """Contrasts between conditions or groups."""
+def contrast(
+    fit: Posterior, contrast: Contrast | str, probability: float = 0.95, seed: int = 0
+) -> xr.Dataset:
+    """An `mf.Contrast` from the stored draws, or one that was tracked while sampling, by its name.
 
-    def contrast(self, contrast: Contrast | str, probability: float = 0.95, seed: int = 0) -> xr.Dataset:
-        """An `mf.Contrast` from the stored draws, or one that was tracked while sampling, by its name.
+    Returns, over (outcome, time, tau): `mean` and `sd`; the pointwise HPD interval `lower`, `upper`; and
+    `simultaneous_lower`, `simultaneous_upper`, a band that holds for all outcomes, times and points at once.
+    The attributes say which `variation` is included and which `question` that answers, and give the worst
+    `r_hat` and `ess_bulk` of the contrast itself.
 
-        Returns, over (outcome, time, tau): `mean` and `sd`; the pointwise HPD interval `lower`, `upper`; and
-        `simultaneous_lower`, `simultaneous_upper`, a band that holds for all outcomes, times and points at once.
-        The attributes say which `variation` is included and which `question` that answers, and give the worst
-        `r_hat` and `ess_bulk` of the contrast itself.
-        """
-        check_probability(probability)
-        if isinstance(contrast, Contrast):
-            draws = self._contrast_from_draws(contrast, seed)
-        else:
-            draws = self._tracked_contrast(contrast)
-        result = summarise(draws, probability)
-        if self.data.tau_unit:
-            result["tau"].attrs["units"] = self.data.tau_unit
-        return result
+    Args:
+        contrast: An `mf.Contrast`, or the name under which one was tracked.
+        probability: Of the intervals and the band.
+        seed: The same seed gives the same sampling errors.
+    """
+    check_probability(probability)
+    if isinstance(contrast, Contrast):
+        draws = _from_draws(fit, contrast, seed)
+    else:
+        draws = _tracked(fit, contrast)
+    result = summarise(draws, probability)
+    if fit.data.tau_unit:
+        result["tau"].attrs["units"] = fit.data.tau_unit
+    return result
 
-    def _tracked_contrast(self, name: str) -> xr.DataArray:
-        tracked = {
-            key.removeprefix("tracked_"): group
-            for key, group in self.groups.items()
-            if key.startswith("tracked_") and "contrast" in group.attrs
-        }
-        if not isinstance(name, str) or name not in tracked:
-            raise InputError(
-                f"No contrast named {name!r} was tracked{f'; there are {list(tracked)}' if tracked else ''}. "
-                "To compute one from the stored draws, pass mf.Contrast(first, second)."
-            )
-        return tracked[name]["value"].assign_attrs(tracked[name].attrs)
 
-    def _contrast_from_draws(self, contrast: Contrast, seed: int) -> xr.DataArray:
-        self._require_draws()
-        checks.seed(seed)
-        plan = make_plan(contrast, self.data)
-        factors = self["factors"]
-        grid = self.posterior["tau"].to_numpy()
-        n_chains, n_draws = factors.shape[:2]
-        kept = representative(np.arange(n_draws), max(_DRAWS // n_chains, 1))
-        coefficients = self["loading_coefficients"].sel(draw=factors["draw"]).to_numpy()
-        coefficients = coefficients.reshape(n_chains, n_draws, -1, *coefficients.shape[-2:])
-        paths = factors.to_numpy()
-        basis = self._basis(grid)
-        repeats = -(-_DRAWS // (n_chains * len(kept)))
-        with jax.enable_x64(True):
-            keys = jax.random.split(random_key(seed), n_chains * len(kept))
-            results = []
-            for key, (chain, at) in zip(keys, np.ndindex(n_chains, len(kept)), strict=True):
-                draw = chain, kept[at]
-                values = {"loading_coefficients": coefficients[draw], "factors": paths[draw]}
-                results.append(np.asarray(plan.draws(key, values, basis, repeats)))
-        return xr.DataArray(
-            np.reshape(results, (n_chains, len(kept), *results[0].shape)),
-            {**plan.coords, "tau": grid},
-            ("chain", "draw", "part", "time", "outcome", "tau"),
-            attrs=plan.attrs,
+def _tracked(fit: Posterior, name: str) -> xr.DataArray:
+    tracked = {
+        key.removeprefix("tracked_"): group
+        for key, group in fit.groups.items()
+        if key.startswith("tracked_") and "contrast" in group.attrs
+    }
+    if not isinstance(name, str) or name not in tracked:
+        raise InputError(
+            f"No contrast named {name!r} was tracked{f'; there are {list(tracked)}' if tracked else ''}. "
+            "To compute one from the stored draws, pass mf.Contrast(first, second)."
         )
+    return tracked[name]["value"].assign_attrs(tracked[name].attrs)
+
+
+def _from_draws(fit: Posterior, contrast: Contrast, seed: int) -> xr.DataArray:
+    fit.require_draws()
+    checks.seed(seed)
+    plan = make_plan(contrast, fit.data)
+    factors = fit["factors"]
+    grid = fit.posterior["tau"].to_numpy()
+    n_chains, n_draws = factors.shape[:2]
+    kept = representative(np.arange(n_draws), max(_DRAWS // n_chains, 1))
+    coefficients = fit["loading_coefficients"].sel(draw=factors["draw"]).to_numpy()
+    coefficients = coefficients.reshape(n_chains, n_draws, -1, *coefficients.shape[-2:])
+    paths = factors.to_numpy()
+    basis = fit.basis(grid)
+    repeats = -(-_DRAWS // (n_chains * len(kept)))
+    with jax.enable_x64(True):
+        keys = jax.random.split(random_key(seed), n_chains * len(kept))
+        results = []
+        for key, (chain, at) in zip(keys, np.ndindex(n_chains, len(kept)), strict=True):
+            draw = chain, kept[at]
+            values = {"loading_coefficients": coefficients[draw], "factors": paths[draw]}
+            results.append(np.asarray(plan.draws(key, values, basis, repeats)))
+    return xr.DataArray(
+        np.reshape(results, (n_chains, len(kept), *results[0].shape)),
+        {**plan.coords, "tau": grid},
+        ("chain", "draw", "part", "time", "outcome", "tau"),
+        attrs=plan.attrs,
+    )
 
 
 def summarise(draws: xr.DataArray, probability: float) -> xr.Dataset:

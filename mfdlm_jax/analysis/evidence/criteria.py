@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.analysis.evidence import pointwise
-from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
 from mfdlm_jax.model import coordinates
-from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.posterior.posterior import Posterior
 
 #: Above this Pareto shape, importance sampling cannot stand in for leaving a curve out.
@@ -28,31 +28,35 @@ _BLOCK = 64
 
 def _mean_curves(fit: Posterior) -> np.ndarray:
     """The posterior mean of loadings @ factors, as coefficients (series, time, outcome, basis)."""
-    factors, layout = fit["factors"], fit._layout
-    coefficients = fit["loading_coefficients"].sel(draw=factors["draw"])
+    factors, layout = fit[FACTORS], fit.layout
+    coefficients = fit[COEFFICIENTS].sel(draw=factors["draw"])
     total = np.zeros(())
     for start in range(0, factors.sizes["draw"], _BLOCK):
         block = {"draw": slice(start, start + _BLOCK)}
-        paths = coordinates.to_array(factors[block], layout["factors"], 2).astype(float)
-        curves = coordinates.to_array(coefficients[block], layout["loading_coefficients"], 2)
+        paths = coordinates.to_array(factors[block], layout[FACTORS], 2).astype(float)
+        curves = coordinates.to_array(coefficients[block], layout[COEFFICIENTS], 2)
         curves = np.broadcast_to(curves, (*curves.shape[:2], paths.shape[4], *curves.shape[3:]))
         total = total + np.einsum("hdstck,hdcbk->stcb", paths, curves, optimize=True)
     return total / (factors.sizes["chain"] * factors.sizes["draw"])
 
 
-def _deviance(model: MFDLM, point: tuple[Params, Array], problem: Problem) -> Array:
+def _deviance(model: Model, point: tuple[Params, Array], problem: Problem) -> Array:
     noise = model.noise.replay(point[0], problem.frame)
-    basis = jnp.eye(problem.frame.n_basis)[None]
+    basis = jnp.eye(problem.frame.domain.n_basis)[None]
     return -2 * model.noise.log_likelihood(noise, problem.observations, basis, point[1]).sum()
 
 
 def dic(fit: Posterior) -> pd.Series:
-    """See `Fit.dic`."""
-    fit._require_draws()
+    """The deviance information criterion given the factors, as in the paper. Lower is better.
+
+    The result has `dic`, its `mc_error`, the `mean_deviance` and the `effective_parameters`: the mean deviance
+    less the deviance at the posterior means of the fitted curves and of the noise's parameters.
+    """
+    fit.require_draws()
     deviances = -2 * fit.sample_stats["total_log_likelihood"].to_numpy()
     noise = {
         name: coordinates.to_array(fit[name], site, 2).mean((0, 1), dtype=float)[None]
-        for name, site in fit._layout.items()
+        for name, site in fit.layout.items()
         if site.latent and site.owner == "noise"
     }
     # The product of the means of loadings and factors would depend on how far the curves turn between draws.
@@ -83,8 +87,16 @@ def _smoothed_importance_sampling(values: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.asarray(result.loo_i if old else result.elpd_i), np.asarray(result.pareto_k)
 
 
-def loo(fit: Posterior, draws: int) -> xr.Dataset:
-    """See `Fit.loo`."""
+def loo(fit: Posterior, draws: int = 1000) -> xr.Dataset:
+    """How well each curve is predicted from all others, with the factors integrated out: ArviZ's PSIS-LOO.
+
+    The result has the total `elpd` (higher is better), its `se`, the `effective_parameters` and the number of
+    `unreliable_curves`, whose `pareto_k` is above 0.7; each curve's `elpd_curve`; and the `log_likelihood` of each
+    curve given the others at each draw.
+
+    Args:
+        draws: About how many draws to use, evenly spread.
+    """
     densities = pointwise.log_likelihood(fit, draws)
     values = densities.to_numpy().reshape(*densities.shape[:2], -1)
     elpd, top = values.mean((0, 1)), values.max((0, 1))

@@ -7,24 +7,24 @@ import xarray as xr
 
 from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import PER_TIME, Params
+from mfdlm_jax.blocks.base import FACTORS, PER_TIME, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import projection
 from mfdlm_jax.kernels.projection import PerCurve
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.model import coordinates
-from mfdlm_jax.model.composition import MFDLM, Problem, everything
+from mfdlm_jax.model.composition import Model, Problem, all_outcomes
 from mfdlm_jax.model.sites import Site
 from mfdlm_jax.posterior.posterior import Posterior
 
 
-def left_out(model: MFDLM, params: Params, problem: Problem) -> PerCurve:
+def left_out(model: Model, params: Params, problem: Problem) -> PerCurve:
     """log p(curve | other curves, parameters), which is -log E[1 / p(curve | factors)] under the smoother.
 
     Let the curve's factors have the smoothed mean m and covariance V, and its log likelihood l the gradient s at m
     and the curvature H. The expectation is Gaussian, and gives l(m) + (log|I - VH| - s'(I - VH)^-1 V s) / 2.
     """
-    (frame, observations), near = problem, params["factors"]
+    (frame, observations), near = problem, params[FACTORS]
     loadings = model.loadings.replay(params, frame)
     noise = model.noise.replay(params, frame)
     system = model.system(params, frame)
@@ -36,7 +36,7 @@ def left_out(model: MFDLM, params: Params, problem: Problem) -> PerCurve:
 
     # The derivatives of the log integral in the evidence are the first two moments of the step from `near`.
     second, step = jax.grad(
-        lambda evidence: Smoother().log_integral(system, evidence, near, everything(system, frame))
+        lambda evidence: Smoother().log_integral(system, evidence, near, all_outcomes(system, frame))
     )(Evidence(curvature, score))
     outer = (step[..., None] * step[..., None, :]).reshape(-1, *second.shape)
     covariance = -(second + second.mT + outer.sum(0)) / len(outer)
@@ -56,13 +56,13 @@ def log_likelihood(fit: Posterior, draws: int) -> xr.DataArray:
             f"Leaving out a curve needs the factors integrated out, which {type(fit.model.noise).__name__} does not "
             "allow. Compare by fit.dic() or by a backtest."
         )
-    states, chains, kept = fit._states(draws)
+    states, chains, kept = fit.states(draws)
     values = per_draw(left_out, fit, states)
-    values[:, np.asarray(fit._bound.problem.observations.count) == 0] = np.nan
+    values[:, np.asarray(fit.bound.problem.observations.count) == 0] = np.nan
     site = Site(PER_TIME[:3], values.shape[1:], "noise", latent=False)
     return coordinates.to_dataset(
         {"log_likelihood": values.reshape(len(chains), len(kept), *site.shape)},
         {"log_likelihood": site},
-        fit._bound,
+        fit.bound,
         {"chain": chains, "draw": kept},
     )["log_likelihood"]

@@ -15,6 +15,7 @@ from mfdlm_jax.analysis.forecast.levels import find_anchors
 from mfdlm_jax.analysis.forecast.recent import STALE, Recent, with_empty_steps
 from mfdlm_jax.analysis.forecast.update import refreshed
 from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import FACTORS
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.errors import InputError
@@ -30,11 +31,6 @@ class Forecaster:
 
     data: Curves
     _recent: Recent
-
-    @classmethod
-    def _of(cls, fit: Posterior, draws: int) -> "Forecaster":
-        checks.whole(draws, "draws (--draws)", 1)
-        return cls(fit.data, Recent.of(fit, draws))
 
     def __repr__(self) -> str:
         return f"<Forecaster of {', '.join(self.data.outcomes[:8])} after {show_time(self.data.time[-1])}>"
@@ -163,7 +159,7 @@ def simulate(
             noisy = noisy.copy()
             match_totals(noisy, scale, n_past, totals, points, None if lengths is None else lengths[rows])
         curves[rows] = (noisy if anchors is None else anchors.accumulate(noisy, n_past))[..., places]
-    return curves, recent.states["factors"][:, :, len(data.time) :].copy()
+    return curves, recent.states[FACTORS][:, :, len(data.time) :].copy()
 
 
 def central_interval(draws: np.ndarray, probability: float) -> np.ndarray:
@@ -185,7 +181,63 @@ def _labelled(recent: Recent, curves: np.ndarray, factors: np.ndarray, probabili
     }
     for name, last, value in (("curves", "tau", curves), ("factors", "factor", factors)):
         variables[name] = (("chain", "draw", *dims, last), value.reshape(*leading, *value.shape[1:]))
-    labels = coordinates.coordinates(recent.bound)
+    labels = coordinates.axis_labels(recent.bound)
     coords = {name: labels[name] for name in ("series", "outcome", "factor") if name in labels}
     dataset = xr.Dataset(variables, coords | {"chain": recent.chains, "draw": np.arange(leading[1])})
     return dataset if "series" in labels else dataset.isel(series=0)
+
+
+def forecast(
+    fit: Posterior,
+    horizon: int,
+    *,
+    tau: Any = None,
+    levels: bool | None = None,
+    given: Curves | pd.DataFrame | None = None,
+    covariates: pd.DataFrame | None = None,
+    probability: float = 0.95,
+    draws: int = 1000,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The predictive distribution of the next `horizon` curves, noise included.
+
+    Returns `mean`, `sd` and the central interval `lower` to `upper`, ([series,] time, outcome, tau), and draws of
+    `curves` and `factors`. After `diff()` the factors are those of the changes.
+
+    Args:
+        horizon: The number of steps.
+        tau: Points for all outcomes. By default each has its own, and is NaN at the others.
+        levels: After `diff()`, forecasts are of levels unless this is False.
+        given: Future cells to condition on, in the same terms as the forecast: `Curves`, or a table with the
+            columns [series,] outcome, time, tau and value.
+        covariates: Rows for the future times, where the regression's own table lacks them or to replace them.
+        draws: How many futures to simulate. Posterior draws are thinned or repeated to that number.
+        probability: Of the interval.
+        seed: The same seed gives the same futures.
+
+    >>> fit.forecast(4)["mean"].dims
+    ('time', 'outcome', 'tau')
+    """
+    checks.whole(draws, "draws (--draws)", 1)
+    options = {"tau": tau, "levels": levels, "given": given, "covariates": covariates}
+    start = Forecaster(fit.data, Recent.of(fit, draws))
+    return start.forecast(horizon, **options, probability=probability, draws=draws, seed=seed)
+
+
+def update(
+    fit: Posterior, new: Curves, *, covariates: pd.DataFrame | None = None, draws: int = 1000, seed: int = 0
+) -> "Forecaster":
+    """Take in later curves without a refit. The result has `forecast` and `update`; this fit is unchanged.
+
+    Factors, volatilities, regimes and time-varying coefficients respond, while parameters keep their draws.
+    After `diff()`, `new` may be the new levels.
+
+    Args:
+        new: The later curves.
+        covariates: Rows for their times, where the regression's own table lacks them.
+        draws: How many posterior draws to carry on.
+        seed: The same seed gives the same result.
+    """
+    checks.whole(draws, "draws (--draws)", 1)
+    start = Forecaster(fit.data, Recent.of(fit, draws).resampled(draws))
+    return start.update(new, covariates=covariates, seed=seed)

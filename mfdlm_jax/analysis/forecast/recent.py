@@ -11,14 +11,15 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.analysis.draws import States, each_draw
-from mfdlm_jax.blocks.base import Block, Frame, Params
+from mfdlm_jax.blocks.base import FACTORS, Params
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.times import as_times
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.system import simulate
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import MFDLM, Bound
+from mfdlm_jax.model.composition import Bound, Model
 from mfdlm_jax.posterior.posterior import Posterior
 
 #: New observations revise the paths this many steps back.
@@ -40,18 +41,18 @@ class Recent:
     @classmethod
     def of(cls, fit: Posterior, draws: int) -> Self:
         """At most about `draws` of a fit's draws."""
-        states, chains, _ = fit._states(draws)
-        return cls(fit._bound, fit._layout, states, chains).trimmed()
+        states, chains, _ = fit.states(draws)
+        return cls(fit.bound, fit.layout, states, chains).trimmed()
 
     @property
     def count(self) -> int:
-        return len(self.states["factors"])
+        return len(self.states[FACTORS])
 
     def trimmed(self) -> Self:
         """Without the steps that no longer matter. Programs then do not depend on the length of the data."""
         model, data = self.bound.model, self.bound.data
-        length = getattr(model.dynamics, "order", 0) + WINDOW * (1 + (_trailing_gap(data) + STALE) // WINDOW)
-        if not _forgets(model) or length >= len(data.time):
+        length = model.dynamics.n_lags + WINDOW * (1 + (_trailing_gap(data) + STALE) // WINDOW)
+        if not model.forgets or length >= len(data.time):
             return self
         steps = slice(len(data.time) - length, len(data.time))
         states = {
@@ -124,14 +125,7 @@ def _trailing_gap(data: Curves) -> int:
     return max(int((~np.isnan(values)).any(2)[:, ::-1].argmax(1).max()) for values in data.levels.values)
 
 
-def _forgets(block: Block) -> bool:
-    """A user's block or a known matrix for each time may read the clock, and drifting coefficients remember long."""
-    timeless = type(block).__module__.startswith("mfdlm_jax.") and getattr(block, "transitions", None) is None
-    drifts = hasattr(block, "covariates") and getattr(block, "dynamics", None) is not None
-    return timeless and not drifts and all(_forgets(part) for part in block.parts())
-
-
-def _continue(model: MFDLM, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
+def _continue(model: Model, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
     block_key, site_key, factor_key = generator.split(key, 3)
     new = model.extend(block_key, params, frame)
 
@@ -143,7 +137,7 @@ def _continue(model: MFDLM, key: PRNGKeyArray, params: Params, frame: Frame) -> 
 
     system = sites.run(model.factor_law, frame, choose)[0]
     sites.run(model.noise, frame, choose)
-    return new | {"factors": simulate(system, generator.normal(factor_key, frame.shape), params["factors"])}
+    return new | {FACTORS: simulate(system, generator.normal(factor_key, frame.shape), params[FACTORS])}
 
 
 def _longer(key: PRNGKeyArray, message: dict, past: Array) -> Array:

@@ -11,22 +11,17 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.analysis.draws import each_draw
 from mfdlm_jax.analysis.forecast.recent import Recent
-from mfdlm_jax.blocks.base import Frame, Params
-from mfdlm_jax.blocks.conditionals import accept
-from mfdlm_jax.blocks.dynamics.regime_switching import RegimeSwitching
-from mfdlm_jax.blocks.noise.base import VolatileNoise
-from mfdlm_jax.blocks.volatility.log_variance import LogVarianceProcess
-from mfdlm_jax.kernels import generator, projection, tridiagonal, volatility
-from mfdlm_jax.kernels.slice import slice_sample
+from mfdlm_jax.blocks.base import FACTORS, Params
+from mfdlm_jax.blocks.conditionals import PIN
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.kernels import generator, projection
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
-from mfdlm_jax.kernels.system import Factors, LinearSystem, delay, innovations, started
-from mfdlm_jax.model.composition import MFDLM, Problem, everything
+from mfdlm_jax.kernels.system import Factors, LinearSystem, started
+from mfdlm_jax.model.composition import Model, Problem, all_outcomes
 
 SWEEPS = 10
 #: Time-varying coefficients and factors are drawn in turn, and follow each other more slowly.
 _DRIFT_SWEEPS = 40
-#: A value is held by observing it with this precision, relative to its scale.
-_PIN = 1e20
 
 
 class Sums(NamedTuple):
@@ -44,7 +39,7 @@ def refreshed(
 ) -> Recent:
     """The draws with their paths redrawn given the data of `recent`."""
     model, problem = recent.bound.model, recent.bound.problem
-    if model.regression is not None and model.regression.dynamics is not None:
+    if model.regression is not None and model.regression.varies:
         sweeps = _DRIFT_SWEEPS
     elif model.noise.gaussian and sum(site.per_time and site.latent for site in recent.layout.values()) == 1:
         sweeps = 1
@@ -53,7 +48,7 @@ def refreshed(
 
 
 def _refresh(
-    model: MFDLM,
+    model: Model,
     key: PRNGKeyArray,
     params: Params,
     problem: Problem,
@@ -63,98 +58,34 @@ def _refresh(
 ) -> Params:
     frame = problem.frame
     loadings = model.loadings.replay(params, problem.frame)
-    process = getattr(model.dynamics, "volatility", None)
 
     def sweep(index: Array, params: Params) -> Params:
         keys = generator.split(jax.random.fold_in(key, index), 7)
         system = model.system(params, frame)
         noise = model.noise.replay(params, frame)
-        moments = model.noise.moments(keys[0], noise, problem.observations, loadings, params["factors"])
-        evidence = projection.evidence(moments, loadings, params["factors"])
+        moments = model.noise.moments(keys[0], noise, problem.observations, loadings, params[FACTORS])
+        evidence = projection.evidence(moments, loadings, params[FACTORS])
         first = held & ~started(frame.n_times, system.order)
-        pin = jnp.where(first, _PIN / frame.change[None, None, :, None] ** 2, 0.0)[..., None]
+        pin = jnp.where(first, PIN / frame.change[None, None, :, None] ** 2, 0.0)[..., None]
         evidence = evidence._replace(
             precision=evidence.precision + pin * jnp.eye(frame.n_factors)[None, None, None]
         )
-        factors = Smoother().draw(keys[1], system, evidence, params["factors"], everything(system, frame))
+        factors = Smoother().draw(keys[1], system, evidence, params[FACTORS], all_outcomes(system, frame))
         if sums is not None:
-            seen = _evidence_of_sums(keys[2], model, noise, loadings, sums, params["factors"], factors)
+            seen = _evidence_of_sums(keys[2], model, noise, loadings, sums, params[FACTORS], factors)
             factors += _pull_of_sums(keys[3], system, evidence, seen, sums.weights, frame)
-        params = params | {"factors": factors}
-        if isinstance(process, LogVarianceProcess):
-            squares = innovations(system, factors) ** 2
-            params[process.path_name] = _log_variances(
-                keys[4], process, params, squares, system.order, held, frame
-            )
-        if isinstance(model.noise, VolatileNoise):
-            params[model.noise.path_name] = _noise_path(keys[5], model.noise, params, problem, loadings, held)
-        return params | _other_paths(keys[6], model, params, system, held, frame)
+        params = params | {FACTORS: factors}
+        params |= model.dynamics.refresh(keys[4], params, model.unexplained(params, frame), held, frame)
+        params |= model.noise.refresh(keys[5], params, problem.observations, loadings, held, frame)
+        if model.regression is not None:
+            params |= model.regression.refresh(keys[6], params, model.system(params, frame), frame)
+        return params
 
     return lax.fori_loop(0, sweeps, sweep, params)
 
 
-def _other_paths(
-    key: PRNGKeyArray, model: MFDLM, params: Params, system: LinearSystem, held: Array, frame: Frame
-) -> Params:
-    regime_key, coefficient_key = generator.split(key)
-    if model.regression is not None and model.regression.dynamics is not None:
-        drawn = model.regression.update(coefficient_key, params, system, params["factors"], frame)
-        return {"coefficients": drawn["coefficients"]}
-    new = model.dynamics.draw_discrete(regime_key, params, model.unexplained(params, frame), frame)
-    if isinstance(model.dynamics, RegimeSwitching):
-        # Taking only the paths that begin as the old ones do is a Metropolis step given the first state.
-        same = ~held | (new["regime"][:, :1] == params["regime"][:, :1])
-        new["regime"] = jnp.where(same, new["regime"], params["regime"])
-    return new
-
-
-def _log_variances(
-    key: PRNGKeyArray,
-    block: LogVarianceProcess,
-    params: Params,
-    squares: Factors,
-    order: int,
-    held: Array,
-    frame: Frame,
-) -> Array:
-    """Whole paths proposed under the auxiliary mixture and accepted under the true likelihood."""
-    mixture_key, path_key, accept_key = generator.split(key, 3)
-    old = params[block.path_name]
-    observed = started(frame.n_times, order)
-    first = held & ~started(frame.n_times, 1)
-    log_squares = jnp.log(squares + 1e-24 * frame.change[None, None, :, None] ** 2)
-    data = volatility.draw_components(mixture_key, log_squares, old, observed)
-    data = volatility.Pseudodata(jnp.where(first, old, data.value), jnp.where(first, _PIN, data.precision))
-    new = volatility.draw_path(path_key, block.process(params, frame), data, tridiagonal)
-    take = accept(accept_key, volatility.log_correction(squares, log_squares, new, old, observed))
-    return jnp.where(take[:, None], new, old)
-
-
-def _noise_path(
-    key: PRNGKeyArray, block: VolatileNoise, params: Params, problem: Problem, loadings: Array, held: Array
-) -> Array:
-    """Alternate times are drawn singly, given their neighbours."""
-    frame, data = problem
-    squares = projection.residual_squares(data, loadings, params["factors"])
-    level, persistence, sd = (part[None, None] for part in block.process(params, frame))
-    time = jnp.arange(frame.n_times)[None, :, None]
-    own = 1 + ((time < frame.n_times - 1).astype(float) - (time == 0)) * persistence**2
-
-    def half(index: Array, path: Array) -> Array:
-        centre = level + persistence * (delay(path - level, 1) + delay(path - level, -1)) / own
-        drawn = slice_sample(
-            jax.random.fold_in(key, index),
-            lambda h: -0.5 * (data.count * h + squares * jnp.exp(-h) + own * ((h - centre) / sd) ** 2),
-            path,
-            jnp.full(path.shape, 8.0),
-        )
-        return jnp.where((time % 2 == index % 2) & ~(held & (time == 0)), drawn, path)
-
-    return lax.fori_loop(0, 4, half, params[block.path_name])
-
-
 def _evidence_of_sums(
-    key: PRNGKeyArray, model: MFDLM, noise: Any, loadings: Array, sums: Sums, old: Factors, new: Factors
+    key: PRNGKeyArray, model: Model, noise: Any, loadings: Array, sums: Sums, old: Factors, new: Factors
 ) -> Evidence:
     """What the sums say about the same sums of the factors, as a departure from those of `new`."""
     variance = jnp.broadcast_to(model.noise.scale(noise) ** 2, old.shape[:3])
@@ -177,7 +108,7 @@ def _pull_of_sums(
 
     def column(unit: Array) -> Factors:
         score = zero + jnp.einsum("jt,jck->tck", weights, unit)[None]
-        return Smoother().mean(centred, evidence._replace(score=score), zero, everything(system, frame))
+        return Smoother().mean(centred, evidence._replace(score=score), zero, all_outcomes(system, frame))
 
     columns = jax.vmap(column)(jnp.eye(size).reshape(size, *shape))
     gain = jnp.einsum("sjclk,jt,nstck->sjcln", seen.precision, weights, columns).reshape(n_series, size, size)

@@ -10,10 +10,13 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import PER_SERIES, Frame, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.base import PER_SERIES, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import draw_location
-from mfdlm_jax.blocks.dynamics.base import Autoregressive, diagonal_lag
-from mfdlm_jax.blocks.volatility.base import Shocks, Wishart
+from mfdlm_jax.blocks.dynamics.autoregressive import Autoregressive
+from mfdlm_jax.blocks.dynamics.base import diagonal_lag
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.volatility.base import Shocks
+from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.regression import ar_coefficients, lag_moments, partial_statistics
 from mfdlm_jax.kernels.system import Factors, started
@@ -37,6 +40,8 @@ class AR(Autoregressive):
     order: int = 1  # type: ignore[misc]
     ar: Setting = field(default=None, kw_only=True)
     mean: Setting = field(default=True, kw_only=True)
+
+    timeless = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,7 +68,8 @@ class AR(Autoregressive):
         prior = choose(setting, dist.Uniform(-1.0, 1.0), "ar", shape)
         if not self.free_ar:
             return parameters | {"ar": Parameter(dims, shape, prior)}
-        return parameters | {_PARTIAL: Parameter(dims, shape, prior, unit=1.0), "ar": Parameter(dims, shape)}
+        partial = Parameter(dims, shape, prior, unit=1.0, judged="hidden")
+        return parameters | {_PARTIAL: partial, "ar": Parameter(dims, shape)}
 
     def sample_coefficients(self, frame: Frame) -> Params:
         values = self.sample_parameters(frame)

@@ -1,26 +1,21 @@
-"""How the factors move: the common interface, and what the built-in dynamics share."""
+"""The contract of the factors' dynamics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from dataclasses import replace
+from typing import ClassVar
 
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import PER_SERIES, Block, Frame, Parameter, Params, Setting, choose
-from mfdlm_jax.blocks.conditionals import normal_moments
-from mfdlm_jax.blocks.volatility.base import ConstantVolatility, Shocks, Volatility
-from mfdlm_jax.data import Curves
-from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import generator, variates
-from mfdlm_jax.kernels.matrices import as_matrices
-from mfdlm_jax.kernels.regression import mean_statistics
-from mfdlm_jax.kernels.system import Factors, LinearSystem, compose, filtered, log_density, widen
+from mfdlm_jax.blocks.base import Block, Parameter, Params
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.volatility.base import Volatility
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.system import Factors, LinearSystem, innovations, log_density
 
 
-def _four_axes(value: ArrayLike, frame: Frame, name: str) -> Array:
+def four_axes(value: ArrayLike, frame: Frame, name: str) -> Array:
     array = jnp.asarray(value, float)
     checks.broadcasts(array.shape, name, frame.shape)
     array = array.reshape((1,) * (4 - array.ndim) + array.shape)
@@ -29,21 +24,49 @@ def _four_axes(value: ArrayLike, frame: Frame, name: str) -> Array:
 
 def diagonal_lag(value: ArrayLike, frame: Frame) -> Array:
     """Coefficients that couple nothing, as the matrices of a `LinearSystem`."""
-    array = _four_axes(value, frame, "An AR coefficient")
+    array = four_axes(value, frame, "An AR coefficient")
     return array.reshape(*array.shape[:2], 1, 1, -1)
 
 
 class Dynamics(Block):
     """A block that returns the `LinearSystem` of the factors. `system` builds the usual ones."""
 
+    #: Whether one outcome's factors enter another's with a slope.
+    links_outcomes: ClassVar[bool] = False
+
+    @property
+    def n_lags(self) -> int:
+        """How many past steps the next one depends on, where that is known without the data."""
+        return 0
+
+    @property
+    def estimates_mean(self) -> bool:
+        """Whether the factors have a free mean, beside which an intercept would be redundant."""
+        return False
+
+    @property
+    def fewest_factors(self) -> int:
+        """How many factors the block needs."""
+        return 1
+
     @staticmethod
     def system(
         frame: Frame, ar: Sequence[ArrayLike] = (), sd: ArrayLike = 1.0, mean: ArrayLike = 0.0
     ) -> LinearSystem:
-        """x[t] - mean = sum_l ar[l] (x[t-1-l] - mean) + sd z[t]; all broadcast to (series, time, outcome, factor)."""
+        """The system x[t] - mean = sum_l ar[l] (x[t-1-l] - mean) + sd z[t], with z standard normal.
+
+        Args:
+            frame: What `__call__` was given.
+            ar: The coefficients of each lag; none for white noise.
+            sd, mean: Like each coefficient, arrays that broadcast to (series, time, outcome, factor).
+        """
         lags = (diagonal_lag(1.0, frame), *(-diagonal_lag(value, frame) for value in ar))
-        log_variance = 2 * jnp.log(_four_axes(sd, frame, "sd"))
-        return LinearSystem(lags, log_variance, _four_axes(mean, frame, "mean"), frame.initial_sd)
+        log_variance = 2 * jnp.log(four_axes(sd, frame, "sd"))
+        return LinearSystem(lags, log_variance, four_axes(mean, frame, "mean"), frame.initial_sd)
+
+    def plain_site(self, name: str, dims: tuple[str, ...], shape: tuple[int, ...]) -> Parameter:
+        site = super().plain_site(name, dims, shape)
+        return site if site.signed or "time" in dims else replace(site, unit=1.0)
 
     def groups(self, frame: Frame) -> tuple[tuple[int, ...], ...] | None:
         """Sets of outcomes that are independent given the rest, if the block knows of any."""
@@ -65,129 +88,17 @@ class Dynamics(Block):
         """The discrete sites, drawn given everything else whatever their current values."""
         return {}
 
-
-def draw_mean(
-    key: PRNGKeyArray,
-    system: LinearSystem,
-    factors: Factors,
-    covariates: Array,
-    current: Array,
-    prior: dist.Distribution,
-) -> Array | None:
-    """Draw (covariate, outcome, factor) coefficients that are part of the system's mean, if their prior is normal."""
-    moments = normal_moments(prior, current.shape)
-    if moments is None:
-        return None
-
-    def by_group(array: Array) -> Array:
-        return array.reshape(len(current) * system.width, -1).T
-
-    precision, linear = mean_statistics(system, factors, covariates)
-    precision += as_matrices(by_group(moments[1]))
-    linear += by_group(moments[1] * (moments[0] - current))
-    return current + variates.gaussian(key, precision, linear).T.reshape(current.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class Autoregressive(Dynamics):
-    """Dynamics made of lag matrices, an optional mean and a volatility block."""
-
-    volatility: Volatility = field(default_factory=ConstantVolatility, kw_only=True)
-    mean: Setting = field(default=False, kw_only=True)
-
-    order: ClassVar[int] = 1
-
-    def __post_init__(self) -> None:
-        checks.instance(self.volatility, "volatility", Volatility, "mf.StochasticVolatility()")
-        if not isinstance(self.mean, bool):
-            checks.within(self.mean, "mean")
-
-    def resolve(self, data: Curves) -> Self:
-        if len(data.time) <= self.order:
-            raise InputError(
-                f"{len(data.time)} time steps are too few for dynamics of order {self.order}. "
-                "Give a longer series or a lower order."
-            )
-        return replace(self, volatility=self.volatility.resolve(data))
-
-    def lags(self, values: Params, frame: Frame) -> list[Array]:
-        """A[0], ..., A[r] before any correlation of the innovations."""
-        raise NotImplementedError
-
-    def sample_coefficients(self, frame: Frame) -> Params:
-        """Run this block's own sites."""
-        return self.sample_parameters(frame)
-
-    def start_coefficients(self, centred: Factors, frame: Frame) -> Params:
-        return {}
-
-    def update_coefficients(
-        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    def refresh(
+        self, key: PRNGKeyArray, params: Params, factors: Factors, held: Array, frame: Frame
     ) -> Params:
-        return {}
-
-    def parameters(self, frame: Frame) -> dict[str, Parameter]:
-        if self.mean is False:
-            return {}
-        default = dist.Normal(0.0, frame.initial_sd[0, 0])
-        prior = choose(None if self.mean is True else self.mean, default, "mean", frame.shape[2:])
-        return {"mean": Parameter(PER_SERIES, frame.shape[2:], prior, signed=True)}
-
-    def __call__(self, frame: Frame) -> LinearSystem:
-        values = self.sample_coefficients(frame)
-        shocks, lags = _as_shocks(self.volatility(frame), frame), self.lags(values, frame)
-        if shocks.unmix is not None:
-            lags = [compose(shocks.unmix, lag) for lag in lags]
-        width = max(lag.shape[2] for lag in lags)
-        mean = _four_axes(values.get("mean", 0.0), frame, "mean")
-        return LinearSystem(
-            tuple(widen(lag, width) for lag in lags), shocks.log_variance, mean, frame.initial_sd
-        )
-
-    def shocks(self, params: Params, frame: Frame) -> Shocks:
-        return _as_shocks(self.volatility.replay(params, frame), frame)
-
-    def centred(self, values: Params, factors: Factors) -> Factors:
-        return factors if self.mean is False else factors - values["mean"][None, None]
-
-    def start(self, factors: Factors, frame: Frame) -> Params:
-        new = {} if self.mean is False else {"mean": factors.mean((0, 1))}
-        centred = self.centred(self.current(new, frame), factors)
-        new |= self.start_coefficients(centred, frame)
-        innovations = filtered(self.lags(self.current(new, frame), frame), centred)
-        return new | self.volatility.start(innovations[:, self.order :], frame)
-
-    def update(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
-        mean_key, coefficient_key, volatility_key = generator.split(key, 3)
-        values, new = self.current(params, frame), {}
-        if self.mean is not False:
-            prior, constant = self.parameters(frame)["mean"].prior, jnp.ones((frame.n_times, 1))
-            mean = draw_mean(
-                mean_key, self.replay(params, frame), factors, constant, values["mean"][None], prior
-            )
-            new = {} if mean is None else {"mean": mean[0]}
-        centred = self.centred(values | new, factors)
-        new |= self.update_coefficients(
-            coefficient_key, values | new, centred, self.shocks(params, frame), frame
-        )
-        innovations = filtered(self.lags(values | new, frame), centred)
-        return new | self.volatility.update(volatility_key, params, innovations, self.order, frame)
-
-
-def _as_shocks(value: Shocks | ArrayLike, frame: Frame) -> Shocks:
-    shocks = value if isinstance(value, Shocks) else Shocks(jnp.asarray(value))
-    return shocks._replace(log_variance=_four_axes(shocks.log_variance, frame, "The log variance"))
-
-
-@dataclass(frozen=True, eq=False)
-class RandomWalk(Autoregressive):
-    """factors[t] = factors[t-1] + innovation, restarting in each series (section 4.2.1 of the paper).
-
-    Args:
-        volatility: `ConstantVolatility` (the default), `StochasticVolatility` or `Wishart`.
-    """
-
-    mean: Setting = field(default=False, init=False, repr=False)
-
-    def lags(self, values: Params, frame: Frame) -> list[Array]:
-        return [diagonal_lag(1.0, frame), diagonal_lag(-1.0, frame)]
+        """The block's paths, redrawn given the factors and its parameters. If `held`, their first step stays."""
+        discrete_key, key = generator.split(key)
+        system = self.replay(params, frame)
+        new: Params = {}
+        for part in self.parts():
+            if isinstance(part, Volatility):
+                new |= part.refresh(key, params, innovations(system, factors), system.order, held, frame)
+        for name, path in self.draw_discrete(discrete_key, params | new, factors, frame).items():
+            # Taking only the paths that begin as the old ones do is a Metropolis step given the first state.
+            new[name] = jnp.where(~held | (path[:, :1] == params[name][:, :1]), path, params[name])
+        return new

@@ -9,10 +9,11 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import PER_SERIES, Frame, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.base import PER_SERIES, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import draw_location
 from mfdlm_jax.blocks.distributions import Either
 from mfdlm_jax.blocks.dynamics.ar import AR
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Shocks
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
@@ -45,6 +46,9 @@ class CommonTrend(AR):
     gamma: Setting = field(default=None, kw_only=True)
     mean: Setting = field(default=False, kw_only=True)
 
+    timeless = True
+    links_outcomes = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.within(self.gamma, "gamma")
@@ -52,6 +56,10 @@ class CommonTrend(AR):
             checks.whole(self.linked, "linked (--linked)", 0)
         if not isinstance(self.reference, str):
             checks.whole(self.reference, "reference", 0)
+
+    @property
+    def fewest_factors(self) -> int:
+        return self.linked or 1
 
     def resolve(self, data: Curves) -> Self:
         if len(data.outcomes) < 2:
@@ -101,6 +109,15 @@ class CommonTrend(AR):
 
     def report(self, params: Params, frame: Frame) -> Params:
         return {"gamma": jnp.where(self.used(frame), self.current(params, frame)["gamma"], 0.0)}
+
+    def unreport(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
+        slope = self.parameters(frame)["gamma"]
+        # Slopes that touch no data keep their prior.
+        return (
+            {"gamma": jnp.where(self.used(frame), params["gamma"], slope.prior.sample(key))}
+            if slope.free
+            else {}
+        )
 
     def exposure(self, values: Params) -> Array:
         """When the reference's factor enters each outcome, with the factors' four axes."""

@@ -11,11 +11,12 @@ from jax.scipy.special import expit, logit
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import PER_SERIES, PER_TIME, Frame, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.base import PER_SERIES, PER_TIME, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import log_prior, random_walk
 from mfdlm_jax.blocks.distributions import MarkovPaths
 from mfdlm_jax.blocks.dynamics.ar import AR
 from mfdlm_jax.blocks.dynamics.common_trend import CommonTrend
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Shocks
 from mfdlm_jax.kernels import generator, regimes
 from mfdlm_jax.kernels.system import Factors, delay, filtered, log_density
@@ -31,12 +32,15 @@ class RegimeSwitching(CommonTrend):
     """A `CommonTrend` in which each slope acts only while its own two-state Markov chain, `regime`, is 1.
 
     Args:
+        order, linked, reference, gamma, ar, mean, volatility: As in `CommonTrend`.
         switch_on, switch_off: The probabilities of going from 0 to 1 and from 1 to 0 in a step: fixed values or
             priors, (outcome, factor). By default Beta(2, 18) and Beta(2, 98): links mostly hold.
     """
 
     switch_on: Setting = field(default=None, kw_only=True)
     switch_off: Setting = field(default=None, kw_only=True)
+
+    timeless = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,9 +55,9 @@ class RegimeSwitching(CommonTrend):
             "switch_on": dist.Beta(2.0, 18.0),
             "switch_off": dist.Beta(2.0, 18.0 if frame.paper_priors else 98.0),
         }
+        priors = {name: choose(getattr(self, name), defaults[name], name, shape) for name in _SWITCHES}
         switches = {
-            name: Parameter(PER_SERIES, shape, choose(getattr(self, name), defaults[name], name, shape))
-            for name in _SWITCHES
+            name: Parameter(PER_SERIES, shape, prior, judged="leniently") for name, prior in priors.items()
         }
         return super().parameters(frame) | switches | {"regime": Parameter(PER_TIME, frame.shape)}
 

@@ -8,10 +8,13 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import PER_SERIES, Frame, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.base import PER_SERIES, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import normal_moments
-from mfdlm_jax.blocks.dynamics.base import Autoregressive, diagonal_lag
-from mfdlm_jax.blocks.volatility.base import Shocks, matrix_dims
+from mfdlm_jax.blocks.dynamics.autoregressive import Autoregressive
+from mfdlm_jax.blocks.dynamics.base import diagonal_lag
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.volatility.base import Shocks
+from mfdlm_jax.blocks.volatility.wishart import matrix_dims
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import regression, variates
 from mfdlm_jax.kernels.matrices import as_matrices
@@ -38,6 +41,8 @@ class VAR(Autoregressive):
     transitions: Setting = field(default=None, kw_only=True)
     mean: Setting = field(default=True, kw_only=True)
 
+    timeless = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.one_of(self.structure, "structure", ("diagonal", "factor", "full"))
@@ -45,6 +50,9 @@ class VAR(Autoregressive):
         checks.within(self.transitions, "transitions")
         if self.transitions is not None and (self.transition is not None or np.ndim(self.transitions) == 0):  # type: ignore[arg-type]
             raise InputError("transitions is an array with a known G for each time, and excludes transition.")
+
+    def reads_clock(self) -> bool:
+        return super().reads_clock() or self.transitions is not None
 
     def width(self, frame: Frame) -> int:
         widths = {"diagonal": 1, "factor": frame.n_outcomes, "full": frame.n_outcomes * frame.n_factors}

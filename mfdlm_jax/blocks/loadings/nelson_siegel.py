@@ -17,9 +17,10 @@ from jaxtyping import Array
 from scipy.special import exprel
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import Frame, Parameter, Setting, choose
+from mfdlm_jax.blocks.base import COEFFICIENTS, Parameter, Setting, choose
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.loadings.base import Loadings
 from mfdlm_jax.blocks.loadings.basis import Basis
-from mfdlm_jax.blocks.loadings.splines import Loadings
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 
@@ -61,6 +62,7 @@ class NelsonSiegel(Loadings):
     n_factors: ClassVar[int] = 3  # type: ignore[misc]
     #: The default range of each hump, as shares of the longest maturity.
     humps: ClassVar[tuple[tuple[float, float], ...]] = ((1 / 150, 1.0),)
+    timeless = True
 
     def __post_init__(self) -> None:
         checks.within(self.decay, "decay", 0)
@@ -98,31 +100,37 @@ class NelsonSiegel(Loadings):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = (self.n_sets(frame), len(self.humps))
-        fast, slow = _HUMP / (frame.basis[2] * jnp.array(self.humps).T)
+        fast, slow = _HUMP / (frame.domain.constants[2] * jnp.array(self.humps).T)
         prior = choose(self.decay, dist.LogUniform(slow, fast), "decay", shape)
         return {
             "decay": Parameter(("set", "hump"), shape, prior, unit=1.0),
-            "loading_coefficients": Parameter(
-                ("set", "basis", "factor"), (shape[0], frame.n_basis, self.n_factors)
+            COEFFICIENTS: Parameter(
+                ("set", "basis", "factor"), (shape[0], frame.domain.n_basis, self.n_factors), judged="hidden"
             ),
         }
 
     def __call__(self, frame: Frame) -> Array:
         decay = self.sample_parameters(frame)["decay"][:, None]
-        angle = jnp.arccos((jnp.log(decay) - frame.basis[0]) / frame.basis[1])
-        degree = jnp.arange(frame.n_basis - 1)[None, :, None]
+        angle = jnp.arccos((jnp.log(decay) - frame.domain.constants[0]) / frame.domain.constants[1])
+        degree = jnp.arange(frame.domain.n_basis - 1)[None, :, None]
         slope = jnp.cos(degree * angle[..., :1])
-        curvatures = -degree * jnp.sin(degree * angle) / (jnp.sin(angle) * frame.basis[1])
+        curvatures = -degree * jnp.sin(degree * angle) / (jnp.sin(angle) * frame.domain.constants[1])
         coefficients = jnp.pad(jnp.concatenate([slope, curvatures], axis=2), [(0, 0), (1, 0), (1, 0)])
-        return numpyro.deterministic("loading_coefficients", coefficients.at[:, 0, 0].set(1.0))
+        return numpyro.deterministic(COEFFICIENTS, coefficients.at[:, 0, 0].set(1.0))
 
 
 @dataclass(frozen=True, eq=False)
 class Svensson(NelsonSiegel):
-    """Nelson-Siegel with a second curvature. `decay` has two values; by default the second hump is the later."""
+    """Nelson-Siegel with a second curvature.
+
+    Args:
+        decay: Two rates per unit of tau, or a bounded prior. By default the second hump is the later.
+        common: Whether all outcomes share the decays.
+    """
 
     n_factors: ClassVar[int] = 4  # type: ignore[misc]
     humps: ClassVar[tuple[tuple[float, float], ...]] = ((1 / 150, 1 / 6), (1 / 6, 1.0))
+    timeless = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,70 +1,37 @@
-"""Loading curves: the common interface, and orthonormal penalised splines."""
+"""Orthonormal penalised splines as loading curves."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jaxtyping import Array, PRNGKeyArray
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, biject_to
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import Block, Frame, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.base import COEFFICIENTS, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.loadings.base import Loadings
 from mfdlm_jax.blocks.loadings.basis import Basis, prune_knots, spline_basis
-from mfdlm_jax.blocks.loadings.smoothness import CurvePrior, SmoothingPrior, Smoothness
+from mfdlm_jax.blocks.loadings.smoothness import FLOOR, CurvePrior, SmoothingPrior, Smoothness
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.components import factor_range, residual_variances
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import curves, generator, sphere
 from mfdlm_jax.kernels.projection import Loadings as Coefficients
 
+SMOOTHING = "smoothing"
 _MOST_KNOTS = 200
 #: A function is barely seen if its weighted mean square over the observed cells is below this share of its norm's.
-_BARELY_SEEN, _MOST_UNSEEN = 0.3, 4
+_BARELY_SEEN, _MOST_WEAK = 0.3, 4
 _MOST_DEFAULT_FACTORS = 10
-
-
-class Loadings(Block):
-    """A block that returns the curves' coefficients in its basis, (set, basis, factor)."""
-
-    #: Whether the curves are orthonormal and may turn inside their span.
-    orthonormal: ClassVar[bool] = False
-    n_factors: int | None
-    common: bool
-
-    def basis(self, data: Curves) -> Basis:
-        raise NotImplementedError
-
-    def n_sets(self, frame: Frame) -> int:
-        """How many sets of curves there are."""
-        return 1 if self.common else frame.n_outcomes
-
-    def update(
-        self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame
-    ) -> Params:
-        """New values of the sites, given the factors."""
-        return {}
-
-    def unseen(self, data: Curves, basis: Basis) -> np.ndarray:
-        """Orthonormal directions (set, basis, direction) in which curves can change and hardly alter the fit."""
-        return np.zeros((1, basis(data.grid[:1]).shape[1], 0))
-
-    def check_points(self, data: Curves) -> None:
-        """Refuse more factors than the points can tell apart."""
-        if self.common:
-            where, points = "The data have", len(data.grid)
-        else:
-            points, name = min(zip(map(len, data.tau), data.outcomes, strict=True))
-            where = f"Outcome {name!r} has"
-        if self.n_factors is not None and self.n_factors > points:
-            raise InputError(
-                f"{where} {points} distinct points, too few for {self.n_factors} factors. "
-                f"Use at most {points} factors (n_factors, --factors)."
-            )
+#: The density has a spike where a curve is exactly linear. A search for the mode pays one nat for this much
+#: smoothing, which is already indistinguishable from linear.
+_LINEAR = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +54,8 @@ class SplineLoadings(Loadings):
     period: float | None = None
     smoothing: Setting = None
 
-    orthonormal: ClassVar[bool] = True
+    orthonormal = True
+    timeless = True
 
     def __post_init__(self) -> None:
         if self.n_factors is not None:
@@ -147,7 +115,7 @@ class SplineLoadings(Loadings):
                 )
         return spline_basis(interior, (low, high), periodic)
 
-    def unseen(self, data: Curves, basis: Basis) -> np.ndarray:
+    def weak_directions(self, data: Curves, basis: Basis) -> np.ndarray:
         grams = []
         for tau, values in zip(data.tau, data.values, strict=True):
             counts, design = (~np.isnan(values)).sum((0, 1)), basis(tau)
@@ -163,62 +131,81 @@ class SplineLoadings(Loadings):
         weak = int((seen < _BARELY_SEEN).sum(1).max())
         smoothest = np.linalg.eigh((directions[..., :weak].mT * basis.constants) @ directions[..., :weak])[1]
         return (directions[..., :weak] @ smoothest)[
-            ..., : max(min(_MOST_UNSEEN, seen.shape[1] - (self.n_factors or 0) - 1), 0)
+            ..., : max(min(_MOST_WEAK, seen.shape[1] - (self.n_factors or 0) - 1), 0)
         ]
 
     def smoothness(self, frame: Frame) -> Smoothness:
         prior = self.smoothing if isinstance(self.smoothing, Distribution) else None
-        return Smoothness(jnp.asarray(frame.basis), frame.n_basis - (2 if self.period is None else 1), prior)
+        return Smoothness(
+            jnp.asarray(frame.domain.constants),
+            frame.domain.n_basis - (2 if self.period is None else 1),
+            prior,
+        )
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = (self.n_sets(frame), frame.n_factors)
-        prior = SmoothingPrior(self.smoothness(frame), shape, not frame.exchangeable)
+        prior = SmoothingPrior(self.smoothness(frame), shape, not frame.sampling.exchangeable)
         given = choose(self.smoothing, prior, "smoothing", shape)
+        given = given if self.fixed_smoothing else prior
+        coefficients = (shape[0], frame.domain.n_basis, shape[1])
         return {
-            "smoothing": Parameter(("set", "factor"), shape, given if self.fixed_smoothing else prior),
-            "loading_coefficients": Parameter(
-                ("set", "basis", "factor"), (shape[0], frame.n_basis, shape[1]), signed=True
-            ),
+            SMOOTHING: Parameter(("set", "factor"), shape, given, judged="leniently", ranks=True),
+            COEFFICIENTS: Parameter(("set", "basis", "factor"), coefficients, signed=True, judged="hidden"),
         }
 
     def __call__(self, frame: Frame) -> Coefficients:
-        smoothing = self.sample_parameters(frame)["smoothing"]
-        matrix = numpyro.sample("loading_coefficients", CurvePrior(self.smoothness(frame), smoothing))
+        smoothing = self.sample_parameters(frame)[SMOOTHING]
+        matrix = numpyro.sample(COEFFICIENTS, CurvePrior(self.smoothness(frame), smoothing))
         return curves.orthonormalise(matrix)[0]
 
     def report(self, params: Params, frame: Frame) -> Params:
-        return {"loading_coefficients": self.replay(params, frame)}
+        return {COEFFICIENTS: self.replay(params, frame)}
+
+    def start(self, coefficients: Coefficients, frame: Frame) -> Params:
+        smoothness = self.smoothness(frame)
+        untied = 1 - 1e-3 * np.arange(frame.n_factors)[None] / frame.n_factors
+        smoothing = (smoothness.rank / smoothness.roughness(coefficients)).clip(10 * FLOOR, 1e6) * untied
+        if smoothness.prior is not None:
+            support = smoothness.prior.support
+            central = biject_to(support)(jnp.zeros_like(smoothing))
+            smoothing = jnp.where(support(smoothing), smoothing, central * untied)
+        return {SMOOTHING: smoothing if frame.sampling.exchangeable else smoothing.sort(1, descending=True)}
+
+    def prior_precision(self, params: Params, frame: Frame) -> Array:
+        return self.current(params, frame)[SMOOTHING][..., None] * frame.domain.constants[None, None]
+
+    def log_prior(self, params: Params, frame: Frame) -> Array:
+        smoothness = self.smoothness(frame)
+        smoothing = self.current(params, frame)[SMOOTHING]
+        total = smoothness.log_weight(params[COEFFICIENTS], smoothing)
+        return total if smoothness.prior is None else total + smoothness.log_smoothing(smoothing).sum()
+
+    def mode_penalty(self, params: Params) -> Array:
+        return jnp.sum(params.get(SMOOTHING, 0.0)) / _LINEAR
 
     def update(
         self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame
     ) -> Params:
         smoothing_key, curve_key = generator.split(key)
-        smoothness, loadings = self.smoothness(frame), self.replay(params, frame)
-        smoothing, new = self.current(params, frame)["smoothing"], {}
+        loadings = self.replay(params, frame)
+        new = {}
         if not self.fixed_smoothing:
-            smoothing = new["smoothing"] = smoothness.draw_smoothing(
-                smoothing_key, loadings, smoothing, frame.ordered
+            new[SMOOTHING] = self.smoothness(frame).draw_smoothing(
+                smoothing_key, loadings, params[SMOOTHING], frame.sampling.ordered
             )
-        keys, prior = (
-            jax.random.split(curve_key, len(loadings)),
-            smoothing[..., None] * frame.basis[None, None],
-        )
-        if frame.exact:
-            update = jax.vmap(partial(sphere.decorrelated_update, warming=frame.warming))
-            return new | {"loading_coefficients": update(keys, loadings, statistics, prior)}
+        keys = jax.random.split(curve_key, len(loadings))
+        prior = self.prior_precision(params | new, frame)
+        if frame.sampling.exact:
+            update = jax.vmap(partial(sphere.decorrelated_update, warming=frame.sampling.warming))
+            return new | {COEFFICIENTS: update(keys, loadings, statistics, prior)}
         loadings, norms = jax.vmap(curves.published_update)(keys, loadings, statistics, prior)
-        return new | {"loading_coefficients": loadings, "factors": params["factors"] * norms[None, None]}
+        return new | {COEFFICIENTS: loadings, "factors": params["factors"] * norms[None, None]}
 
     def follow(self, old: Params, turned: Coefficients, frame: Frame) -> tuple[Params, Array]:
-        """The smoothing parameters for turned curves, and the log prior of both with its Jacobian.
-
-        Smoothing times roughness is held, which under the default prior integrates the smoothing out.
-        """
-        smoothness, smoothing = self.smoothness(frame), self.current(old, frame)["smoothing"]
+        """Smoothing times roughness is held, which under the default prior integrates the smoothing out."""
+        smoothness, smoothing = self.smoothness(frame), self.current(old, frame)[SMOOTHING]
         if self.fixed_smoothing:
             return {}, smoothness.log_weight(turned, smoothing)
-        smoothing = (
-            smoothing * smoothness.roughness(old["loading_coefficients"]) / smoothness.roughness(turned)
-        )
+        smoothing = smoothing * smoothness.roughness(old[COEFFICIENTS]) / smoothness.roughness(turned)
         log_density = smoothness.log_smoothing(smoothing) + (0.5 * smoothness.rank + 1) * jnp.log(smoothing)
-        return {"smoothing": smoothing}, log_density.sum()
+        return {SMOOTHING: smoothing}, log_density.sum()

@@ -8,7 +8,11 @@ from jaxtyping import Array, Float, Int
 from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.components import patterns_of
-from mfdlm_jax.kernels.projection import PerCurve, Projection
+from mfdlm_jax.kernels.projection import Loadings, PerCurve, Projection, by_outcome, per_curve
+from mfdlm_jax.kernels.system import Factors
+
+#: The fields, of `Cells` and of `Projection`, that have a row for each pattern of observed points.
+_PER_PATTERN = ("root", "gram", "seen", "previous", "following", "gap")
 
 
 class Cells(NamedTuple):
@@ -26,6 +30,11 @@ class Cells(NamedTuple):
     following: Int[Array, "outcome pattern point"]
     gap: Float[Array, "outcome pattern point"]
     count: PerCurve  # type: ignore[assignment]
+
+    def residuals(self, loadings: Loadings, factors: Factors) -> Array:
+        """(series, time, outcome, point), zero where a cell is missing."""
+        fitted = by_outcome(factors, (self.basis @ loadings).mT)
+        return (self.values - fitted) * per_curve(self.seen, self.pattern)
 
 
 def _all_patterns(data: Curves) -> tuple[list[np.ndarray], np.ndarray, int]:
@@ -100,3 +109,28 @@ def gather_cells(data: Curves, basis: Basis) -> Cells:
             gap[outcome, index, points[1:]] = np.diff(tau[points])
     arrays: Any = (design, cells, _compact(pattern), seen, previous, following, gap, _counts(data))
     return Cells(*arrays)
+
+
+def grown(array: np.ndarray, shape: Any, fill: int = 0) -> np.ndarray:
+    """The array, padded at the end of each axis to this shape."""
+    widths = [(0, new - old) for old, new in zip(array.shape, shape, strict=True)]
+    return np.pad(array, widths, constant_values=fill)
+
+
+def pad_alike(observations: list[Any]) -> list[Any]:
+    """Observations of one kind, brought to one shape by steps that have no points."""
+    fields = observations[0]._fields
+    shapes = {name: np.max([getattr(each, name).shape for each in observations], axis=0) for name in fields}
+    if all(getattr(each, name).shape == tuple(shapes[name]) for each in observations for name in fields):
+        return observations
+    # One more pattern, with no points, serves the added steps.
+    for name in shapes.keys() & _PER_PATTERN:
+        empty = shapes[name][1]
+        shapes[name][1] += 1
+    shapes["pattern"][1] = shapes["count"][1]
+    padded = []
+    for each in observations:
+        pattern = np.broadcast_to(each.pattern, (shapes["pattern"][0], *each.count.shape[1:]))
+        arrays = {name: grown(array, shapes[name]) for name, array in each._asdict().items()}
+        padded.append(type(each)(**arrays | {"pattern": grown(pattern, shapes["pattern"], empty)}))
+    return padded

@@ -1,6 +1,7 @@
 """A log variance that follows a stationary AR(1): what stochastic volatility of factors and of noise share."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -10,9 +11,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import PER_TIME, Block, Frame, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.base import PER_TIME, Block, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import accept, draw_location, draw_scale, log_prior
 from mfdlm_jax.blocks.distributions import StationaryPaths
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.sums import total, total_of
 from mfdlm_jax.kernels.system import delay
@@ -71,10 +73,11 @@ class LogVarianceProcess(Block):
                 (self.level, self.persistence, self.sd), defaults, _NAMES, strict=True
             )
         )
+        steering = partial(Parameter, dims, shape, unit=1.0, judged="leniently")
         return {
-            self.names[0]: Parameter(dims, shape, level, unit=1.0),
-            self.names[1]: Parameter(dims, shape, _stretched(persistence), unit=1.0),
-            self.names[2]: Parameter(dims, shape, sd, unit=1.0),
+            self.names[0]: steering(level),
+            self.names[1]: steering(_stretched(persistence), governs_path=True),
+            self.names[2]: steering(sd, governs_path=True),
             self.path_name: Parameter(PER_TIME[: self.n_axes], frame.shape[: self.n_axes]),
         }
 
@@ -109,11 +112,11 @@ class LogVarianceProcess(Block):
         path = jnp.broadcast_to(log_variance, frame.shape[: self.n_axes])
         return dict(zip(self.names, values, strict=True)) | {self.path_name: path}
 
-    def carry(self, old: Params, new: Params, bends: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
+    def carry(self, old: Params, new: Params, waves: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
         process = self.process(new, frame)
         shocks = self.process(old, frame).informed().shocks(old[self.path_name])
-        if self.path_name in bends:
-            shocks += slow_waves(bends[self.path_name], frame.n_times)[None]
+        if self.path_name in waves:
+            shocks += slow_waves(waves[self.path_name], frame.n_times)[None]
         informed = process.informed()
         path = informed.path(shocks)
         log_jacobian = informed.log_jacobian(frame.n_series, frame.n_times).sum()

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
-from mfdlm_jax.blocks.base import Frame, Parameter, Params
-from mfdlm_jax.blocks.conditionals import accept, log_prior, random_walk
+from mfdlm_jax.blocks.base import Parameter, Params
+from mfdlm_jax.blocks.conditionals import PIN, accept, log_prior, random_walk
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Volatility, mean_squares
 from mfdlm_jax.blocks.volatility.log_variance import LEVEL_MEAN, LEVEL_SD, LogVarianceProcess
 from mfdlm_jax.kernels import generator, volatility
@@ -21,7 +22,7 @@ from mfdlm_jax.runtime.hints import once
 _OFFSET = 1e-24
 #: A stochastic variance counts as at least this share of them. Further down the smoother would lose every digit.
 _LEAST_VARIANCE = 1e-11
-_TIMES_PER_MODE, _MOST_BENDS = 3, 6000
+_TIMES_PER_WAVE, _MOST_WAVES = 3, 6000
 #: By default the levels of one factor differ by about this much between outcomes, each on its own scale. So an
 #: outcome that cannot see a factor borrows its size from those that can.
 _CENTRE, _POOLED_SD = "volatility_centre", 1.0
@@ -38,11 +39,15 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
             or priors, (outcome, factor). A Beta prior is taken for (persistence + 1) / 2.
     """
 
+    timeless = True
+
     def _pooled(self, frame: Frame) -> bool:
-        return self.level is None and not frame.paper_priors and frame.common and frame.n_outcomes > 1
+        return self.level is None and not frame.paper_priors and frame.domain.common and frame.n_outcomes > 1
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
-        centre = Parameter(("factor",), (frame.n_factors,), dist.Normal(LEVEL_MEAN, LEVEL_SD))
+        centre = Parameter(
+            ("factor",), (frame.n_factors,), dist.Normal(LEVEL_MEAN, LEVEL_SD), judged="leniently"
+        )
         return ({_CENTRE: centre} if self._pooled(frame) else {}) | super().parameters(frame)
 
     def level_prior(self, params: Params, frame: Frame) -> Any:
@@ -57,12 +62,12 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         )
         return jnp.where(path > least, path, least)
 
-    def bends(self, frame: Frame) -> dict[str, tuple[int, ...]]:
+    def path_waves(self, frame: Frame) -> dict[str, tuple[int, ...]]:
         # The mixture moves the slow waves of a log variance little, least of all where its factor is barely seen,
         # and the angles between curves can move only together with those waves.
-        most = _MOST_BENDS // (frame.n_outcomes * frame.n_factors)
-        modes = min(frame.n_times // _TIMES_PER_MODE, most) // 2 * 2
-        return {self.path_name: (modes, *frame.shape[2:])} if modes and frame.n_series == 1 else {}
+        most = _MOST_WAVES // (frame.n_outcomes * frame.n_factors)
+        waves = min(frame.n_times // _TIMES_PER_WAVE, most) // 2 * 2
+        return {self.path_name: (waves, *frame.shape[2:])} if waves and frame.n_series == 1 else {}
 
     def start(self, innovations: Factors, frame: Frame) -> Params:
         level = jnp.log(mean_squares(innovations, frame))
@@ -89,17 +94,16 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         mixture_key, path_key, accept_key, centred_key, weave_key = generator.split(key, 5)
         process, old = self.process(params, frame), params[self.path_name]
         observed, squares = started(frame.n_times, order), innovations**2
-        unit = frame.change[None, None, :, None] ** 2
-        log_squares = once(jnp.log(once((squares / unit + _OFFSET).astype(jnp.float32))) + jnp.log(unit))
+        log_squares = _log_squares(squares, frame)
         data = volatility.draw_components(mixture_key, log_squares, old, observed)
-        solver = Smoother(frame.parallel).solver
-        if frame.exact:
+        solver = Smoother(frame.sampling.parallel).solver
+        if frame.sampling.exact:
             # Process and path are proposed together under the mixture, and accepted under the true likelihood. The
             # collapsed move then does the other half of the interweaving: see `carry`.
             proposal = self._wander(weave_key, process, data, frame)
             path = volatility.draw_path(path_key, proposal, data, solver)
             ratio = volatility.log_correction(squares, log_squares, path, old, observed).sum(0)
-            take = accept(accept_key, ratio) | frame.warming
+            take = accept(accept_key, ratio) | frame.sampling.warming
             process = Process(*(jnp.where(take, *pair) for pair in zip(proposal, process, strict=True)))
             path = jnp.where(take[None, None], path, old)
             return self.sites_of(self.update_level(centred_key, params, process, path, frame), path, frame)
@@ -111,6 +115,20 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
                 weave_key, process, path, data, (level.loc, level.scale), sd.scale
             )
         return self.sites_of(process, path, frame)
+
+    def refresh(
+        self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, held: Array, frame: Frame
+    ) -> Params:
+        mixture_key, path_key, accept_key = generator.split(key, 3)
+        old = params[self.path_name]
+        observed = started(frame.n_times, order)
+        log_squares = _log_squares(innovations**2, frame)
+        data = volatility.draw_components(mixture_key, log_squares, old, observed)
+        first = held & ~started(frame.n_times, 1)
+        data = Pseudodata(jnp.where(first, old, data.value), jnp.where(first, PIN, data.precision))
+        new = volatility.draw_path(path_key, self.process(params, frame), data, Smoother().solver)
+        take = accept(accept_key, volatility.log_correction(innovations**2, log_squares, new, old, observed))
+        return {self.path_name: jnp.where(take[:, None], new, old)}
 
     def _wander(self, key: PRNGKeyArray, process: Process, data: Pseudodata, frame: Frame) -> Process:
         """Random-walk Metropolis steps of the persistence and sd, with the paths integrated out."""
@@ -131,7 +149,7 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
             )
 
         def log_density(new: Process) -> Array:
-            value = volatility.log_marginal(new, data, Smoother(frame.parallel).solver)
+            value = volatility.log_marginal(new, data, Smoother(frame.sampling.parallel).solver)
             if persistence.free:
                 value += log_prior(persistence.prior, new.persistence) + jnp.log1p(-(new.persistence**2))
             if sd.free:
@@ -139,3 +157,9 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
             return value
 
         return random_walk(key, process, propose, log_density, (3, *process.sd.shape), _WANDER_STEPS)
+
+
+def _log_squares(squares: Factors, frame: Frame) -> Factors:
+    """Their logarithm in single precision, which serves to pick mixture components."""
+    unit = frame.change[None, None, :, None] ** 2
+    return once(jnp.log(once((squares / unit + _OFFSET).astype(jnp.float32))) + jnp.log(unit))

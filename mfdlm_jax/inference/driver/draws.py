@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
+from mfdlm_jax.blocks.base import FACTORS
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.driver.lanes import Records
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.coordinates import stored_grid
 from mfdlm_jax.model.sites import Sites
+from mfdlm_jax.runtime.memory import available_memory
 
 _MB = 2**20
 #: By default, per-time variables are all kept while they take this little,
@@ -54,15 +55,15 @@ def plan_storage(layout: Sites, bound: Bound, settings: Settings) -> dict[str, S
         return slots
     if isinstance(settings.store, list):
         thinned -= set(settings.store)
-    elif settings.store == "auto" and size({"factors"}) <= _ALL_PATHS:
-        thinned.remove("factors")
+    elif settings.store == "auto" and size({FACTORS}) <= _ALL_PATHS:
+        thinned.remove(FACTORS)
     elif (
         settings.store == "auto"
-        and size({"factors"}) <= 2 * _SINGLE_FACTORS
+        and size({FACTORS}) <= 2 * _SINGLE_FACTORS
         and np.all(frame.level < _SINGLE_RANGE * frame.change)
     ):
-        slots["factors"] = Slot(frame.shape, 1, np.float32)
-        thinned.remove("factors")
+        slots[FACTORS] = Slot(frame.shape, 1, np.float32)
+        thinned.remove(FACTORS)
     stride = 1
     while stride < settings.draws and (
         size(thinned, stride) > _THINNED or settings.chains * settings.draws > _THINNED_DRAWS * stride
@@ -77,16 +78,6 @@ def memory_needed(slots: dict[str, Slot], bound: Bound, settings: Settings) -> t
     curves = Slot((bound.model.loadings.n_sets(frame), len(stored_grid(bound)), frame.n_factors))
     kept = sum(slot.size(settings.chains, settings.draws) for slot in (*slots.values(), curves))
     return kept, 8 * _WORKING_COPIES * settings.chains * int(np.prod(frame.shape)) * frame.n_factors
-
-
-def available_memory() -> int:
-    """Free memory, within the limit of a container if there is one."""
-    free = psutil.virtual_memory().available
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(free, int(limit.read()))
-    except (OSError, ValueError):
-        return free
 
 
 def check_memory(slots: dict[str, Slot], bound: Bound, settings: Settings) -> None:

@@ -49,7 +49,7 @@ def chunk_function(setup: Setup, capacity: int) -> Callable[[Lane, Array], tuple
         key = jax.random.fold_in(random_key(lane.seed[0]), lane.seed[1])
 
         def record(state: ChainState) -> Any:
-            return sites.stored_values(sampler.model, lane.problem, state.params), state.stats
+            return sites.reported_values(sampler.model, lane.problem, state.params), state.stats
 
         def sweep(_: Array, state: ChainState) -> ChainState:
             return sampler.step(jax.random.fold_in(key, state.sweep), state, lane.problem, counts[2])

@@ -4,20 +4,21 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.errors import SamplingError
 from mfdlm_jax.inference.driver.draws import Draws, Slot
-from mfdlm_jax.inference.driver.lanes import Lane, Records, Runner
+from mfdlm_jax.inference.driver.lanes import Lane, Records, Runner, arrangement
 from mfdlm_jax.inference.driver.setup import Setup
 from mfdlm_jax.inference.driver.tracking import Tracking
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.inference.starts.principal import rough_starts
+from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.inference.state import STEPS, ChainState
 from mfdlm_jax.runtime.threads import in_threads, single_threaded_lapack
 
@@ -43,16 +44,26 @@ class Job:
     def start(self) -> None:
         """Put every chain at its start values."""
         bound, settings = self.setup.bound, self.settings
-        roughs = rough_starts(
+        guesses = first_guesses(
             bound, settings.init, settings.seed, settings.chains, settings.method == "paper"
         )
 
-        def first(rough: Any) -> ChainState:
-            padding = [(0, 0), (0, bound.problem.frame.n_times - rough.factors.shape[1]), (0, 0), (0, 0)]
-            rough = rough._replace(factors=np.pad(rough.factors, padding, mode="reflect"))
-            return jax.tree.map(np.asarray, self.setup.first_state(rough, bound.problem))
+        def first(guess: Any) -> ChainState:
+            padding = [(0, 0), (0, bound.problem.frame.n_times - guess.factors.shape[1]), (0, 0), (0, 0)]
+            guess = guess._replace(factors=np.pad(guess.factors, padding, mode="reflect"))
+            return jax.tree.map(np.asarray, self.setup.first_state(guess, bound.problem))
 
-        self.states = in_threads(first, roughs) if self.setup.polish else [first(rough) for rough in roughs]
+        self.states = in_threads(first, guesses) if self.setup.polish else [first(guess) for guess in guesses]
+
+    def warm_up_from(self, last: list[Params], sweeps_done: int) -> None:
+        """Adapt anew from a draw of each chain, and then go on as if `sweeps_done` sweeps had been made."""
+        # Another seed, or the warm-up would use the random numbers of the first one again.
+        settings = replace(self.settings, draws=1, thin=1, seed=self.settings.seed ^ 1)
+        again = Job(self.setup, settings, self.slots, states=[self.setup.state_at(params) for params in last])
+        sample([again], *arrangement(settings.chain_method, settings.chains))
+        if again.error is not None:
+            raise again.error
+        self.states = [state._replace(sweep=np.int32(sweeps_done)) for state in again.states]
 
     def lanes(self) -> list[Lane]:
         problem = self.setup.bound.problem

@@ -3,18 +3,21 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.inference.gibbs.sweep import Gibbs, plan_factors
+from mfdlm_jax.inference.gibbs.factors import plan_factors
+from mfdlm_jax.inference.gibbs.sweep import Gibbs
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.inference.starts.principal import Rough, start_values
+from mfdlm_jax.inference.starts.principal import Guess, start_values
 from mfdlm_jax.inference.state import ChainState, Sampler
 from mfdlm_jax.inference.symmetry import Symmetry, find_symmetry
 from mfdlm_jax.inference.target import Target, can_integrate
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Bound, Problem
+from mfdlm_jax.model.relabelling import relabelled
 from mfdlm_jax.model.sites import Sites
 from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.runtime import backend
@@ -32,22 +35,30 @@ class Setup(NamedTuple):
     #: Whether chains begin with a search for the mode.
     polish: bool
 
-    def begin(self, rough: Rough, problem: Problem) -> ChainState:
+    def begin(self, guess: Guess, problem: Problem) -> ChainState:
         """A chain's first state. Pure."""
-        params: Params = start_values(self.bound.model, problem, rough)
+        params: Params = start_values(self.bound.model, problem, guess)
         if self.polish:
             from mfdlm_jax.inference.starts.mode import find_mode
 
-            params = find_mode(self.bound.model, self.layout, params, problem)[0]
+            params = find_mode(self.bound.model, self.layout, params, problem).params
         return self.sampler.init(params, problem)
 
-    def first_state(self, rough: Rough, problem: Problem) -> ChainState:
+    def first_state(self, guess: Guess, problem: Problem) -> ChainState:
         """`begin`, compiled."""
         once = not self.polish and isinstance(self.sampler, Gibbs)
         program = cached(
-            (self.identity, "begin"), lambda: compile_program(self.begin, rough, problem, once=once)
+            (self.identity, "begin"), lambda: compile_program(self.begin, guess, problem, once=once)
         )
-        return program(rough, problem)
+        return program(guess, problem)
+
+    def state_at(self, params: Params) -> ChainState:
+        """A chain's first state at a stored draw, whose curves alignment may have left out of order."""
+        if (ranks := sites.ranking(self.layout)) in params:
+            params = relabelled(params, self.layout, np.argsort(-params[ranks], axis=1))
+        arguments = params, self.bound.problem
+        program = cached((self.identity, "init"), lambda: compile_program(self.sampler.init, *arguments))
+        return jax.tree.map(np.asarray, program(*arguments))
 
 
 def describe(bound: Bound) -> Sites:
@@ -81,7 +92,8 @@ def prepare(bound: Bound, settings: Settings) -> Setup:
         lambda: find_symmetry(model, layout, bound.problem.frame),
     )
     exact = settings.method != "paper"
-    bound = bound.with_frame(exact=exact, parallel=parallel, exchangeable=exact and symmetry.exchangeable)
+    switches = {"exact": exact, "parallel": parallel, "exchangeable": exact and symmetry.exchangeable}
+    bound = bound.with_frame(bound.problem.frame.with_sampling(**switches))
     polish = settings.init == "map"
     details: Any
     sampler: Sampler
@@ -90,10 +102,8 @@ def prepare(bound: Bound, settings: Settings) -> Setup:
 
         integrate = can_integrate(model, layout) if settings.integrate is None else settings.integrate
         polish = can_integrate(model, layout) and settings.init != "random"
-        details, sampler = (
-            (integrate, settings.warmup, settings.max_tree_depth),
-            Nuts(Target(model, layout, integrate), settings.warmup, settings.max_tree_depth),
-        )
+        details = integrate, settings.warmup, settings.max_tree_depth
+        sampler = Nuts(Target(model, layout, integrate), settings.warmup, settings.max_tree_depth)
     else:
         weakest = int(np.argmin(bound.problem.observations.count.sum((0, 1))))
         details = cached(

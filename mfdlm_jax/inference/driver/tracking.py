@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
-from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model.composition import Bound
@@ -54,7 +54,7 @@ class Tracking:
 
     def __call__(self, values: dict[str, np.ndarray], chain: int, first: int) -> dict[str, np.ndarray]:
         """The summaries of consecutive draws of one chain, of which the first has the number `first`."""
-        draws = range(len(values["factors"]))
+        draws = range(len(values[FACTORS]))
         results = [
             self._one({name: value[at] for name, value in values.items()}, chain, first + at) for at in draws
         ]

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
-from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.kernels.hamiltonian import Tuning
 from mfdlm_jax.kernels.system import log_density
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import MFDLM, Problem
+from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.model.sites import Sites
 
 _MOST_DOUBLINGS = 6
@@ -21,7 +21,7 @@ _MOST_DOUBLINGS = 6
 class InnerNuts:
     """One NUTS transition of the sites in `names`, given all others."""
 
-    model: MFDLM
+    model: Model
     layout: Sites
     names: tuple[str, ...]
 
@@ -35,12 +35,11 @@ class InnerNuts:
         choose = sites.Constrain(free, params)
         if all(self.layout[name].owner in ("dynamics", "regression") for name in self.names):
             system, trace = sites.run(self.model.factor_law, problem.frame, choose)
-            total = log_density(system, params["factors"])
+            total = log_density(system, params[FACTORS])
         else:
             total, trace = jnp.zeros(()), sites.run(self.model, problem, choose)[1]
-        return total + sites.log_probability(trace) + choose.log_jacobian, {
-            name: trace[name]["value"] for name in free
-        }
+        total += sites.log_probability(trace) + choose.log_jacobian
+        return total, {name: trace[name]["value"] for name in free}
 
     def __call__(
         self, key: PRNGKeyArray, params: Params, problem: Problem, tuning: Tuning
@@ -53,13 +52,10 @@ class InnerNuts:
         def log_target(vector: Array) -> Array:
             return self._evaluate(unravel(vector), params, problem)[0]
 
-        root, start = tuning.root, nuts.init(origin, log_target)
+        start = nuts.init(origin, log_target)
+        root = tuning.root
         inverse_mass = root.dense.T @ root.dense if len(root.dense) else root.diagonal**2
-        end, info = nuts.build_kernel()(
-            key, start, log_target, jnp.exp(tuning.log_step), inverse_mass, _MOST_DOUBLINGS
-        )
-        return (
-            self._evaluate(unravel(end.position), params, problem)[1],
-            info.acceptance_rate,
-            start.logdensity_grad,
-        )
+        kernel = nuts.build_kernel()
+        end, info = kernel(key, start, log_target, jnp.exp(tuning.log_step), inverse_mass, _MOST_DOUBLINGS)
+        new = self._evaluate(unravel(end.position), params, problem)[1]
+        return new, info.acceptance_rate, start.logdensity_grad

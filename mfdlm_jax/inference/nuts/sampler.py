@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.infer.hmc import hmc
 
-from mfdlm_jax.blocks.base import Params
-from mfdlm_jax.inference.state import ChainState, first_state, log_likelihood
+from mfdlm_jax.blocks.base import FACTORS, Params
+from mfdlm_jax.inference.state import ChainState, first_state
 from mfdlm_jax.inference.target import Chart, Target
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.model.composition import Problem
@@ -24,12 +24,10 @@ class Nuts:
     """NumPyro's NUTS with its windowed adaptation. Sites that it integrates or sums out are drawn after each step."""
 
     def __init__(self, target: Target, warmup: int, max_tree_depth: int) -> None:
-        self.model, self.target, self.warmup, self.max_tree_depth = (
-            target.model,
-            target,
-            warmup,
-            max_tree_depth,
-        )
+        self.model = target.model
+        self.target = target
+        self.warmup = warmup
+        self.max_tree_depth = max_tree_depth
         self._init, self._sample = hmc(potential_fn_gen=self._potential, algo="NUTS")
 
     def _potential(self, chart: Chart, problem: Problem) -> Callable[[Params], Array]:
@@ -61,16 +59,14 @@ class Nuts:
         model, frame, (chart, inner) = self.model, problem.frame, state.tuning
         inner = inner._replace(rng_key=jax.random.bits(nuts_key, (2,), np.uint32))
         inner: Any = self._sample(inner, model_args=(chart, problem))  # type: ignore[no-redef]
-        params = self.target.evaluate(inner.z, chart, problem)[1]
+        params = self.target.values(inner.z, chart, problem)
         state = state.updated("NUTS", params)
         if self.target.integrate:
-            state = state.updated("factors", {"factors": model.redraw_factors(factor_key, params, problem)})
-        state = state.updated(
-            "dynamics",
-            model.dynamics.draw_discrete(discrete_key, params, model.unexplained(params, frame), frame),
-        )
+            state = state.updated("factors", {FACTORS: model.redraw_factors(factor_key, params, problem)})
+        discrete = model.dynamics.draw_discrete(discrete_key, params, model.unexplained(params, frame), frame)
+        state = state.updated("dynamics", discrete)
         stats = {
-            "log_likelihood": log_likelihood(model, problem, state.params),
+            "log_likelihood": model.log_likelihood(state.params, problem),
             "acceptance_rate": inner.accept_prob,
             "diverging": inner.diverging.astype(float),
             "n_steps": inner.num_steps.astype(float),

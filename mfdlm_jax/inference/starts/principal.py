@@ -6,18 +6,16 @@ import jax
 import numpy as np
 from scipy.stats import ortho_group
 
-from mfdlm_jax.blocks.base import Params
-from mfdlm_jax.blocks.loadings.smoothness import FLOOR
-from mfdlm_jax.blocks.loadings.splines import SplineLoadings
+from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.data import components
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import MFDLM, Bound, Problem
+from mfdlm_jax.model.composition import Bound, Model, Problem
 
 #: How far dispersed chains start from the SVD: radians inside the span, and relative size outside it.
 _TURN, _TILT = 0.3, 0.03
 
 
-class Rough(NamedTuple):
+class Guess(NamedTuple):
     """Curve coefficients, factors and residual standard deviations, from which the blocks start themselves."""
 
     loadings: Any
@@ -80,7 +78,7 @@ def _noise_sd(bound: Bound, loadings: np.ndarray, factors: np.ndarray) -> np.nda
     return np.maximum(np.sqrt(squares), 1e-4 * np.asarray(bound.problem.frame.change))
 
 
-def rough_starts(bound: Bound, init: str, seed: int, chains: int, published: bool = False) -> list[Rough]:
+def first_guesses(bound: Bound, init: str, seed: int, chains: int, published: bool = False) -> list[Guess]:
     """One start for each chain. The `published` SVD start is the same for all; any other is dispersed."""
     model, frame = bound.model, bound.problem.frame
     grid, filled = components.fill(bound.data, extrapolate=published)
@@ -90,13 +88,12 @@ def rough_starts(bound: Bound, init: str, seed: int, chains: int, published: boo
         centre = _principal_curves(filled * weights, design, bound)
     else:
         centre = np.asarray(jax.jit(lambda frame: sites.run(model.loadings, frame, sites.feasible)[0])(frame))
-    filled, starts = _close_gaps(filled), []
+    filled = _close_gaps(filled)
+    apart = init == "random" or not published
+    starts = []
     for chain in range(chains):
-        random, loadings, apart = (
-            np.random.default_rng([seed, chain]),
-            centre,
-            init == "random" or not published,
-        )
+        random = np.random.default_rng([seed, chain])
+        loadings = centre
         if apart and model.loadings.orthonormal:
             loadings = _dispersed(centre, bound.basis.constants, init, random)
         solvers = np.linalg.pinv(design @ loadings, rtol=1e-8)
@@ -104,27 +101,19 @@ def rough_starts(bound: Bound, init: str, seed: int, chains: int, published: boo
             [filled[:, :, c] @ solvers[c % len(solvers)].T for c in range(frame.n_outcomes)], axis=2
         )
         spread = np.exp(0.3 * apart * random.normal(size=frame.n_outcomes))
-        starts.append(Rough(loadings, factors, _noise_sd(bound, loadings, factors) * spread))
+        starts.append(Guess(loadings, factors, _noise_sd(bound, loadings, factors) * spread))
     return starts
 
 
-def start_values(model: MFDLM, problem: Problem, rough: Rough) -> Params:
+def start_values(model: Model, problem: Problem, guess: Guess) -> Params:
     """A value for every latent site, from conditional estimates as in the appendix."""
-    frame, values = problem.frame, {"factors": rough.factors, "loading_coefficients": rough.loadings}
-    if isinstance(model.loadings, SplineLoadings):
-        smoothness = model.loadings.smoothness(frame)
-        smoothing = (smoothness.rank / smoothness.roughness(rough.loadings)).clip(10 * FLOOR, 1e6)
-        smoothing = smoothing * (1 - 1e-3 * np.arange(frame.n_factors)[None] / frame.n_factors)
-        if smoothness.prior is not None:
-            central = sites.feasible(
-                {"fn": smoothness.prior.expand(smoothing.shape), "kwargs": {"sample_shape": ()}}
-            )
-            nudged = central * (1 - 1e-3 * np.arange(frame.n_factors)[None] / frame.n_factors)
-            smoothing = jax.numpy.where(smoothness.prior.support(smoothing), smoothing, nudged)
-        values["smoothing"] = smoothing if frame.exchangeable else smoothing.sort(1, descending=True)
-    values |= model.noise.start(rough.noise_sd, frame)
-    unexplained = rough.factors
+    frame = problem.frame
+    values = {FACTORS: guess.factors, COEFFICIENTS: guess.loadings} | model.loadings.start(
+        guess.loadings, frame
+    )
+    values |= model.noise.start(guess.noise_sd, frame)
+    unexplained = guess.factors
     if model.regression is not None:
-        values |= model.regression.start(rough.factors, frame)
+        values |= model.regression.start(guess.factors, frame)
         unexplained = model.unexplained(sites.complete(model, problem, values), frame)
     return sites.complete(model, problem, values | model.dynamics.start(unexplained, frame))

@@ -1,4 +1,4 @@
-"""Between a running job and a `Fit`: collecting its draws, and taking it up again."""
+"""Between a running job and a posterior: collecting its draws, and taking it up again."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import xarray as xr
 
-from mfdlm_jax.api.result import Fit
 from mfdlm_jax.data.checks import same_data
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.alignment import align
@@ -18,9 +17,10 @@ from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import coordinates, specification
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.posterior import storage
+from mfdlm_jax.posterior.posterior import Kind, Posterior
 
 
-def collect(job: Job, bound: Bound, track: Mapping[str, Any] | None = None) -> Fit:
+def collect(kind: type[Kind], job: Job, bound: Bound, track: Mapping[str, Any] | None = None) -> Kind:
     """The draws so far, aligned and labelled. `bound` is the job's data without any padding."""
     draws = job.draws
     layout = job.setup.layout
@@ -56,16 +56,9 @@ def collect(job: Job, bound: Bound, track: Mapping[str, Any] | None = None) -> F
     groups["sampler_state"] = storage.arrays_to_dataset(
         {f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)}
     )
-    fit = Fit(
-        groups,
-        bound.data,
-        job.settings,
-        bound.basis,
-        specification.encode(bound.model),
-        bound.model,
-        track or {},
-    )
-    vars(fit)["_bound"] = bound
+    description = specification.encode(bound.model)
+    fit = kind(groups, bound.data, job.settings, bound.basis, description, bound.model, track or {})
+    fit.bound = bound
     return fit
 
 
@@ -73,12 +66,12 @@ def _stat_name(name: str) -> str:
     return "total_log_likelihood" if name == "log_likelihood" else name
 
 
-def check_same_run(earlier: Fit, bound: Bound, settings: Settings, where: str) -> None:
+def check_same_run(earlier: Posterior, bound: Bound, settings: Settings, where: str) -> None:
     """Refuse to continue a run with other data, another model or other settings. The number of draws may grow."""
     remedy = "Give the original ones, or start again without resuming."
     if not same_data(earlier.data, bound.data):
         raise InputError(f"Cannot resume {where}: the data have changed. {remedy}")
-    if not specification.same_model(earlier._description, specification.encode(bound.model)):
+    if not specification.same_model(earlier.description, specification.encode(bound.model)):
         raise InputError(f"Cannot resume {where}: the model has changed. {remedy}")
     before, now = asdict(earlier.settings), asdict(settings)
     changed = [
@@ -94,7 +87,7 @@ def check_same_run(earlier: Fit, bound: Bound, settings: Settings, where: str) -
         raise InputError(f"Cannot resume {where}: {'; '.join(changed)}. {remedy}")
 
 
-def _same_tracking(job: Job, earlier: Fit) -> bool:
+def _same_tracking(job: Job, earlier: Posterior) -> bool:
     summaries = {} if job.tracking is None else job.tracking.summaries
     groups = {
         name[len("tracked_") :]: group
@@ -108,26 +101,28 @@ def _same_tracking(job: Job, earlier: Fit) -> bool:
     )
 
 
-def restore(job: Job, earlier: Fit) -> None:
-    """Give a started job the draws and the chain states of an earlier run."""
+def _restore_chains(job: Job, earlier: Posterior) -> None:
     template, structure = jax.tree.flatten(job.states[0])
     stored = earlier.groups.get("sampler_state", xr.Dataset())
     leaves = [stored[f"leaf{place}"].to_numpy() for place in range(len(stored.data_vars))]
-    if [leaf.shape[1:] for leaf in leaves] != [leaf.shape for leaf in template]:
-        raise InputError(
-            "This fit cannot be continued: it was padded in a batch, or sampled by another release. "
-            "Its draws remain valid; fit again for more."
-        )
-    job.states = [
-        jax.tree.unflatten(
-            structure,
-            [np.asarray(leaf[chain], like.dtype) for leaf, like in zip(leaves, template, strict=True)],
-        )
-        for chain in range(job.settings.chains)
-    ]
+    chains, count = range(job.settings.chains), earlier.posterior.sizes["draw"]
+    if [leaf.shape[1:] for leaf in leaves] == [leaf.shape for leaf in template]:
+        leaves = [leaf.astype(like.dtype) for leaf, like in zip(leaves, template, strict=True)]
+        job.states = [
+            jax.tree.unflatten(structure, [leaf[chain, ...] for leaf in leaves]) for chain in chains
+        ]
+    elif count:  # The states are those of another release, or of series that a batch padded.
+        last = earlier.states_at(earlier.groups.get("paths", earlier.posterior)["draw"].to_numpy()[-1:])
+        draws = [{name: value[chain] for name, value in last.items()} for chain in chains]
+        job.warm_up_from(draws, job.settings.warmup + count * job.settings.thin)
+
+
+def restore(job: Job, earlier: Posterior) -> None:
+    """Give a started job the draws and the chain states of an earlier run."""
     draws, count = job.draws, earlier.posterior.sizes["draw"]
     if count and not _same_tracking(job, earlier):
         raise InputError("To continue this fit, pass the same `track` as when it began.")
+    _restore_chains(job, earlier)
     for name, slot in job.slots.items():
         kept = earlier[name].sel(draw=np.arange(0, count, slot.stride))
         draws.values[name][:, : slot.count(count)] = coordinates.to_array(kept, job.setup.layout[name], 2)

@@ -1,0 +1,143 @@
+"""What the built-in dynamics share: lag matrices, an optional mean and a volatility block."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import PER_SERIES, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.conditionals import normal_moments
+from mfdlm_jax.blocks.dynamics.base import Dynamics, four_axes
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.volatility.base import Shocks, Volatility
+from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
+from mfdlm_jax.data import Curves
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.kernels import generator, variates
+from mfdlm_jax.kernels.matrices import as_matrices
+from mfdlm_jax.kernels.regression import mean_statistics
+from mfdlm_jax.kernels.system import Factors, LinearSystem, compose, filtered, widen
+
+
+def draw_mean(
+    key: PRNGKeyArray,
+    system: LinearSystem,
+    factors: Factors,
+    covariates: Array,
+    current: Array,
+    prior: dist.Distribution,
+) -> Array | None:
+    """Draw (covariate, outcome, factor) coefficients that are part of the system's mean, if their prior is normal."""
+    moments = normal_moments(prior, current.shape)
+    if moments is None:
+        return None
+
+    def by_group(array: Array) -> Array:
+        return array.reshape(len(current) * system.width, -1).T
+
+    precision, linear = mean_statistics(system, factors, covariates)
+    precision += as_matrices(by_group(moments[1]))
+    linear += by_group(moments[1] * (moments[0] - current))
+    return current + variates.gaussian(key, precision, linear).T.reshape(current.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregressive(Dynamics):
+    """Dynamics made of lag matrices, an optional mean and a volatility block."""
+
+    volatility: Volatility = field(default_factory=ConstantVolatility, kw_only=True)
+    mean: Setting = field(default=False, kw_only=True)
+
+    order: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        checks.instance(self.volatility, "volatility", Volatility, "mf.StochasticVolatility()")
+        if not isinstance(self.mean, bool):
+            checks.within(self.mean, "mean")
+
+    @property
+    def n_lags(self) -> int:
+        return self.order
+
+    @property
+    def estimates_mean(self) -> bool:
+        return self.mean is True
+
+    def resolve(self, data: Curves) -> Self:
+        if len(data.time) <= self.order:
+            raise InputError(
+                f"{len(data.time)} time steps are too few for dynamics of order {self.order}. "
+                "Give a longer series or a lower order."
+            )
+        return replace(self, volatility=self.volatility.resolve(data))
+
+    def lags(self, values: Params, frame: Frame) -> list[Array]:
+        """A[0], ..., A[r] before any correlation of the innovations."""
+        raise NotImplementedError
+
+    def sample_coefficients(self, frame: Frame) -> Params:
+        """Run this block's own sites."""
+        return self.sample_parameters(frame)
+
+    def start_coefficients(self, centred: Factors, frame: Frame) -> Params:
+        return {}
+
+    def update_coefficients(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
+        return {}
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        if self.mean is False:
+            return {}
+        default = dist.Normal(0.0, frame.initial_sd[0, 0])
+        prior = choose(None if self.mean is True else self.mean, default, "mean", frame.shape[2:])
+        return {"mean": Parameter(PER_SERIES, frame.shape[2:], prior, signed=True)}
+
+    def __call__(self, frame: Frame) -> LinearSystem:
+        values = self.sample_coefficients(frame)
+        shocks, lags = _as_shocks(self.volatility(frame), frame), self.lags(values, frame)
+        if shocks.unmix is not None:
+            lags = [compose(shocks.unmix, lag) for lag in lags]
+        width = max(lag.shape[2] for lag in lags)
+        mean = four_axes(values.get("mean", 0.0), frame, "mean")
+        return LinearSystem(
+            tuple(widen(lag, width) for lag in lags), shocks.log_variance, mean, frame.initial_sd
+        )
+
+    def shocks(self, params: Params, frame: Frame) -> Shocks:
+        return _as_shocks(self.volatility.replay(params, frame), frame)
+
+    def centred(self, values: Params, factors: Factors) -> Factors:
+        return factors if self.mean is False else factors - values["mean"][None, None]
+
+    def start(self, factors: Factors, frame: Frame) -> Params:
+        new = {} if self.mean is False else {"mean": factors.mean((0, 1))}
+        centred = self.centred(self.current(new, frame), factors)
+        new |= self.start_coefficients(centred, frame)
+        innovations = filtered(self.lags(self.current(new, frame), frame), centred)
+        return new | self.volatility.start(innovations[:, self.order :], frame)
+
+    def update(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
+        mean_key, coefficient_key, volatility_key = generator.split(key, 3)
+        values, new = self.current(params, frame), {}
+        if self.mean is not False:
+            prior, constant = self.parameters(frame)["mean"].prior, jnp.ones((frame.n_times, 1))
+            mean = draw_mean(
+                mean_key, self.replay(params, frame), factors, constant, values["mean"][None], prior
+            )
+            new = {} if mean is None else {"mean": mean[0]}
+        centred = self.centred(values | new, factors)
+        new |= self.update_coefficients(
+            coefficient_key, values | new, centred, self.shocks(params, frame), frame
+        )
+        innovations = filtered(self.lags(values | new, frame), centred)
+        return new | self.volatility.update(volatility_key, params, innovations, self.order, frame)
+
+
+def _as_shocks(value: Shocks | ArrayLike, frame: Frame) -> Shocks:
+    shocks = value if isinstance(value, Shocks) else Shocks(jnp.asarray(value))
+    return shocks._replace(log_variance=four_axes(shocks.log_variance, frame, "The log variance"))

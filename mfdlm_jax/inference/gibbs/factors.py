@@ -1,0 +1,78 @@
+"""The draw of the factors (appendix A.2, step 2): jointly, or one group of outcomes after another."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from mfdlm_jax.blocks.base import FACTORS, Params
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.kernels import generator, projection
+from mfdlm_jax.kernels.projection import Moments
+from mfdlm_jax.kernels.smoother import Smoother
+from mfdlm_jax.model import sites
+from mfdlm_jax.model.composition import Model, Problem
+
+#: Coupled outcomes form one state if it is this small, or if factorising it takes this few multiplications.
+_SMALL_STATE, _CHEAP_FACTORISATION = 8, 600_000
+
+
+class Schedule(NamedTuple):
+    """How the factors are drawn: `first`, which the collapsed move integrates out, and then the `rest`.
+
+    A group is outcomes that are independent given the others, and None is all outcomes as one state. If
+    `singly`, the rest are drawn one outcome at a time.
+    """
+
+    first: tuple[int, ...] | None
+    rest: tuple[int, ...] = ()
+    singly: bool = False
+
+
+def plan_factors(model: Model, problem: Problem, weakest: int) -> Schedule:
+    """Choose between one joint draw and conditional ones. `weakest` is the outcome that the data see least."""
+    frame, outcomes = problem.frame, tuple(range(problem.frame.n_outcomes))
+
+    def shapes(problem: Problem) -> tuple:
+        system = sites.run(model.factor_law, problem.frame, sites.feasible)[0]
+        noise = sites.run(model.noise, problem.frame, sites.feasible)[0]
+        loadings, factors = jnp.zeros((1, frame.domain.n_basis, frame.n_factors)), jnp.zeros(frame.shape)
+        moments = model.noise.moments(None, noise, problem.observations, loadings, factors)
+        return system, moments.pattern, moments.weight
+
+    system, *varying = jax.eval_shape(shapes, problem)
+    if system.width == 1:
+        return Schedule(outcomes)
+    distinct = max(part.shape[0] for part in (*system.lags, system.log_variance, *varying))
+    order = max(system.order, 1)
+    state = frame.n_outcomes * frame.n_factors * order
+    cheap = state <= _SMALL_STATE or distinct * frame.n_times / order * state**3 <= _CHEAP_FACTORISATION
+    # Curves that cannot turn change the fit of every outcome when they move, so no factors may stay behind.
+    if cheap or len(outcomes) == 1 or not model.loadings.orthonormal:
+        return Schedule(None)
+    groups = model.dynamics.groups(frame)
+    first = (weakest,) if groups is None else next(group for group in groups if weakest in group)
+    return Schedule(first, tuple(c for c in outcomes if c not in first), groups is None or len(groups) > 2)
+
+
+def draw_factors(
+    key: PRNGKeyArray, model: Model, schedule: Schedule, params: Params, frame: Frame, moments: Moments
+) -> Array:
+    first_key, rest_key = generator.split(key)
+    system = model.system(params, frame)
+    smoother = Smoother(frame.sampling.parallel)
+    # An outcome's evidence involves its own factors only, so it holds until that outcome is drawn.
+    evidence = projection.evidence(moments, model.loadings.replay(params, frame), params[FACTORS])
+    first, rest, singly = schedule
+    factors = smoother.draw(first_key, system, evidence, params[FACTORS], first)
+    if not singly:
+        return smoother.draw(rest_key, system, evidence, factors, rest) if rest else factors
+
+    def single(factors: Array, outcome: Array) -> tuple[Array, None]:
+        return smoother.draw(
+            jax.random.fold_in(rest_key, outcome), system, evidence, factors, outcome[None]
+        ), None
+
+    return lax.scan(single, factors, jnp.array(rest))[0]
