@@ -1,33 +1,26 @@
 """Later curves joined to earlier ones, on the same calendar."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from mfdlm_jax.data.align import overlay
 from mfdlm_jax.data.calendar import Calendar, infer_calendar, show_time
+from mfdlm_jax.data.fields import CurveFields
+from mfdlm_jax.data.outcome import Outcome
 from mfdlm_jax.errors import InputError
 
-if TYPE_CHECKING:
-    from mfdlm_jax.data.curves import Curves
 
-
-def append(old: "Curves", new: "Curves") -> "Curves":
-    """See `Curves.append`."""
-    _check_later(old, new)
-    if old.levels is not None and new.levels is not None:
-        shares_a_step = new.levels.time[0] == old.time[-1]
-        levels = new.levels.select(start=new.time[0]) if shares_a_step else new.levels
-        return append(old.levels, levels).diff()
+def joined(old: CurveFields, new: CurveFields) -> tuple[list[Outcome], Calendar]:
+    """The outcomes over the times of both, and the calendar of those times."""
     later = {part.name: part for part in new._parts()}
     if old._steps.has_dates and len(new.time) == 1:
         later = {name: replace(part, time=new.time.normalize()) for name, part in later.items()}
     parts = [overlay(part.name, [part, later[part.name]]) for part in old._parts()]
-    return old._rebuilt(parts, _shared_calendar(old, new, parts[0].time))
+    return parts, _shared_calendar(old, new, parts[0].time)
 
 
-def _check_later(old: "Curves", new: "Curves") -> None:
+def check_later(old: CurveFields, new: CurveFields) -> None:
     if (old.levels is None) != (new.levels is None):
         raise InputError(
             "Changes and levels cannot be appended to each other. To add new levels to changes, use "
@@ -46,7 +39,7 @@ def _check_later(old: "Curves", new: "Curves") -> None:
         raise InputError("The new curves must have the same series as these.")
 
 
-def _shared_calendar(old: "Curves", new: "Curves", time: pd.Index) -> Calendar:
+def _shared_calendar(old: CurveFields, new: CurveFields, time: pd.Index) -> Calendar:
     """The calendar of `time`, the times of both."""
     calendar = old._steps
     # A few days are too short to have shown their weekends.
@@ -54,8 +47,9 @@ def _shared_calendar(old: "Curves", new: "Curves", time: pd.Index) -> Calendar:
         calendar = infer_calendar(time)
     alike = len(new.time) < 3 or calendar.same_frequency(new._steps)
     if not alike or not calendar.holds(time) or (calendar.has_dates and not time.is_normalized):
+        following = old._steps.after(old.time, 1)[0]
         raise InputError(
             f"The new times, from {show_time(new.time[0])}, do not continue the calendar "
-            f"({calendar}), whose next step is {show_time(old.future_times(1)[0])}. Resample them first."
+            f"({calendar}), whose next step is {show_time(following)}. Resample them first."
         )
     return calendar

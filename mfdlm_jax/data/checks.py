@@ -1,19 +1,15 @@
 """Whether curves can be fitted, and whether two sets of them are the same."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from mfdlm_jax.data.fields import CurveFields
 from mfdlm_jax.errors import InputError
-
-if TYPE_CHECKING:
-    from mfdlm_jax.data.curves import Curves
 
 MIN_TIMES = 2
 MIN_POINTS = 2
 
 
-def check_usable(curves: "Curves") -> None:
+def check_usable(curves: CurveFields) -> None:
     """See `Curves.check_usable`."""
     if len(curves.time) < MIN_TIMES:
         raise InputError(f"The data have {len(curves.time)} time step; a fit needs at least {MIN_TIMES}.")
@@ -44,7 +40,7 @@ def _check_outcome(name: str, values: np.ndarray, differenced: bool) -> None:
         raise InputError(f"Outcome {name!r} is constant: it is the same curve at every time. Leave it out.")
 
 
-def same_data(first: "Curves", second: "Curves") -> bool:
+def same_data(first: CurveFields, second: CurveFields) -> bool:
     """Whether the outcomes, times, points and values are equal. Labels of the series and notes may differ."""
     arrays = zip((*first.tau, *first.values), (*second.tau, *second.values), strict=False)
     return (

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mfdlm_jax.data import Curves
+from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.errors import InputError
 
 #: Larger problems use this many representative points and curves, as the appendix suggests.

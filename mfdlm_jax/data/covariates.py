@@ -1,53 +1,17 @@
-"""Covariates: reading them, and matching them to the times of the curves."""
-
-from typing import Any
+"""Covariates: finding them in a table, and matching them to the times of the curves."""
 
 import numpy as np
 import pandas as pd
 
 from mfdlm_jax.data.calendar import show_time
-from mfdlm_jax.data.files import FilePath, load
-from mfdlm_jax.data.frames import table_from_frame
-from mfdlm_jax.data.locate import holds_row_numbers
-from mfdlm_jax.data.options import Options, listed
-from mfdlm_jax.data.roles import show_label
-from mfdlm_jax.data.table import Table, holds_dates, is_blank
+from mfdlm_jax.data.tables.frames import table_from_frame
+from mfdlm_jax.data.tables.options import Options
+from mfdlm_jax.data.tables.roles import show_label
+from mfdlm_jax.data.tables.table import Table, holds_dates, holds_row_numbers, is_blank
 from mfdlm_jax.data.times import as_times
 from mfdlm_jax.errors import InputError
 
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
-
-
-def read_covariates(
-    path: FilePath,
-    *,
-    columns: Any = None,
-    time_column: str | None = None,
-    sheet: str | None = None,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    delimiter: str | None = None,
-    encoding: str | None = None,
-    missing: Any = None,
-) -> pd.DataFrame:
-    """A file with a row for each time and a column for each covariate, as floats indexed by sorted time.
-
-    True, false, yes and no become 1 and 0. The arguments are those of `read_curves`.
-    """
-    options = Options(
-        columns=listed(columns),
-        time_column=time_column,
-        sheet=sheet,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        delimiter=delimiter,
-        encoding=encoding,
-        missing=listed(missing) or (),
-    )
-    loaded = load(path, options)
-    return _covariates(
-        table_from_frame(loaded, str(path), options) if isinstance(loaded, pd.DataFrame) else loaded
-    )
 
 
 def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndarray:
@@ -55,7 +19,7 @@ def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndar
     frame = frame.to_frame(frame.name or "covariate") if isinstance(frame, pd.Series) else frame
     if isinstance(frame, pd.DataFrame) and not _has_time_column(frame):
         frame = frame.set_axis(frame.index.to_flat_index().rename("time"))
-    table = _covariates(table_from_frame(frame, "The table of covariates", Options(in_memory=True)))
+    table = covariates_in(table_from_frame(frame, "The table of covariates", Options(in_memory=True)))
     wanted = as_times(time, "The curves")
     dated = isinstance(wanted, pd.DatetimeIndex)
     if dated != isinstance(table.index, pd.DatetimeIndex):
@@ -94,7 +58,8 @@ def _has_time_column(frame: pd.DataFrame) -> bool:
     return any(label == "time" or holds_dates(cells.to_numpy()) for label, cells in frame.items())
 
 
-def _covariates(table: Table) -> pd.DataFrame:
+def covariates_in(table: Table) -> pd.DataFrame:
+    """The columns of a table as floats, indexed by sorted time."""
     options = table.options
     if options.time_column is not None:
         table.find(options.time_column, "time_column")

@@ -1,26 +1,26 @@
 """The data of a fit: curves of several outcomes over shared time steps."""
 
-import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfdlm_jax.data import appending, checks, export, storage
+from mfdlm_jax.data import appending, checks, conversion
 from mfdlm_jax.data.align import align, common_unit
 from mfdlm_jax.data.arrays import outcomes_from_arrays
-from mfdlm_jax.data.calendar import Calendar, infer_calendar, show_time
-from mfdlm_jax.data.frames import outcomes_from_pandas, outcomes_from_xarray
+from mfdlm_jax.data.calendar import Calendar, show_time
+from mfdlm_jax.data.fields import CurveFields, is_json
 from mfdlm_jax.data.outcome import RESAMPLED, Outcome
+from mfdlm_jax.data.tables.frames import outcomes_from_pandas, outcomes_from_xarray
 from mfdlm_jax.data.times import between, nothing_between
 from mfdlm_jax.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Curves:
+class Curves(CurveFields):
     """Curves of one or more outcomes, one for each series and time step. Immutable.
 
     Build it with `read_curves`, `from_arrays`, `from_pandas` or `from_xarray`.
@@ -36,28 +36,6 @@ class Curves:
         attrs: Notes that survive storage and slicing.
         levels: After `diff`, the data before it, which have one more step at the start.
     """
-
-    outcomes: tuple[str, ...]
-    tau: tuple[np.ndarray, ...]
-    values: tuple[np.ndarray, ...]
-    time: pd.Index
-    series: pd.Index | None = None
-    series_info: pd.DataFrame | None = None
-    tau_unit: str | None = None
-    attrs: dict[str, Any] = field(default_factory=dict)
-    levels: "Curves | None" = None
-    _calendar: Calendar | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "tau", tuple(map(_read_only, self.tau)))
-        object.__setattr__(self, "values", tuple(map(_read_only, self.values)))
-        object.__setattr__(self, "attrs", _json_copy(self.attrs))
-        for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
-            expected = (1 if self.series is None else len(self.series), len(self.time), len(tau))
-            if values.shape != expected:
-                raise InputError(
-                    f"Outcome {name!r} has shape {values.shape}; expected (series, time, point) = {expected}."
-                )
 
     @classmethod
     def from_arrays(
@@ -133,17 +111,12 @@ class Curves:
         there. Other coordinates along `series` become `series_info`.
         """
         parts, info = outcomes_from_xarray(data, time, tau, outcome, series)
-        return assemble(parts, series_info=info, attrs={k: v for k, v in data.attrs.items() if _is_json(v)})
+        return assemble(parts, series_info=info, attrs={k: v for k, v in data.attrs.items() if is_json(v)})
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "Curves":
         """The inverse of `to_dataset`."""
-        return storage.from_dataset(dataset, cls)
-
-    @property
-    def grid(self) -> np.ndarray:
-        """The points of all outcomes, sorted."""
-        return np.unique(np.concatenate(self.tau))
+        return conversion.from_dataset(dataset, cls)
 
     def check_usable(self) -> None:
         """Raise `InputError` if no model can be fitted to these curves."""
@@ -198,19 +171,24 @@ class Curves:
 
     def append(self, new: "Curves") -> "Curves":
         """These curves followed by later ones of the same outcomes and series. Skipped steps are missing."""
-        return appending.append(self, new)
+        appending.check_later(self, new)
+        if self.levels is not None and new.levels is not None:
+            shares_a_step = new.levels.time[0] == self.time[-1]
+            levels = new.levels.select(start=new.time[0]) if shares_a_step else new.levels
+            return self.levels.append(levels).diff()
+        return self._rebuilt(*appending.joined(self, new))
 
     def to_frame(self) -> pd.DataFrame:
         """The observed cells, in the columns [series,] outcome, time, tau and value."""
-        return export.to_frame(self)
+        return conversion.to_frame(self)
 
     def to_xarray(self) -> xr.DataArray:
         """An array ([series,] time, outcome, tau) on the points of all outcomes."""
-        return export.to_xarray(self)
+        return conversion.to_xarray(self)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything in these curves, in a form that NetCDF stores without loss."""
-        return storage.to_dataset(self)
+        return conversion.to_dataset(self)
 
     def __repr__(self) -> str:
         span = f"{show_time(self.time[0])} to {show_time(self.time[-1])}, {self._steps}"
@@ -228,16 +206,6 @@ class Curves:
             unit = f" {self.tau_unit}" if self.tau_unit else ""
             lines.append(f"  {name:<{width}}  {points}{unit}, {np.isnan(values).mean():.1%} missing")
         return "\n".join(lines)
-
-    @property
-    def _steps(self) -> Calendar:
-        return self._calendar or infer_calendar(self.time)
-
-    def _parts(self) -> list[Outcome]:
-        return [
-            Outcome(name, self.time, tau, values, self.series, self.tau_unit)
-            for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True)
-        ]
 
     def _rebuilt(self, parts: Sequence[Outcome], calendar: Calendar) -> "Curves":
         parts, calendar = align(parts, calendar)
@@ -329,24 +297,3 @@ def _positions(labels: pd.Index, wanted: Any, what: str) -> np.ndarray:
     if not len(chosen) or chosen.has_duplicates:
         raise InputError(f"Select at least one {what}, and each only once.")
     return positions
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    view = np.asarray(array, dtype=np.float64).view()
-    view.flags.writeable = False
-    return view
-
-
-def _json_copy(attrs: Any) -> Any:
-    try:
-        return json.loads(json.dumps(attrs, default=lambda item: item.tolist()))
-    except (AttributeError, TypeError, ValueError):
-        raise InputError("attrs may hold only text, numbers, lists and dicts of them.") from None
-
-
-def _is_json(value: Any) -> bool:
-    try:
-        _json_copy(value)
-    except InputError:
-        return False
-    return True

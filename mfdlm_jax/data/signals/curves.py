@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from mfdlm_jax.data import Curves
+from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.data.signals.bins import Bins
 from mfdlm_jax.data.signals.checks import listed, number
 from mfdlm_jax.data.signals.estimators import Estimator

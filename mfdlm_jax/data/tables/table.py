@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from mfdlm_jax.data.dates import dates_from_numbers, looks_like_date, parse_times
-from mfdlm_jax.data.numbers import decimal_mark, is_missing, is_number, parse_numbers
-from mfdlm_jax.data.options import Options
-from mfdlm_jax.data.roles import columns_for, columns_named, plain, show_label
+from mfdlm_jax.data.tables.numbers import decimal_mark, is_missing, is_number, parse_numbers
+from mfdlm_jax.data.tables.options import Options
+from mfdlm_jax.data.tables.roles import columns_for, columns_named, plain, show_label
 from mfdlm_jax.data.times import as_times
 from mfdlm_jax.errors import DataWarning, InputError
 
@@ -160,6 +160,11 @@ def holds_numbers(cells: np.ndarray) -> bool:
 
 def is_blank(cells: np.ndarray) -> bool:
     return all(map(is_missing, cells))
+
+
+def holds_row_numbers(cells: Any) -> bool:
+    texts = [show_label(cell) for cell in cells]
+    return all(text.isdigit() for text in texts) and len(set(texts)) == len(texts)
 
 
 def find_time_column(labels: Sequence[Any], columns: Sequence[Any], options: Options) -> int | None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfdlm_jax.data.headers import Point, parse_label, parse_points
 from mfdlm_jax.data.outcome import Outcome, from_cells
-from mfdlm_jax.data.roles import columns_for, show_label
-from mfdlm_jax.data.table import Table, holds_dates, holds_numbers, is_blank
-from mfdlm_jax.data.wide import point_columns, wide_outcomes
+from mfdlm_jax.data.tables.point_labels import Point, parse_label, parse_points
+from mfdlm_jax.data.tables.roles import columns_for, show_label
+from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, is_blank
+from mfdlm_jax.data.tables.wide import point_columns, wide_outcomes
 from mfdlm_jax.errors import InputError
 
 

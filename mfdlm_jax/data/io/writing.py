@@ -8,12 +8,13 @@ from typing import IO
 import pandas as pd
 
 from mfdlm_jax.errors import InputError
+from mfdlm_jax.files import FilePath
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r']")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
 
-def write_csv(frame: pd.DataFrame, target: str | os.PathLike[str] | IO[str]) -> None:
+def write_csv(frame: pd.DataFrame, target: FilePath | IO[str]) -> None:
     """Write a frame as UTF-8 CSV, with its index where that is more than row numbers.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front, which `read_curves` removes.

@@ -7,9 +7,9 @@ import zipfile
 from typing import Any
 
 from mfdlm_jax.data.limits import MAX_FILE_BYTES, check_table
-from mfdlm_jax.data.numbers import is_number
-from mfdlm_jax.data.roles import columns_named
-from mfdlm_jax.data.table import Row
+from mfdlm_jax.data.tables.numbers import is_number
+from mfdlm_jax.data.tables.roles import columns_named
+from mfdlm_jax.data.tables.table import Row
 from mfdlm_jax.errors import InputError
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from mfdlm_jax.data.dates import looks_like_date
 from mfdlm_jax.data.limits import check_table
-from mfdlm_jax.data.numbers import is_number
-from mfdlm_jax.data.table import Row
+from mfdlm_jax.data.tables.numbers import is_number
+from mfdlm_jax.data.tables.table import Row
 from mfdlm_jax.errors import InputError
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfdlm_jax.data.numbers import to_number
+from mfdlm_jax.data.tables.numbers import to_number
 from mfdlm_jax.errors import InputError
 
 

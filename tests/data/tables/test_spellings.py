@@ -2,8 +2,8 @@ import pandas as pd
 import pytest
 
 from mfdlm_jax.data.dates import parse_times
-from mfdlm_jax.data.headers import parse_label
-from mfdlm_jax.data.numbers import to_number
+from mfdlm_jax.data.tables.numbers import to_number
+from mfdlm_jax.data.tables.point_labels import parse_label
 
 MONTHS = {
     1: ["1 Mo", "1m", "RIFLGFCM01_N.B", "DGS1MO", "X1.Mo", "Yield at 1-month  constant maturity"],

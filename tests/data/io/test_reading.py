@@ -8,7 +8,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from mfdlm_jax.data import Curves, files, limits, read_curves, write_csv
+from mfdlm_jax.data import Curves, limits, read_curves, write_csv
+from mfdlm_jax.data.io import formats
 from mfdlm_jax.errors import DataWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -293,7 +294,7 @@ def test_missing_files_and_limits(write, tmp_path, monkeypatch):
         read_curves(tmp_path)
     with pytest.raises(InputError, match="from_pandas"):
         read_curves(pd.DataFrame())
-    for module, limit in ((limits, "MAX_CELLS"), (limits, "MAX_TABLE_CELLS"), (files, "MAX_FILE_BYTES")):
+    for module, limit in ((limits, "MAX_CELLS"), (limits, "MAX_TABLE_CELLS"), (formats, "MAX_FILE_BYTES")):
         with monkeypatch.context() as patch, pytest.raises(InputError, match="limit"):
             patch.setattr(module, limit, 3)
             read_curves(write("time,tau,value\n0,1,2\n1,2,3\n"))

@@ -1,32 +1,61 @@
-"""Curves as an xarray Dataset that NetCDF holds without loss.
-
-Variables are numeric and named by position. Names and labels may be any text, and are JSON in an attribute.
-"""
+"""Curves as pandas and xarray objects, among them a Dataset that NetCDF holds without loss."""
 
 import json
+from copy import deepcopy
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mfdlm_jax.data.align import spread
 from mfdlm_jax.data.calendar import Calendar
+from mfdlm_jax.data.fields import CurveFields
 from mfdlm_jax.errors import InputError
 
-if TYPE_CHECKING:
-    from mfdlm_jax.data.curves import Curves
-
 FORMAT = 1
+Restored = TypeVar("Restored", bound=CurveFields)
 
 
-def to_dataset(curves: "Curves") -> xr.Dataset:
+def to_frame(curves: CurveFields) -> pd.DataFrame:
+    """See `Curves.to_frame`."""
+    frames = []
+    for name, tau, values in zip(curves.outcomes, curves.tau, curves.values, strict=True):
+        layer, step, point = np.nonzero(~np.isnan(values))
+        columns = {} if curves.series is None else {"series": curves.series[layer]}
+        columns |= {"outcome": name, "time": curves.time[step], "tau": tau[point]}
+        frames.append(pd.DataFrame({**columns, "value": values[layer, step, point]}))
+    return pd.concat(frames, ignore_index=True)
+
+
+def to_xarray(curves: CurveFields) -> xr.DataArray:
+    """See `Curves.to_xarray`."""
+    grid = curves.grid
+    values = np.stack(
+        [spread(part, curves.time, curves.series, grid).values for part in curves._parts()], axis=2
+    )
+    coords: dict[str, Any] = {
+        "time": curves.time.to_numpy(),
+        "outcome": list(curves.outcomes),
+        "tau": ("tau", grid, {"units": curves.tau_unit} if curves.tau_unit else {}),
+    }
+    array = xr.DataArray(values, coords, ("series", "time", "outcome", "tau"), attrs=deepcopy(curves.attrs))
+    if curves.series is None:
+        return array.isel(series=0)
+    info = {} if curves.series_info is None else curves.series_info
+    labels = {name: ("series", np.asarray(info[name])) for name in info if name not in array.dims}
+    return array.assign_coords({"series": np.asarray(curves.series), **labels})
+
+
+def to_dataset(curves: CurveFields) -> xr.Dataset:
+    """Variables are numeric and named by position. Names and labels, being any text, are JSON in an attribute."""
     variables: dict[str, Any] = {}
     header = _store(curves, "", variables)
     return xr.Dataset(variables, attrs={"curves_format": FORMAT, "curves": json.dumps(header)})
 
 
-def from_dataset(dataset: Any, cls: type["Curves"]) -> "Curves":
+def from_dataset(dataset: Any, cls: type[Restored]) -> Restored:
     if "curves" not in dataset.attrs:
         raise InputError("This dataset was not made by Curves.to_dataset. Use Curves.from_xarray for others.")
     if dataset.attrs.get("curves_format", FORMAT) > FORMAT:
@@ -37,7 +66,7 @@ def from_dataset(dataset: Any, cls: type["Curves"]) -> "Curves":
         raise InputError(f"The stored curves are damaged ({type(error).__name__}: {error}).") from None
 
 
-def _store(curves: "Curves", prefix: str, variables: dict[str, Any]) -> dict[str, Any]:
+def _store(curves: CurveFields, prefix: str, variables: dict[str, Any]) -> dict[str, Any]:
     time = curves.time.to_numpy()
     variables[f"{prefix}times"] = (f"{prefix}step", time.view(np.int64) if time.dtype.kind == "M" else time)
     for i, (tau, values) in enumerate(zip(curves.tau, curves.values, strict=True)):
@@ -62,7 +91,7 @@ def _store(curves: "Curves", prefix: str, variables: dict[str, Any]) -> dict[str
     }
 
 
-def _restore(header: dict[str, Any], prefix: str, dataset: Any, cls: type["Curves"]) -> "Curves":
+def _restore(header: dict[str, Any], prefix: str, dataset: Any, cls: type[Restored]) -> Restored:
     time = pd.Index(dataset[f"{prefix}times"].to_numpy().astype(header["time_dtype"]), name="time")
     series = None if header["series"] is None else _decode(header["series"]).rename("series")
     points, arrays = [], []

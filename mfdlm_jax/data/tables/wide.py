@@ -6,13 +6,12 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from mfdlm_jax.data.headers import parse_label, parse_points, past_midnight
 from mfdlm_jax.data.limits import check_cells
-from mfdlm_jax.data.locate import holds_row_numbers
-from mfdlm_jax.data.numbers import is_missing, is_number
 from mfdlm_jax.data.outcome import Outcome, from_cells, from_grid
-from mfdlm_jax.data.roles import show_label
-from mfdlm_jax.data.table import Table, holds_dates, holds_numbers, is_blank
+from mfdlm_jax.data.tables.numbers import is_missing, is_number
+from mfdlm_jax.data.tables.point_labels import parse_label, parse_points, past_midnight
+from mfdlm_jax.data.tables.roles import show_label
+from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, holds_row_numbers, is_blank
 from mfdlm_jax.errors import DataWarning, InputError
 
 

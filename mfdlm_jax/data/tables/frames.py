@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from mfdlm_jax.data.arrays import as_floats
-from mfdlm_jax.data.headers import parse_label, parse_points
-from mfdlm_jax.data.layout import Contents, interpret
-from mfdlm_jax.data.options import Options, listed
 from mfdlm_jax.data.outcome import Outcome, from_grid
-from mfdlm_jax.data.table import Table, find_time_column, holds_dates
+from mfdlm_jax.data.tables.layout import Contents, interpret
+from mfdlm_jax.data.tables.options import Options, listed
+from mfdlm_jax.data.tables.point_labels import parse_label, parse_points
+from mfdlm_jax.data.tables.table import Table, find_time_column, holds_dates
 from mfdlm_jax.data.times import as_times
 from mfdlm_jax.errors import InputError
 

@@ -8,16 +8,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from mfdlm_jax.data.decoding import decode
-from mfdlm_jax.data.delimited import split_rows
+from mfdlm_jax.data.io.decoding import decode
+from mfdlm_jax.data.io.delimited import split_rows
+from mfdlm_jax.data.io.find_table import locate_table
+from mfdlm_jax.data.io.workbook import sheet_rows
 from mfdlm_jax.data.limits import MAX_FILE_BYTES, check_table
-from mfdlm_jax.data.locate import locate_table
-from mfdlm_jax.data.options import Options
-from mfdlm_jax.data.table import Table
-from mfdlm_jax.data.workbook import sheet_rows
+from mfdlm_jax.data.tables.options import Options
+from mfdlm_jax.data.tables.table import Table
 from mfdlm_jax.errors import InputError
+from mfdlm_jax.files import FilePath
 
-FilePath = str | os.PathLike[str]
 _OTHER_USES = {
     ".nc": "Open a stored fit with mf.load (mfdlm report), and other NetCDF with xarray and Curves.from_xarray.",
     ".npz": "Signals go to mf.spectra (mfdlm contrast), and arrays of curves to Curves.from_arrays.",

@@ -1,4 +1,4 @@
-"""Files to Curves."""
+"""Files to curves and to covariates."""
 
 import os
 import warnings
@@ -12,14 +12,16 @@ import pandas as pd
 
 from mfdlm_jax.data.align import overlay, same_steps, union_of_series, union_of_times
 from mfdlm_jax.data.calendar import is_business_daily
+from mfdlm_jax.data.covariates import covariates_in
 from mfdlm_jax.data.curves import Curves, assemble
-from mfdlm_jax.data.files import FilePath, load, stem
-from mfdlm_jax.data.frames import contents_of_frame, merged_info
-from mfdlm_jax.data.layout import Contents, interpret
-from mfdlm_jax.data.options import Options, listed
+from mfdlm_jax.data.io.formats import load, stem
 from mfdlm_jax.data.outcome import RESAMPLED, Outcome
+from mfdlm_jax.data.tables.frames import contents_of_frame, merged_info, table_from_frame
+from mfdlm_jax.data.tables.layout import Contents, interpret
+from mfdlm_jax.data.tables.options import Options, listed
 from mfdlm_jax.data.times import between, nothing_between
 from mfdlm_jax.errors import DataWarning, InputError
+from mfdlm_jax.files import FilePath
 
 Named = Mapping[str, FilePath | Sequence[FilePath]]
 Source = FilePath | Named | Sequence[FilePath | Named]
@@ -116,6 +118,37 @@ def read_curves(
         tau_unit=_label(outcomes, tau_unit),
         attrs={"reading": notes},
     )
+
+
+def read_covariates(
+    path: FilePath,
+    *,
+    columns: Any = None,
+    time_column: str | None = None,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    missing: Any = None,
+) -> pd.DataFrame:
+    """A file with a row for each time and a column for each covariate, as floats indexed by sorted time.
+
+    True, false, yes and no become 1 and 0. The arguments are those of `read_curves`.
+    """
+    options = Options(
+        columns=listed(columns),
+        time_column=time_column,
+        sheet=sheet,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=encoding,
+        missing=listed(missing) or (),
+    )
+    loaded = load(path, options)
+    table = table_from_frame(loaded, str(path), options) if isinstance(loaded, pd.DataFrame) else loaded
+    return covariates_in(table)
 
 
 def _label(outcomes: Sequence[Outcome], tau_unit: str | None) -> str | None:

@@ -3,9 +3,9 @@
 from typing import Any
 
 from mfdlm_jax.data.dates import looks_like_date
-from mfdlm_jax.data.options import Options
-from mfdlm_jax.data.roles import plain, show_label
-from mfdlm_jax.data.table import Row
+from mfdlm_jax.data.tables.options import Options
+from mfdlm_jax.data.tables.roles import plain, show_label
+from mfdlm_jax.data.tables.table import Row
 
 _PARTS = (("year", "month", "day"), ("year", "month"), ("year", "quarter"), ("year", "week"))
 

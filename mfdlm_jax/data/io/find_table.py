@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from mfdlm_jax.data.dates import looks_like_date
-from mfdlm_jax.data.headers import parse_label, unit_of
+from mfdlm_jax.data.io.split_dates import with_one_date
 from mfdlm_jax.data.limits import check_table
-from mfdlm_jax.data.numbers import is_missing, is_number
-from mfdlm_jax.data.options import Options
-from mfdlm_jax.data.roles import columns_for, columns_named, show_label
-from mfdlm_jax.data.split_dates import with_one_date
-from mfdlm_jax.data.table import Row, Table, find_time_column
+from mfdlm_jax.data.tables.numbers import is_missing, is_number
+from mfdlm_jax.data.tables.options import Options
+from mfdlm_jax.data.tables.point_labels import parse_label, unit_of
+from mfdlm_jax.data.tables.roles import columns_for, columns_named, show_label
+from mfdlm_jax.data.tables.table import Row, Table, find_time_column
 from mfdlm_jax.errors import DataWarning, InputError
 
 _SEARCHED_ROWS = 200
@@ -199,11 +199,6 @@ def _under(
         lines = ", ".join(map(str, skipped[:8])) + (", ..." if len(skipped) > 8 else "")
         table.notes.append(f"not data: line {lines}")
     return table
-
-
-def holds_row_numbers(cells: Any) -> bool:
-    texts = [show_label(cell) for cell in cells]
-    return all(text.isdigit() for text in texts) and len(set(texts)) == len(texts)
 
 
 def _sample(rows: list[Row], name: str) -> list[list[Any]]:

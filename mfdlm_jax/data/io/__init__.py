@@ -1,0 +1,1 @@
+"""Files of curves and covariates: reading text, workbooks and Parquet, and writing CSV."""
