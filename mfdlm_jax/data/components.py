@@ -82,7 +82,12 @@ def explained_variance(data: Curves) -> np.ndarray:
 
 
 def factor_range(data: Curves, shares: tuple[float, float] = (0.8, 0.99)) -> tuple[int, int]:
-    """The numbers of factors that explain these `shares` of the variance, plus one for the mean curve."""
+    """A range for K: the numbers of components that explain two shares of the variance, plus one for the mean.
+
+    Args:
+        data: The curves as they will be fitted, so after any `diff`. Each outcome is centred and scaled.
+        shares: The shares of the variance for the low and the high end, between 0 and 1.
+    """
     if not 0 < shares[0] <= shares[1] < 1:
         raise InputError(f"shares must be two increasing numbers between 0 and 1; got {shares!r}.")
     data.check_usable()

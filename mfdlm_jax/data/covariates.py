@@ -15,7 +15,12 @@ _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
 def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndarray:
-    """The covariates at these times, as an array (time, covariate). Every one must be there."""
+    """The covariates at these times, as an array (time, covariate).
+
+    Args:
+        frame: A column for each covariate, with the times in the index or in a column of their own.
+        time: The times wanted, such as `data.time`. Each needs a row of finite values; none is interpolated.
+    """
     frame = frame.to_frame(frame.name or "covariate") if isinstance(frame, pd.Series) else frame
     if isinstance(frame, pd.DataFrame) and not _has_time_column(frame):
         frame = frame.set_axis(frame.index.to_flat_index().rename("time"))

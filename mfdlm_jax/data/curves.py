@@ -64,6 +64,12 @@ class Curves(CurveFields):
             series_info: A frame or dict of columns with a row for each series.
             tau_unit: The unit of tau, for labels.
             attrs: Notes that JSON can hold.
+
+        Example:
+            >>> rates = np.array([[1.0, 1.5, 2.0], [1.1, np.nan, 2.2]])
+            >>> mf.Curves.from_arrays({"fed": rates}, tau=[3, 12, 60], tau_unit="months")
+            Curves: 2 times (0 to 1, ...)
+              fed  3 points from 3 to 60 months, 16.7% missing
         """
         parts = outcomes_from_arrays(values, tau, time, outcomes, series)
         return assemble(parts, series_info=series_info, tau_unit=tau_unit, attrs=attrs)
@@ -84,10 +90,28 @@ class Curves(CurveFields):
     ) -> "Curves":
         """Curves from a wide frame, a long frame, or a dict from outcome name to frame.
 
-        A wide frame has a row for each time and a column for each point, labelled 3, "3 Mo" or "12 Hz";
-        `tau` may list the points instead. A long frame has a row for each cell. `time`, `tau`, `value`,
-        `outcome` and `series` name its columns where they are called something else; several `value`
-        columns are an outcome each.
+        A wide frame has a row for each time and a column for each point, labelled 3, "3 Mo" or "12 Hz". A long
+        frame has a row for each cell. Columns with usual names, such as date or maturity, need not be named.
+
+        Args:
+            data: The frame or frames. Two levels of columns are (outcome, point).
+            time: The column of dates or times, where they are not the index.
+            tau: The column of points in a long frame, or the points of a wide frame in place of its labels;
+                or a dict of these by outcome.
+            value: The column of values in a long frame. Several are an outcome each.
+            outcome: The column that names outcomes.
+            series: The column that tells independent series apart.
+            series_info: A frame or dict of columns with a row for each series. By default, the unused columns
+                that are constant within each series.
+            tau_unit: The unit of tau, for labels. By default that of the points' labels.
+            attrs: Notes that JSON can hold.
+
+        Example:
+            >>> fridays = pd.date_range("2024-01-05", periods=3, freq="W-FRI")
+            >>> frame = pd.DataFrame({"3M": [5.4, 5.3, 5.4], "10Y": [4.0, 3.9, 4.1]}, index=fridays)
+            >>> mf.Curves.from_pandas({"fed": frame})
+            Curves: 3 times (2024-01-05 to 2024-01-19, weekly...)
+              fed  2 points from 3 to 120 months, 0.0% missing
         """
         roles = {"time": time, "tau": tau, "value": value, "outcome": outcome, "series": series}
         parts, info = outcomes_from_pandas(data, roles)
@@ -107,15 +131,23 @@ class Curves(CurveFields):
     ) -> "Curves":
         """Curves from a DataArray, or from a Dataset with a variable for each outcome.
 
-        The arguments name the dimensions, which may come in any order; `outcome` and `series` need not be
-        there. Other coordinates along `series` become `series_info`.
+        Args:
+            data: The array or dataset, with its dimensions in any order.
+            time: The dimension of dates or times.
+            tau: The dimension of points. It needs a coordinate, whose "units" attribute becomes `tau_unit`.
+            outcome: The dimension of outcomes, if there is one.
+            series: The dimension of series, if there is one. Other coordinates along it become `series_info`.
         """
         parts, info = outcomes_from_xarray(data, time, tau, outcome, series)
         return assemble(parts, series_info=info, attrs={k: v for k, v in data.attrs.items() if is_json(v)})
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "Curves":
-        """The inverse of `to_dataset`."""
+        """The inverse of `to_dataset`.
+
+        Args:
+            dataset: What `to_dataset` returned, perhaps by way of a NetCDF file. Others go to `from_xarray`.
+        """
         return conversion.from_dataset(dataset, cls)
 
     def check_usable(self) -> None:
@@ -136,9 +168,12 @@ class Curves(CurveFields):
         outcomes: Sequence[str] | str | None = None,
         series: Any = None,
     ) -> "Curves":
-        """The steps from `start` to `end` inclusive, and the named outcomes and series in the order given.
+        """Some of the steps, outcomes and series; by default all of each.
 
-        `series` is a label, a list of labels or a Boolean mask.
+        Args:
+            start, end: The first and last time to keep. "2013" and "2013-06" stand for all their days.
+            outcomes: A name or a list of names, kept in the order given.
+            series: A label, a list of labels kept in the order given, or a Boolean mask.
         """
         steps = between(self.time, start, end)
         if steps.start >= steps.stop:
@@ -149,28 +184,42 @@ class Curves(CurveFields):
         return self._take(steps, kept, None if series is None else _positions(self.series, series, "series"))
 
     def head(self, n: int) -> "Curves":
-        """The first `n` steps. Nothing later remains, in `levels` either."""
+        """The first steps. Nothing later remains, in `levels` either.
+
+        Args:
+            n: How many steps to keep, at least one. If there are fewer, all are kept.
+        """
         if n < 1:
             raise InputError(f"head needs at least one step, not {n}.")
         return self._take(slice(0, min(n, len(self.time))), None, None)
 
     def resample(self, period: str) -> "Curves":
-        """The last curve of each "week" (dated on its Friday) or "month" (dated on its last day).
+        """The last curve of each week or month. Changes become the changes between the resampled levels.
 
-        Changes become the changes between the resampled levels.
+        Args:
+            period: "week", dated on its Friday, or "month", dated on its last day.
         """
         if self.levels is not None:
             return self.levels.resample(period).diff()
         return self._rebuilt([part.resample(period) for part in self._parts()], RESAMPLED[period])
 
     def future_times(self, h: int) -> pd.Index:
-        """The `h` steps after the last. Future holidays are not known: every business day is a step."""
+        """The steps after the last. Future holidays are not known: every business day is a step.
+
+        Args:
+            h: How many steps, zero or more.
+        """
         if h < 0:
             raise InputError(f"The number of future steps cannot be negative, and is {h}.")
         return self._steps.after(self.time, h)
 
     def append(self, new: "Curves") -> "Curves":
-        """These curves followed by later ones of the same outcomes and series. Skipped steps are missing."""
+        """These curves followed by later ones. Skipped steps are missing.
+
+        Args:
+            new: Curves of the same outcomes and series that continue the calendar. Their points may differ.
+                They must be changes if these are, and levels otherwise.
+        """
         appending.check_later(self, new)
         if self.levels is not None and new.levels is not None:
             shares_a_step = new.levels.time[0] == self.time[-1]

@@ -10,7 +10,11 @@ _SUSPECT_RATIO = 25  # decimals beside percent differ by about 100
 
 
 def describe(curves: Curves) -> str:
-    """The calendar, each outcome's points, times and values, and how its file was read."""
+    """The calendar, each outcome's points, times and values, and how its file was read.
+
+    Args:
+        curves: The data. The text ends with a note if they cannot be fitted, or if their scales are mixed.
+    """
     lines = [repr(curves).split("\n")[0]]
     if curves.series_info is not None:
         lines.append(f"Labels of the series: {', '.join(curves.series_info.columns)}")
@@ -24,7 +28,11 @@ def describe(curves: Curves) -> str:
 
 
 def mixed_scales(curves: Curves) -> str | None:
-    """A message if one outcome is many times the size of another, as percent is beside decimals."""
+    """A message if one outcome is many times the size of another, as percent is beside decimals.
+
+    Args:
+        curves: The data. Changes are judged by their levels.
+    """
     if curves.levels is not None:
         return mixed_scales(curves.levels)
     sizes = {}

@@ -66,10 +66,18 @@ def forecast(
     history: int | None = None,
     ax: Where = None,
 ) -> np.ndarray:
-    """The last `history` observations, then the forecast's mean and central 50%, 80% and 95% intervals.
+    """The last observations, then the forecast's mean and central 50%, 80% and 95% intervals.
 
-    `future` is a horizon, or what `fit.forecast` returned. There is a column for each outcome, and a row for each of
-    three of its points, or for those nearest to `tau`.
+    There is a column for each outcome and a row for each point.
+
+    Args:
+        fit: The fit whose data the forecast continues.
+        future: A horizon in steps, or the whole result of `fit.forecast`.
+        tau: The points to draw, each moved to the nearest in the forecast; a spread of three by default.
+        outcome: The outcome or outcomes to draw; all by default.
+        series: The label of the series to draw; the first by default.
+        history: How many past steps to draw; by default three times the horizon, and at least 30.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
     """
     canvas.check_fit(fit)
     checks.within(tau, "tau")

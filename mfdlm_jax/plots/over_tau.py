@@ -55,9 +55,20 @@ def _some_times(ax: Axes, source: Curves | Fit, name: str, layer: int, steps: li
 def data(
     source: Curves | Fit, times: Any = None, *, outcome: Any = None, series: Any = None, ax: Where = None
 ) -> np.ndarray:
-    """The observed curves, with a panel for each outcome: coloured by time, or those of a few `times`.
+    """The observed curves, with a panel for each outcome.
 
-    For a fit, the curves of `times` are drawn with the fitted ones and their 95% bands.
+    Args:
+        source: Curves, or a fit, which adds the fitted curves of `times` and their 95% bands.
+        times: A time or a few to draw. By default up to 250 curves are drawn, coloured by time.
+        outcome: The outcome or outcomes to draw; all by default.
+        series: The label of the series to draw; the first by default.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
+
+    Example:
+        >>> axes = mf.plots.data(data, times=["2020-01-03", "2020-06-05"])
+        >>> [panel.get_title() for panel in axes]
+        ['a', 'b']
+        >>> axes[0].figure.savefig("curves.png")
     """
     curves = source.data if isinstance(source, Fit) else source
     if not isinstance(curves, Curves):
@@ -99,7 +110,15 @@ def loadings(
     simultaneous: bool = False,
     ax: Where = None,
 ) -> np.ndarray:
-    """The loading curves with pointwise or `simultaneous` bands: one panel, or one for each outcome with its own."""
+    """The loading curves with their bands: one panel, or one for each outcome that has curves of its own.
+
+    Args:
+        fit: Any fit with draws.
+        outcome, factor: A label or a list of those to draw; all by default. Factors count from 1.
+        probability: The posterior probability of each band.
+        simultaneous: Make each band hold the whole curve with that probability, not each point.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
+    """
     canvas.check_fit(fit)
     grid = fit.data.grid
     tau = np.union1d(np.linspace(grid[0], grid[-1], _POINTS // 2), representative(grid, _POINTS // 2))

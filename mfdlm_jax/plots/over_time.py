@@ -42,7 +42,16 @@ def factors(
     probability: float = 0.95,
     ax: Where = None,
 ) -> np.ndarray:
-    """The factors' posterior means and HPD intervals."""
+    """The factors' posterior means and HPD intervals.
+
+    Args:
+        fit: Any fit with draws.
+        outcome, factor: A label or a list of those to draw; all by default. Factors count from 1.
+        series: The label of the series to draw; the first by default.
+        start, end: The first and last time to draw.
+        probability: The posterior probability of each interval.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
+    """
     draws = canvas.select(canvas.draws_of(fit, "factors"), fit.data, outcome, factor, series, start, end)
     return _ribbons(ax, fit, band(draws, probability), "Factor")
 
@@ -59,7 +68,17 @@ def volatilities(
     probability: float = 0.95,
     ax: Where = None,
 ) -> np.ndarray:
-    """The standard deviations of the factors' innovations or, with `noise`, of the noise."""
+    """The standard deviations of the factors' innovations, or of the noise.
+
+    Args:
+        fit: A fit with `StochasticVolatility` or, for `noise`, with `VolatileNoise`.
+        noise: Draw the noise, in one row, in place of the factors.
+        outcome, factor: A label or a list of those to draw; all by default. Factors count from 1.
+        series: The label of the series to draw; the first by default.
+        start, end: The first and last time to draw.
+        probability: The posterior probability of each interval.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
+    """
     name, block = (
         ("noise_log_variance", "VolatileNoise") if noise else ("log_variance", "StochasticVolatility")
     )
@@ -83,7 +102,16 @@ def residuals(
     probability: float = 0.95,
     ax: Where = None,
 ) -> np.ndarray:
-    """The standardised residuals, between lines that should hold 95% of them."""
+    """The standardised residuals, between lines that should hold 95% of them.
+
+    Args:
+        fit: Any fit with draws.
+        outcome, factor: A label or a list of those to draw; all by default. Factors count from 1.
+        series: The label of the series to draw; the first by default.
+        start, end: The first and last time to draw.
+        probability: The posterior probability of each residual's interval. It does not move the lines.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
+    """
     canvas.check_fit(fit)
     draws = canvas.select(fit.residuals(), fit.data, outcome, factor, series, start, end)
     axes = _ribbons(ax, fit, band(draws, probability), "Residual", sharey=True)
@@ -104,7 +132,16 @@ def outliers(
     level: float = 0.95,
     ax: Where = None,
 ) -> np.ndarray:
-    """The probability of an outlier in each of the chosen factors and, in the last row, in them together."""
+    """The probability of an outlier in each of the chosen factors and, in the last row, in them together.
+
+    Args:
+        fit: Any fit with draws.
+        outcome, factor: A label or a list of those to draw; all by default. Factors count from 1.
+        series: The label of the series to draw; the first by default.
+        start, end: The first and last time to draw.
+        level: A squared residual beyond this quantile of its chi-squared law is an outlier.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
+    """
     canvas.check_fit(fit)
     chances = canvas.select(fit.outliers(level, factor), fit.data, outcome, None, series, start, end)
     rows = [*(f"P(outlier)\nfactor {k}" for k in chances["factor"].to_numpy()), "P(outlier)\ntogether"]
@@ -128,7 +165,15 @@ def regimes(
     end: Any = None,
     ax: Where = None,
 ) -> np.ndarray:
-    """The probability that each linked factor follows the reference outcome's."""
+    """The probability that each linked factor follows the reference outcome's.
+
+    Args:
+        fit: A fit with `RegimeSwitching`.
+        outcome, factor: A label or a list of those to draw; all linked ones by default. Factors count from 1.
+        series: The label of the series to draw; the first by default.
+        start, end: The first and last time to draw.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
+    """
     draws = canvas.draws_of(fit, "regime", "mf.RegimeSwitching")
     linked = (fit["gamma"] != 0).any(("chain", "draw"))
     if not linked.any():

@@ -23,7 +23,14 @@ _PANELS, _CANDIDATES = 6, 150
 def slopes(
     fit: Fit, *, outcome: Any = None, factor: Any = None, probability: float = 0.95, ax: Where = None
 ) -> np.ndarray:
-    """The slopes on the reference outcome's factors: posterior means and HPD intervals, in one panel."""
+    """The slopes on the reference outcome's factors: posterior means and HPD intervals, in one panel.
+
+    Args:
+        fit: A fit with `CommonTrend` or `RegimeSwitching`.
+        outcome, factor: A label or a list of those to draw; all linked ones by default. Factors count from 1.
+        probability: The posterior probability of each interval.
+        ax: One axes, or an empty figure; a new figure by default.
+    """
     canvas.draws_of(fit, "gamma", "mf.CommonTrend or mf.RegimeSwitching")
     draws = canvas.select(fit["gamma"], fit.data, outcome, factor)
     linked = (draws != 0).any(("chain", "draw"))
@@ -72,9 +79,13 @@ def _title(trace: xr.DataArray) -> str:
 def traces(
     fit: Fit, variables: str | Sequence[str] | xr.DataArray | None = None, *, ax: Where = None
 ) -> np.ndarray:
-    """The draws of each chain, for the values that mix worst: one of each variable, or up to six of those named.
+    """The draws of each chain, for the values that mix worst.
 
-    `variables` may be draws of your own, such as `fit["factors"].sel(time="2008-11-21", factor=1)`.
+    Args:
+        fit: Any fit with draws.
+        variables: A name or names, which share about six panels, or draws of your own, such as
+            `fit["factors"].sel(time="2008-11-21", factor=1)`. By default, one value of each main variable.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
     """
     canvas.check_fit(fit)
     if isinstance(variables, xr.DataArray):

@@ -76,6 +76,13 @@ def read_curves(
         end: The last time to keep. "2013" and "2013-06" include their last day.
 
     `columns`, `tau`, `sheet` and `dayfirst` may be dicts by outcome name.
+
+    Example:
+        >>> table = {"date": ["2024-01-05", "2024-01-12"], "3M": [5.4, 5.3], "10Y": [4.0, None]}
+        >>> pd.DataFrame(table).to_csv("fed.csv", index=False)
+        >>> mf.read_curves("fed.csv")
+        Curves: 2 times (2024-01-05 to 2024-01-12, weekly...)
+          fed  2 points from 3 to 120 months, 25.0% missing
     """
     groups = _groups(source)
     by_outcome = {"columns": columns, "tau": tau, "sheet": sheet, "dayfirst": dayfirst}
@@ -134,7 +141,18 @@ def read_covariates(
 ) -> pd.DataFrame:
     """A file with a row for each time and a column for each covariate, as floats indexed by sorted time.
 
-    True, false, yes and no become 1 and 0. The arguments are those of `read_curves`.
+    True, false, yes and no become 1 and 0.
+
+    Args:
+        path: A CSV, TSV, Excel or Parquet file.
+        columns: The covariates to keep; by default every column but dates and row numbers.
+        time_column: The column of dates or times.
+        sheet: The name of the sheet in a workbook.
+        dayfirst: Whether 01/02/2024 is the first of February.
+        decimal: The decimal mark, "." or ",".
+        delimiter: The character between cells.
+        encoding: The encoding of text without a byte-order mark.
+        missing: More markers of a missing value, such as -999.
     """
     options = Options(
         columns=listed(columns),

@@ -19,6 +19,10 @@ def write_csv(frame: pd.DataFrame, target: FilePath | IO[str]) -> None:
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front, which `read_curves` removes.
     Numbers stay numbers, at full precision.
+
+    Args:
+        frame: The table to write.
+        target: A path, which is overwritten, or an open text stream.
     """
     row_numbers = frame.index.names == [None] and frame.index.dtype.kind in "iu"
     frame = frame.reset_index(drop=row_numbers)

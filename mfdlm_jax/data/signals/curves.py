@@ -62,6 +62,14 @@ def spectra(
         width: How many frequencies, segments or tapers are averaged.
         taper: A window of `scipy.signal.get_window`; none by default.
         cross: For each pair of channels: "coherence", "spectrum" (the log squared modulus) or "none".
+
+    Example:
+        >>> signals = np.random.default_rng(0).normal(size=(6, 2, 800))
+        >>> curves = mf.spectra(signals, fs=200, channel_names=["PFC", "PPC"], band=(4, 40))
+        >>> curves.outcomes
+        ('power PFC', 'power PPC', 'coherence PFC & PPC')
+        >>> curves.values[0].shape  # trial, time bin, frequency
+        (6, 15, 19)
     """
     if cross not in _CROSS:
         raise InputError(f"cross must be one of {listed(_CROSS)}; got {cross!r}.")
