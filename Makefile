@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-slow lint benchmark studies
+.PHONY: install demo test test-ci test-slow lint benchmark studies
 
 install: $(VENV)/.installed
 
@@ -19,12 +19,16 @@ demo: install
 test: install
 	$(PYTEST)
 
+test-ci: install
+	$(PYTEST) -m "slow and ci"
+
 test-slow: install
 	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 benchmark: install
