@@ -1,4 +1,4 @@
-"""Files to Curves."""
+"""Files to curves and to covariates."""
 
 import os
 import warnings
@@ -12,14 +12,16 @@ import pandas as pd
 
 from mfdlm_jax.data.align import overlay, same_steps, union_of_series, union_of_times
 from mfdlm_jax.data.calendar import is_business_daily
+from mfdlm_jax.data.covariates import covariates_in
 from mfdlm_jax.data.curves import Curves, assemble
-from mfdlm_jax.data.files import FilePath, load, stem
-from mfdlm_jax.data.frames import contents_of_frame, merged_info
-from mfdlm_jax.data.layout import Contents, interpret
-from mfdlm_jax.data.options import Options, listed
+from mfdlm_jax.data.io.formats import load, stem
 from mfdlm_jax.data.outcome import RESAMPLED, Outcome
+from mfdlm_jax.data.tables.frames import contents_of_frame, merged_info, table_from_frame
+from mfdlm_jax.data.tables.layout import Contents, interpret
+from mfdlm_jax.data.tables.options import Options, listed
 from mfdlm_jax.data.times import between, nothing_between
 from mfdlm_jax.errors import DataWarning, InputError
+from mfdlm_jax.files import FilePath
 
 Named = Mapping[str, FilePath | Sequence[FilePath]]
 Source = FilePath | Named | Sequence[FilePath | Named]
@@ -74,6 +76,13 @@ def read_curves(
         end: The last time to keep. "2013" and "2013-06" include their last day.
 
     `columns`, `tau`, `sheet` and `dayfirst` may be dicts by outcome name.
+
+    Example:
+        >>> table = {"date": ["2024-01-05", "2024-01-12"], "3M": [5.4, 5.3], "10Y": [4.0, None]}
+        >>> pd.DataFrame(table).to_csv("fed.csv", index=False)
+        >>> mf.read_curves("fed.csv")
+        Curves: 2 times (2024-01-05 to 2024-01-12, weekly...)
+          fed  2 points from 3 to 120 months, 25.0% missing
     """
     groups = _groups(source)
     by_outcome = {"columns": columns, "tau": tau, "sheet": sheet, "dayfirst": dayfirst}
@@ -116,6 +125,48 @@ def read_curves(
         tau_unit=_label(outcomes, tau_unit),
         attrs={"reading": notes},
     )
+
+
+def read_covariates(
+    path: FilePath,
+    *,
+    columns: Any = None,
+    time_column: str | None = None,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    missing: Any = None,
+) -> pd.DataFrame:
+    """A file with a row for each time and a column for each covariate, as floats indexed by sorted time.
+
+    True, false, yes and no become 1 and 0.
+
+    Args:
+        path: A CSV, TSV, Excel or Parquet file.
+        columns: The covariates to keep; by default every column but dates and row numbers.
+        time_column: The column of dates or times.
+        sheet: The name of the sheet in a workbook.
+        dayfirst: Whether 01/02/2024 is the first of February.
+        decimal: The decimal mark, "." or ",".
+        delimiter: The character between cells.
+        encoding: The encoding of text without a byte-order mark.
+        missing: More markers of a missing value, such as -999.
+    """
+    options = Options(
+        columns=listed(columns),
+        time_column=time_column,
+        sheet=sheet,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=encoding,
+        missing=listed(missing) or (),
+    )
+    loaded = load(path, options)
+    table = table_from_frame(loaded, str(path), options) if isinstance(loaded, pd.DataFrame) else loaded
+    return covariates_in(table)
 
 
 def _label(outcomes: Sequence[Outcome], tau_unit: str | None) -> str | None:
