@@ -1,6 +1,7 @@
 """The constrained spline update (appendix, step 1) as published, and the pieces that the exact one shares.
 
-The basis is orthonormal, so curves are orthonormal exactly when their coefficient vectors are.
+The basis is orthonormal, so curves are orthonormal exactly when their coefficient vectors are. In the paper's
+symbols, column k of `curves` is d_k, its precision given the other curves is B_k^-1, and those others are L_[-k].
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from mfdlm_jax.kernels.sums import total_of
 from mfdlm_jax.runtime.hints import native
 
 Coefficients = Float[Array, "basis factor"]
+Projector = Callable[[Array, ArrayLike], Array]
 
 #: The paper's prior precision of the constant and linear terms.
 _DIFFUSE = 1e-8
@@ -32,28 +34,32 @@ class CurveStatistics(NamedTuple):
     linear: Float[Array, "*set factor basis"]
 
 
-def projector(root: Float[Array, "basis basis"], others: Coefficients) -> Callable[[Array, ArrayLike], Array]:
+def projector(root: Float[Array, "basis basis"], others: Coefficients) -> Projector:
     """A function of (linear, noise) that draws from N(B linear, B), B = root'root, given orthogonality to `others`.
 
-    The columns of `others` are orthonormal or zero. These are steps (b) to (d) of the appendix, whitened.
+    The columns of `others` are orthonormal or zero. These are steps 1(b) to 1(d) of the appendix, whitened: with
+    L = root others (the paper's L-bar) and z = root linear + noise, the draw is root' (z - L (L'L)^-1 L'z).
+    A zero column constrains nothing, and gets a one on the diagonal of L'L to keep that invertible.
     """
     constraints = root @ others
     gram = constraints.T @ constraints + as_matrices(1.0 - (others != 0).any(0))
-    removed = constraints @ sweep_inverse(gram[..., None])[0][..., 0]
+    inverse_gram, _, _ = sweep_inverse(gram[..., None])
+    correction = constraints @ inverse_gram[..., 0]
 
     def draw(linear: Array, noise: ArrayLike) -> Array:
-        free = root @ linear + noise
-        return (free - removed @ (free @ constraints)) @ root
+        unconstrained = root @ linear + noise
+        return (unconstrained - correction @ (unconstrained @ constraints)) @ root
 
     return draw
 
 
 def diagonal_blocks(statistics: CurveStatistics, prior: Float[Array, "factor basis"]) -> Array:
-    """The precision of each curve given the others."""
+    """The precision of each curve given the others: B_k^-1 = sum_p products[p, k, k] gram[p] + diag(prior[k])."""
     size = prior.shape[1]
-    weights, grams = diagonals(statistics.products)[None], statistics.gram.reshape(1, -1, size**2)
-    own = total_of(lambda weight, gram: weight[:, None] * gram[None], weights, grams)
-    return own.reshape(-1, size, size) + as_matrices(prior)
+    grams = statistics.gram.reshape(1, -1, size**2)
+    weights = diagonals(statistics.products)[None]
+    data = total_of(lambda weight, gram: weight[:, None] * gram[None], weights, grams)
+    return data.reshape(-1, size, size) + as_matrices(prior)
 
 
 def other_curves(curves: Coefficients, k: Array) -> Coefficients:
@@ -66,6 +72,7 @@ def with_column(array: Array, k: Array, column: Array) -> Array:
 
 
 def data_gradient(statistics: CurveStatistics, k: Array, curves: Coefficients) -> Array:
+    """The gradient of the log likelihood in d_k: linear[k] - sum_pj products[p, k, j] gram[p] d_j."""
     mixed = (statistics.products[:, k, None] * curves[None]).sum(2)
     return statistics.linear[k] - mixed.ravel() @ statistics.gram.reshape(-1, len(curves))
 
@@ -76,6 +83,7 @@ def published_update(
     """Draw each curve in random order and normalise it. Returns the curves and the multipliers of the factors.
 
     `prior` is the diagonal prior precision of each curve: its smoothing parameter times the penalty.
+    Step 1(e) multiplies each factor by the norm of its curve's draw; later curves see that through `norms`.
     """
     size, n_factors = curves.shape
     prior = jnp.where(prior == 0, _DIFFUSE, prior)
@@ -84,7 +92,8 @@ def published_update(
     order = jnp.argsort(noise[:, -1])
 
     def visit(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (curves, norms), k = carry, order[place]
+        curves, norms = carry
+        k = order[place]
         gradient = data_gradient(statistics, k, curves * norms[None]) - prior[k] * curves[:, k]
         others = other_curves(curves, k)
         # Drawing the change of the curve keeps the digits when the data are precise.
@@ -93,9 +102,8 @@ def published_update(
         norm = jnp.linalg.norm(draw)
         return with_column(curves, k, draw / norm), with_column(norms, k, norm)
 
-    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)(
-        (curves, jnp.ones(n_factors))
-    )
+    visit_all = native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)
+    return visit_all((curves, jnp.ones(n_factors)))
 
 
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:

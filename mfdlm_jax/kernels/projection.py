@@ -23,8 +23,7 @@ class Projection(NamedTuple):
     """Curves y reduced by Phi = QR, the basis at their observed points: one R for each pattern of points.
 
     `coordinates` is Q'y, `linear` is Phi'y and `remainder` is |y - QQ'y|^2; `gram` is Phi'Phi and `squares` is y'y.
-    The series and time axes of `pattern` have length one
-    if the pattern does not vary along them.
+    The series and time axes of `pattern` have length one if the pattern does not vary along them.
     """
 
     root: Float[Array, "outcome pattern basis basis"]
@@ -112,7 +111,8 @@ def _pattern_products(moments: Moments, weighted: Factors, factors: Factors) -> 
 
 def curve_statistics(moments: Moments, factors: Factors, n_sets: int) -> CurveStatistics:
     """What the curves say about each set of loadings, given the factors: B_k and b_k of the paper."""
-    size, n_factors = moments.gram.shape[-1], factors.shape[-1]
+    size = moments.gram.shape[-1]
+    n_factors = factors.shape[-1]
     weighted = once(factors * once(moments.weight)[..., None])
     products = _pattern_products(moments, weighted, factors).reshape(n_sets, -1, n_factors, n_factors)
     if n_sets == 1:

@@ -1,9 +1,9 @@
 """The exact update of a curve: a Gaussian restricted to the unit sphere orthogonal to the other curves.
 
-With precision Q and linear term l, the density of a unit vector u is proportional to exp(-u'Qu / 2 + u'l).
+This replaces steps 1(a) to 1(e) of the appendix. With precision Q and linear term l (the paper's B_k^-1 and b_k),
+the density of a unit vector u is proportional to exp(-u'Qu / 2 + u'l), and `gradient` is l - Qu. The sphere lies in
+the n dimensions orthogonal to the other curves, and Q^-1 means the inverse within those.
 """
-
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.curves import (
     Coefficients,
     CurveStatistics,
+    Projector,
     data_gradient,
     diagonal_blocks,
     other_curves,
@@ -28,56 +29,71 @@ from mfdlm_jax.runtime.hints import native
 _SHIFT = 2.0
 
 
-def _radius_law(a: Array, excess: Array, dimension: int) -> tuple[Array, Array]:
-    """Mode and scale of log r under r^n exp(-a r^2 / 2 + b r), where b = a + excess."""
+def _radius_law(a: Array, excess: Array, n: int) -> tuple[Array, Array]:
+    """Mode and scale of log r under r^n exp(-a r^2 / 2 + b r), where b = a + excess.
+
+    At the mode a r^2 - b r = n, which is solved in the form that does not cancel, and the curvature is a r^2 + n.
+    """
     b = a + excess
-    root = jnp.sqrt(b**2 + 4 * a * dimension)
-    mode = jnp.where(b > 0, (b + root) / (2 * a), 2 * dimension / (root - b))
-    return jnp.log(mode), lax.rsqrt(a * mode**2 + dimension)
+    root = jnp.sqrt(b**2 + 4 * a * n)
+    mode = jnp.where(b > 0, (b + root) / (2 * a), 2 * n / (root - b))
+    return jnp.log(mode), lax.rsqrt(a * mode**2 + n)
 
 
-def _log_weight(log_radius: Array, a: Array, excess: Array, dimension: int) -> Array:
-    """Target over proposal for a direction u and a radius, where a = u'Qu and excess = u'(l - Qu)."""
-    mode, scale = _radius_law(a, excess, dimension)
+def _log_weight(log_radius: Array, a: Array, excess: Array, n: int) -> Array:
+    """Log of target over proposal for a direction u and a radius r, where a = u'Qu and excess = u'(l - Qu).
+
+    With b = u'l, the densities in (u, log r) are
+
+        target:    exp(-a / 2 + b) N(log r; mode, scale^2),
+        proposal:  r^n exp(-a r^2 / 2 + b r).
+
+    Their exponents differ by (r - 1) (a (r - 1) / 2 - excess), a form that keeps its digits when a is large.
+    """
+    mode, scale = _radius_law(a, excess, n)
     stretch = jnp.expm1(log_radius)
     auxiliary = -0.5 * ((log_radius - mode) / scale) ** 2 - jnp.log(scale)
-    return stretch * (0.5 * a * stretch - excess) - dimension * log_radius + auxiliary
+    return stretch * (0.5 * a * stretch - excess) - n * log_radius + auxiliary
 
 
 def _independent_step(
-    old: Array,
-    gradient: Array,
-    precision: Array,
-    draw: Array,
-    dimension: int,
-    noise: Array,
-    warming: ArrayLike,
+    old: Array, gradient: Array, precision: Array, draw: Array, n: int, noise: Array, warming: ArrayLike
 ) -> tuple[Array, Array]:
-    """The published `draw`, normalised, as a proposal.
+    """An independence Metropolis step that proposes the published `draw`, normalised.
 
     It has a direction and a radius; the target is given a radius too, log-normal around where the proposal would
     put it, so that the two densities can be compared. Far from the posterior that ratio refuses even great gains,
-    so while `warming` these are taken regardless.
+    so while `warming` these are taken regardless. `noise` holds a normal for the old radius and two for the test.
     """
     radius = jnp.linalg.norm(draw)
     new = draw / radius
     new_gradient = gradient - precision @ (new - old)
-    a, excess = old @ precision @ old, old @ gradient
-    mode, scale = _radius_law(a, excess, dimension)
-    ratio = _log_weight(jnp.log(radius), new @ precision @ new, new @ new_gradient, dimension)
-    ratio -= _log_weight(mode + scale * noise[0], a, excess, dimension)
-    gain = 0.5 * (new - old) @ (gradient + new_gradient)
-    take = variates.accepted(ratio, noise[1:]) | (warming & (gain > 20 + dimension))
+    a = old @ precision @ old
+    excess = old @ gradient
+    mode, scale = _radius_law(a, excess, n)
+    new_weight = _log_weight(jnp.log(radius), new @ precision @ new, new @ new_gradient, n)
+    old_weight = _log_weight(mode + scale * noise[0], a, excess, n)
+    log_density_gain = 0.5 * (new - old) @ (gradient + new_gradient)
+    take = variates.accepted(new_weight - old_weight, noise[1:]) | (warming & (log_density_gain > 20 + n))
     return jnp.where(take | jnp.isnan(radius), new, old), take
 
 
-def _tangent_step(
-    old: Array, gradient: Array, precision: Array, solve: Callable[[Array, ArrayLike], Array], noise: Array
-) -> Array:
-    """A Langevin step in the tangent plane, returned to the sphere along Q^-1 u.
+def _tangent_step(old: Array, gradient: Array, precision: Array, solve: Projector, noise: Array) -> Array:
+    """A Langevin step in the tangent plane, returned to the sphere along the `normal` Q^-1 u.
 
     That is the direction in which the density changes least, so this moves where normalising cannot: when precise
-    data leave some coefficients unseen. The return is always reversible on a sphere.
+    data leave some directions weakly identified. The return is always reversible on a sphere.
+
+    With C the covariance Q^-1 given tangency, and a random size s in (0, 1], the Crank-Nicolson step is
+
+        v = (1 - sqrt(1 - s^2)) C gradient + s e,    e ~ N(0, C).
+
+    If e* is the shock that leads back from the new point u*, twice the log Metropolis ratio is
+
+        2 log(p(u*) / p(u)) - log(u*'Q^-1 u* / u'Q^-1 u) + e'Qe - e*'Qe*,
+
+    whose second term joins the determinant of C and the Jacobian of the return. `noise` holds a normal for s, two
+    for the test, and then those for e.
     """
     size = jnp.exp(-jnp.abs(noise[0]))
     pull = 1 - jnp.sqrt(1 - size**2)
@@ -86,19 +102,20 @@ def _tangent_step(
         return vector - normal * (at @ vector) / (at @ normal)
 
     normal = solve(old, 0.0)
-    drift, shake = (
-        tangent(solve(pull * gradient, 0.0), old, normal),
-        tangent(solve(0 * old, noise[3:]), old, normal),
-    )
-    step = drift + size * shake
+    drift = tangent(solve(pull * gradient, 0.0), old, normal)
+    shock = tangent(solve(0 * old, noise[3:]), old, normal)
+    step = drift + size * shock
+    # Return by the root t nearer zero of |old + step - t normal|^2 = 1. Without one, NaN refuses the step.
     reach = normal @ (old + step)
-    change = step - normal * (step @ step) / (reach + jnp.sqrt(reach**2 - (normal @ normal) * (step @ step)))
-    new, new_gradient = old + change, gradient - precision @ change
+    discriminant = reach**2 - (normal @ normal) * (step @ step)
+    change = step - normal * (step @ step) / (reach + jnp.sqrt(discriminant))
+    new = old + change
+    new_gradient = gradient - precision @ change
     new_normal = solve(new, 0.0)
-    back = tangent(-change - solve(pull * new_gradient, 0.0), new, new_normal) / size
-    ratio = change @ (gradient + new_gradient) - jnp.log((new @ new_normal) / (old @ normal))
-    ratio += shake @ precision @ shake - back @ precision @ back
-    return jnp.where(variates.accepted(0.5 * ratio, noise[1:3]), new, old)
+    reverse_shock = tangent(-change - solve(pull * new_gradient, 0.0), new, new_normal) / size
+    twice_log_ratio = change @ (gradient + new_gradient) - jnp.log((new @ new_normal) / (old @ normal))
+    twice_log_ratio += shock @ precision @ shock - reverse_shock @ precision @ reverse_shock
+    return jnp.where(variates.accepted(0.5 * twice_log_ratio, noise[1:3]), new, old)
 
 
 def exact_update(
@@ -110,6 +127,7 @@ def exact_update(
 ) -> tuple[Coefficients, Array]:
     """Two Metropolis steps for each curve. Returns the curves and the share of independent proposals accepted."""
     size, n_factors = curves.shape
+    n = size - n_factors + 1
     prior = prior + _SHIFT
     precisions = diagonal_blocks(statistics, prior)
     roots = inverse_root(precisions)
@@ -117,19 +135,20 @@ def exact_update(
 
     def visit(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         curves, accepted = carry
-        old, precision, noise, others = curves[:, k], precisions[k], noises[k], other_curves(curves, k)
-        solve, gradient = projector(roots[k], others), data_gradient(statistics, k, curves) - prior[k] * old
+        old = curves[:, k]
+        precision = precisions[k]
+        noise = noises[k]
+        others = other_curves(curves, k)
+        solve = projector(roots[k], others)
+        gradient = data_gradient(statistics, k, curves) - prior[k] * old
         draw = old + solve(gradient, noise[0, 3:])
-        new, taken = _independent_step(
-            old, gradient, precision, draw, size - n_factors + 1, noise[0, :3], warming
-        )
+        new, taken = _independent_step(old, gradient, precision, draw, n, noise[0, :3], warming)
         new = _tangent_step(new, gradient - precision @ (new - old), precision, solve, noise[1])
-        new -= others @ (new @ others)
+        new -= others @ (new @ others)  # Only rounding error is removed.
         return with_column(curves, k, new / jnp.linalg.norm(new)), accepted + taken / n_factors
 
-    return native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)(
-        (curves, jnp.zeros(()))
-    )
+    visit_all = native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)
+    return visit_all((curves, jnp.zeros(())))
 
 
 def decorrelated_update(
@@ -145,17 +164,17 @@ def decorrelated_update(
     turn depends only on the factors, and the uniform measure is the same in any turned frame.
     """
     n_factors = curves.shape[1]
-    principal = jnp.linalg.eigh(jnp.tensordot(diagonals(statistics.gram).sum(1), statistics.products, 1))[1]
+    factor_products = jnp.tensordot(diagonals(statistics.gram).sum(1), statistics.products, 1)
+    principal_axes = jnp.linalg.eigh(factor_products).eigenvectors
     # Each curve's prior enters as one more pattern, so that it turns with the rest.
     products = jnp.concatenate([statistics.products, as_matrices(jnp.eye(n_factors))])
     gram = jnp.concatenate([statistics.gram, as_matrices(prior)])
 
     def visit(which: Array, curves: Coefficients) -> Coefficients:
-        turn = jnp.where(which == 0, jnp.eye(n_factors), principal)
+        turn = jnp.where(which == 0, jnp.eye(n_factors), principal_axes)
         turned = CurveStatistics(turn.T[None] @ products @ turn[None], gram, turn.T @ statistics.linear)
-        new = exact_update(
-            jax.random.fold_in(key, which), curves @ turn, turned, jnp.zeros_like(prior), warming
-        )
-        return new[0] @ turn.T
+        pass_key = jax.random.fold_in(key, which)
+        new, _ = exact_update(pass_key, curves @ turn, turned, jnp.zeros_like(prior), warming)
+        return new @ turn.T
 
     return lax.fori_loop(0, min(n_factors, 2), visit, curves)

@@ -1,8 +1,9 @@
-"""Changing orthonormal curves in directions that the data barely see, such as a bump between distant points.
+"""Changing orthonormal curves in directions weakly identified by the data, such as a bump between distant points.
 
-Such a change alters the curves' norms and angles, so it is possible only if the seen part is rescaled and the
-factors compensate. With orthonormal directions E, write U = W (I - A'A)^(1/2) + E A. Under the uniform law W and
-A are independent, and A has density det(I - A'A)^((B - m - K - 1) / 2). The move holds W.
+Such a change alters the curves' norms and angles, so it is possible only if the identified part is rescaled and the
+factors compensate. With m orthonormal weak directions E, write the K curves in B basis functions as
+U = W (I - A'A)^(1/2) + E A, where A = E'U and W is orthonormal and orthogonal to E. Under the uniform law W and A are
+independent, and A has density det(I - A'A)^((B - m - K - 1) / 2). The move holds W.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ def _square_root(matrix: Array) -> Array:
 
 @_square_root.defjvp
 def _square_root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Sylvester's equation, which unlike the derivative of eigenvectors allows repeated eigenvalues."""
+    """Sylvester's equation S dS + dS S = dM. Unlike the derivative of eigenvectors, it allows repeated eigenvalues."""
     values, vectors = jnp.linalg.eigh(primals[0])
     roots = jnp.sqrt(values)[..., None, :]
     derivative = vectors @ (vectors.mT @ tangents[0] @ vectors / (roots + roots.mT)) @ vectors.mT
@@ -30,7 +31,7 @@ def _square_root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tu
 
 
 class Reshaped(NamedTuple):
-    """New curves; what factors are multiplied by to keep the seen part of their fit; and log volume terms.
+    """New curves; what factors are multiplied by to keep the identified part of their fit; and log volume terms.
 
     `log_density` is that of A, and `log_stretch` is the log determinant of `compensation`, for each set.
     """
@@ -42,15 +43,18 @@ class Reshaped(NamedTuple):
 
 
 def reshape(
-    loadings: Loadings, unseen: Float[Array, "set basis m"], shift: Float[Array, "set m factor"]
+    loadings: Loadings, weak: Float[Array, "set basis m"], shift: Float[Array, "set m factor"]
 ) -> Reshaped:
-    """Add `shift` to A. The result is NaN if no orthonormal curves have that A."""
+    """Add `shift` to A, the curves' part along the directions `weak`. The result is NaN if no curves have that A.
+
+    With S = (I - A'A)^(1/2), the identified part U - EA = WS is multiplied by S_old^-1 S_new.
+    """
     _, size, n_factors = loadings.shape
-    old = unseen.mT @ loadings
-    before, after = (_square_root(jnp.eye(n_factors)[None] - part.mT @ part) for part in (old, old + shift))
-    new = (loadings - unseen @ old) @ jnp.linalg.solve(before, after) + unseen @ (old + shift)
-    log_before, log_after = (jnp.linalg.slogdet(root)[1] for root in (before, after))
-    exponent = size - unseen.shape[2] - n_factors - 1
-    return Reshaped(
-        new, jnp.linalg.solve(after, before).mT, exponent * log_after.sum(), log_before - log_after
-    )
+    old = weak.mT @ loadings
+    new = old + shift
+    old_root, new_root = (_square_root(jnp.eye(n_factors)[None] - part.mT @ part) for part in (old, new))
+    curves = (loadings - weak @ old) @ jnp.linalg.solve(old_root, new_root) + weak @ new
+    old_log_det, new_log_det = (jnp.linalg.slogdet(root).logabsdet for root in (old_root, new_root))
+    compensation = jnp.linalg.solve(new_root, old_root).mT
+    exponent = size - weak.shape[2] - n_factors - 1
+    return Reshaped(curves, compensation, exponent * new_log_det.sum(), old_log_det - new_log_det)
