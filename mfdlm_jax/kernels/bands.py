@@ -16,6 +16,7 @@ from mfdlm_jax.runtime.hints import once
 
 
 def _bands(lags: Sequence[Array], product: Callable[[Array, Array], Array]) -> list[Array]:
+    """The bands, where `product(A[m], A[m+l])` is A[m]' W A[m+l] in the caller's layout."""
     bands = []
     for band in range(len(lags)):
         terms = [delay(product(lags[m], lags[m + band]), -m) for m in range(len(lags) - band)]
@@ -47,22 +48,24 @@ def outcome_bands(
     diagonal, and (series, time, outcome, factor, factor) where it does.
     """
     n_outcomes, n_factors = shape[2:]
-    precision, initial = weights(system, shape), take_outcomes(initial_weights(system, shape), outcomes)
-    if system.width == 1:
+    precision = weights(system, shape)
+    initial = take_outcomes(initial_weights(system, shape), outcomes)
+    if system.width == 1:  # Nothing is coupled.
         own = take_outcomes(precision, outcomes)
         lags = [take_outcomes(lag.reshape(*lag.shape[:2], *shape[2:]), outcomes) for lag in system.lags]
         bands = _bands(lags, lambda left, right: left * right * own)
-    elif system.width == n_outcomes:
+    elif system.width == n_outcomes:  # The outcomes of each factor are coupled.
 
         def diagonal(left: Array, right: Array) -> Array:
             return (once(take_outcomes(left * right, outcomes, 3)) * precision[:, :, :, None]).sum(2)
 
         bands = _bands(system.lags, diagonal)
-    else:
+    else:  # Everything is coupled.
         flat = precision.reshape(*precision.shape[:2], 1, -1, 1)
         columns = [lag.reshape(*lag.shape[:3], n_outcomes, n_factors).swapaxes(2, 3) for lag in system.lags]
         lags = [take_outcomes(lag, outcomes) for lag in columns]
-        bands, initial = _bands(lags, lambda left, right: (left * flat).mT @ right), as_matrices(initial)
+        bands = _bands(lags, lambda left, right: (left * flat).mT @ right)
+        initial = as_matrices(initial)
     bands[0] += initial
     return bands
 
@@ -74,16 +77,18 @@ def pack(bands: Sequence[Array], linear: Array) -> Tridiagonal:
     axis. With r > 1 further bands, r consecutive times make one block.
     """
     series, n_times, _, size = linear.shape
-    distinct = max(band.shape[0] for band in bands)
-    bands = [jnp.broadcast_to(band, (distinct, n_times, *band.shape[2:])) for band in bands]
+    n_distinct = max(band.shape[0] for band in bands)
+    n_shared = series // n_distinct
+    bands = [jnp.broadcast_to(band, (n_distinct, n_times, *band.shape[2:])) for band in bands]
     if len(bands) == 1:
         bands.append(jnp.zeros(bands[0].shape[:-1]))
-    diagonal, lower = (bands[0], bands[1]) if len(bands) == 2 else _merge_times(bands)
-    blocks = diagonal.shape[1]
-    padding = blocks * diagonal.shape[-1] // size - n_times
+    diagonal, lower = bands if len(bands) == 2 else _merge_times(bands)
+    _, n_blocks, _, _, block_size = diagonal.shape
+    padding = n_blocks * block_size // size - n_times
     linear = once(jnp.pad(linear, [(0, 0), (0, padding), (0, 0), (0, 0)]))
-    linear = linear.reshape(distinct, series // distinct, blocks, -1, *linear.shape[2:])
-    linear = linear.transpose(2, 3, 5, 0, 4, 1).reshape(blocks, diagonal.shape[-1], -1, series // distinct)
+    # (distinct, shared, block, time in block, batch, n) to (block, time in block * n, distinct * batch, shared).
+    linear = linear.reshape(n_distinct, n_shared, n_blocks, -1, *linear.shape[2:])
+    linear = linear.transpose(2, 3, 5, 0, 4, 1).reshape(n_blocks, block_size, -1, n_shared)
 
     def batch_last(band: Array) -> Array:
         moved = jnp.moveaxis(band, (0, 2), (-2, -1))
@@ -100,24 +105,24 @@ def unpack(states: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _merge_times(bands: Sequence[Array]) -> tuple[Array, Array]:
-    order, n_times, size = len(bands) - 1, bands[0].shape[1], bands[0].shape[-1]
+    """The diagonal and lower blocks of a precision of r + 1 bands, when r consecutive times make one block.
+
+    Times added to fill the last block are independent standard normals, which change neither draws nor the partition.
+    """
+    order = len(bands) - 1
+    _, n_times, _, _, size = bands[0].shape
     extra = -n_times % order
     full = [band if band.ndim == 5 else as_matrices(band) for band in bands]
     full = [jnp.pad(band, [(0, 0), (0, extra), (0, 0), (0, 0), (0, 0)]) for band in full]
-    # The padding times are independent standard normals, which change neither draws nor the partition.
-    full[0] += (jnp.arange(n_times + extra) >= n_times)[None, :, None, None, None] * jnp.eye(size)[
-        None, None, None
-    ]
+    added = jnp.arange(n_times + extra) >= n_times
+    full[0] += added[None, :, None, None, None] * jnp.eye(size)[None, None, None]
 
     def block(row: int, column: int) -> Array:
         if row < column:
             return block(column, row).mT
-        return (
-            full[row - column][:, row::order]
-            if row - column <= order
-            else jnp.zeros_like(full[0][:, ::order])
-        )
+        lag = row - column
+        return full[lag][:, row::order] if lag <= order else jnp.zeros_like(full[0][:, ::order])
 
-    steps = range(order)
-    diagonal = jnp.block([[block(i, j) for j in steps] for i in steps])
-    return diagonal, jnp.block([[block(i, j - order) for j in steps] for i in steps])
+    diagonal = jnp.block([[block(i, j) for j in range(order)] for i in range(order)])
+    lower = jnp.block([[block(i, j - order) for j in range(order)] for i in range(order)])
+    return diagonal, lower

@@ -77,7 +77,8 @@ def _entrywise_inverse(block: Array) -> tuple[Array, Array, Array]:
                 left[i, k] = lax.add(left[i, k], lax.mul(multiplier, left[k, j]))
             for k in range(j):
                 unit[i, k] = lax.add(unit[i, k], lax.mul(multiplier, unit[j, k]))
-    scales, zero = [lax.rsqrt(left[j, j]) for j in range(size)], jnp.zeros_like(left[0, 0])
+    scales = [lax.rsqrt(left[j, j]) for j in range(size)]
+    zero = jnp.zeros_like(left[0, 0])
     root = assemble(lambda i, k: lax.mul(scales[i], unit[i, k]) if k < i else scales[i] if k == i else zero)
     entries = {place: entry(root, *place) for place in left}
     inverse: dict[tuple[int, int], Array] = {}

@@ -14,14 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import bands, cyclic, generator, tridiagonal
 from mfdlm_jax.kernels.matrices import as_matrices
-from mfdlm_jax.kernels.system import (
-    Factors,
-    Group,
-    LinearSystem,
-    log_density_and_score,
-    take_outcomes,
-    widen,
-)
+from mfdlm_jax.kernels.system import Factors, Group, LinearSystem, log_density_and_score, take_outcomes, widen
 from mfdlm_jax.runtime.hints import once
 
 
@@ -58,55 +51,61 @@ class Smoother:
         group: Group = None,
     ) -> Factors:
         """Draw the factors of `group` anew, given the data and the other outcomes' factors."""
-        gaussian, shape = _conditional(system, evidence.of(group), factors, group)[:2]
-        step = self.solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
-        return _moved(factors, bands.unpack(step, shape), group)
+        gaussian, shape, _ = _conditional(system, evidence.of(group), factors, group)
+        departure = self.solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
+        return _moved(factors, bands.unpack(departure, shape), group)
 
     def mean(
         self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
     ) -> Factors:
         """The factors with those of `group` at their conditional mean."""
-        gaussian, shape = _conditional(system, evidence.of(group), factors, group)[:2]
-        step = self.solver.draw(gaussian, jnp.zeros_like(gaussian.linear))
-        return _moved(factors, bands.unpack(step, shape), group)
+        gaussian, shape, _ = _conditional(system, evidence.of(group), factors, group)
+        departure = self.solver.draw(gaussian, jnp.zeros_like(gaussian.linear))
+        return _moved(factors, bands.unpack(departure, shape), group)
 
     def log_integral(
         self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
     ) -> Array:
         """Add the log likelihood at `factors` to this, and the factors of `group` are integrated out.
 
-        `evidence` is that of the group alone.
+        `evidence` is that of the group alone. The joint log density at a departure d is its value at `factors` plus
+        g'd - d'Pd / 2, whose exponential integrates to (2 pi)^(n/2) exp(log_partition).
         """
-        gaussian, shape, prior = _conditional(system, evidence, factors, group)
+        gaussian, shape, log_prior = _conditional(system, evidence, factors, group)
         volume = 0.5 * np.prod(shape) * np.log(2 * np.pi)
-        return prior + self.solver.log_partition(gaussian).sum() + volume
+        return log_prior + self.solver.log_partition(gaussian).sum() + volume
 
 
 def _conditional(
     system: LinearSystem, evidence: Evidence, factors: Factors, group: Group
 ) -> tuple[tridiagonal.Tridiagonal, tuple[int, ...], Array]:
-    """The Gaussian of the departure of `group` from `factors`, its unpacked shape, and the log prior of `factors`."""
-    log_prior, pull = log_density_and_score(system, factors, group)
+    """The Gaussian of the departure of `group` from `factors`, its unpacked shape, and the log prior of `factors`.
+
+    Its precision P is the prior's plus the evidence's, and its linear term g is the sum of their scores. With no
+    group, all outcomes make one state, on which the evidence is block diagonal.
+    """
+    log_prior, prior_score = log_density_and_score(system, factors, group)
+    linear = prior_score + evidence.score
     if group is None:
-        size = pull.shape[2] * pull.shape[3]
-        prior = [widen(jnp.moveaxis(band, 2, 4), size) for band in bands.group_bands(system, pull.shape)]
+        n_series, n_times, n_outcomes, n_factors = factors.shape
+        size = n_outcomes * n_factors
+        prior = [widen(jnp.moveaxis(band, 2, 4), size) for band in bands.group_bands(system, factors.shape)]
         prior = [jnp.moveaxis(band, 4, 2) for band in prior]
-        own = jnp.eye(pull.shape[2])[None, None, :, None, :, None]
-        data = (evidence.precision[:, :, :, :, None] * own).reshape(
-            *evidence.precision.shape[:2], 1, size, size
-        )
-        linear = (pull + evidence.score).reshape(*pull.shape[:2], 1, size)
+        data = evidence.precision[:, :, :, :, None] * jnp.eye(n_outcomes)[None, None, :, None, :, None]
+        data = data.reshape(*data.shape[:2], 1, size, size)
+        linear = linear.reshape(n_series, n_times, 1, size)
     else:
-        prior, data = bands.outcome_bands(system, factors.shape, group), evidence.precision
-        linear = pull + evidence.score
+        prior = bands.outcome_bands(system, factors.shape, group)
+        data = evidence.precision
     prior[0] = data + (prior[0] if prior[0].ndim == 5 else as_matrices(prior[0]))
     return bands.pack(prior, linear), linear.shape, log_prior
 
 
-def _moved(factors: Factors, step: Array, group: Group) -> Factors:
+def _moved(factors: Factors, departure: Array, group: Group) -> Factors:
+    """Add `departure` to the factors of `group`, without a scatter where its outcomes are consecutive."""
     if group is None or (isinstance(group, tuple) and group == tuple(range(factors.shape[2]))):
-        return factors + step.reshape(factors.shape)
+        return factors + departure.reshape(factors.shape)
     if isinstance(group, tuple) and group == tuple(range(group[0], group[-1] + 1)):
-        before, after = group[0], factors.shape[2] - 1 - group[-1]
-        return once(factors + jnp.pad(once(step), [(0, 0), (0, 0), (before, after), (0, 0)]))
-    return factors.at[:, :, jnp.asarray(group)].add(step, unique_indices=True)
+        other_outcomes = (group[0], factors.shape[2] - 1 - group[-1])
+        return once(factors + jnp.pad(once(departure), [(0, 0), (0, 0), other_outcomes, (0, 0)]))
+    return factors.at[:, :, jnp.asarray(group)].add(departure, unique_indices=True)

@@ -1,4 +1,7 @@
-"""The linear Gaussian system by which every dynamics block describes itself."""
+"""The linear Gaussian system by which every dynamics block describes itself.
+
+It is the paper's state equation: a VAR with evolution matrix G has A[0] = I and A[1] = -G.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -136,27 +139,31 @@ def initial_weights(system: LinearSystem, shape: tuple[int, ...]) -> Factors:
 def log_density_and_score(
     system: LinearSystem, factors: Factors, group: Group = None
 ) -> tuple[Array, Factors]:
-    """The log density of the factors, and its gradient in those of `group`."""
-    centred, order = factors - system.mean, system.order
+    """The log density of the factors, and its gradient in those of `group`.
+
+    With innovation precisions W, the gradient at time t is -sum_l A[l]' W e, each term taken at time t + l,
+    less x[t] / initial_sd^2 at the first r times.
+    """
+    centred = factors - system.mean
     errors = filtered(system.lags, centred)
-    pull = once(weights(system, factors.shape) * errors)
-    first = initial_weights(system, factors.shape)[:, :order] * centred[:, :order]
-    log_variance = jnp.where(
-        started(factors.shape[1], order), system.log_variance, 2 * jnp.log(system.initial_sd)
-    )
-    squares = total(pull * errors + log_variance).sum() + (first * centred[:, :order]).sum()
+    weighted = once(weights(system, factors.shape) * errors)
+    start = centred[:, : system.order]
+    weighted_start = initial_weights(system, factors.shape)[:, : system.order] * start
+    has_innovation = started(factors.shape[1], system.order)
+    log_variance = jnp.where(has_innovation, system.log_variance, 2 * jnp.log(system.initial_sd))
+    deviance = total(weighted * errors + log_variance).sum() + (weighted_start * start).sum()
 
     def own(array: Array) -> Array:
         return array if group is None else take_outcomes(array, group)
 
     def transposed(matrices: Array) -> Array:
         if system.width == factors.shape[2]:
-            return once(apply(own(matrices.swapaxes(2, 3)), pull))
-        return once(own(apply(matrices.swapaxes(2, 3), pull)))
+            return once(apply(own(matrices.swapaxes(2, 3)), weighted))
+        return once(own(apply(matrices.swapaxes(2, 3), weighted)))
 
     terms = [delay(transposed(matrices), -lag) for lag, matrices in enumerate(system.lags)]
-    head = jnp.pad(own(first), [(0, 0), (0, factors.shape[1] - first.shape[1]), (0, 0), (0, 0)])
-    return -0.5 * (squares + factors.size * np.log(2 * np.pi)), once(-sum(terms, head))
+    initial = jnp.pad(own(weighted_start), [(0, 0), (0, factors.shape[1] - start.shape[1]), (0, 0), (0, 0)])
+    return -0.5 * (deviance + factors.size * np.log(2 * np.pi)), once(-sum(terms, initial))
 
 
 def log_density(system: LinearSystem, factors: Factors) -> Array:
@@ -168,8 +175,11 @@ def score(system: LinearSystem, factors: Factors) -> Factors:
 
 
 def simulate(system: LinearSystem, noise: Factors, past: Factors | None = None) -> Factors:
-    """Turn standard normal `noise` into factors. `past`, if given, fixes those of the first r or more times."""
-    order, n_times = system.order, noise.shape[1]
+    """Turn standard normal `noise` into factors. `past`, if given, fixes those of the first r or more times.
+
+    It runs the reduced form x[t] = A[0]^-1 (e[t] - A[1] x[t-1] - ... - A[r] x[t-r]).
+    """
+    order = system.order
     mean = jnp.broadcast_to(system.mean, noise.shape)
     start = (system.initial_sd * noise)[:, :order] if past is None else past - mean[:, : past.shape[1]]
     known = start.shape[1]
@@ -178,16 +188,17 @@ def simulate(system: LinearSystem, noise: Factors, past: Factors | None = None) 
         return array if array.shape[1] == 1 else array[:, known:]
 
     def time_first(array: Array) -> Array:
-        return jnp.broadcast_to(array, (array.shape[0], n_times - known, *array.shape[2:])).swapaxes(0, 1)
+        return jnp.broadcast_to(array, (len(array), noise.shape[1] - known, *array.shape[2:])).swapaxes(0, 1)
 
     def step(recent: Array, inputs: tuple[Array, list[Array]]) -> tuple[Array, Array]:
-        state = inputs[0][:, None]
-        for lag, matrices in enumerate(inputs[1]):
+        shock, lags = inputs
+        state = shock[:, None]
+        for lag, matrices in enumerate(lags):
             state = state - apply(matrices[:, None], recent[:, order - 1 - lag, None])
         return jnp.concatenate([recent, state], axis=1)[:, 1:], state[:, 0]
 
-    mix = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(remaining(system.lags[0]), 4, 2)), 2, 4)
-    shocks = apply(mix, jnp.exp(0.5 * remaining(system.log_variance)) * noise[:, known:])
-    lags = [time_first(compose(mix, remaining(lag))) for lag in system.lags[1:]]
-    later = lax.scan(step, start[:, known - order :], (time_first(shocks), lags))[1]
+    impact = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(remaining(system.lags[0]), 4, 2)), 2, 4)
+    shocks = apply(impact, jnp.exp(0.5 * remaining(system.log_variance)) * noise[:, known:])
+    lags = [time_first(compose(impact, remaining(lag))) for lag in system.lags[1:]]
+    _, later = lax.scan(step, start[:, known - order :], (time_first(shocks), lags))
     return mean + jnp.concatenate([start, later.swapaxes(0, 1)], axis=1)

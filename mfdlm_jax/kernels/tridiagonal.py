@@ -3,9 +3,12 @@
 The density is proportional to exp(-x'Px/2 + g'x). Eliminating x_1, x_2, ... in turn is the information
 filter; substituting back is the smoother, and with noise added it is the simulation smoother. Batch axes
 come last, so that the arithmetic on small blocks runs along contiguous memory.
+
+This solves step 2 of the appendix, which cites the covariance form. Below, D[t] = P[t, t] and L[t] = P[t, t-1].
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +56,10 @@ def _transpose(block: Array) -> Array:
 
 
 class _Filtered(NamedTuple):
-    """Given x[t+1] = 0, x[t] has covariance `covariance[t]`, and `value[t]` is its mean or a draw."""
+    """Given x[t+1] = 0, x[t] has covariance `covariance[t]`, and `value[t]` is its mean or a draw.
+
+    The product of the `pivots` is det P, and the sum of `quadratic` is g'P^-1 g.
+    """
 
     covariance: Array
     value: Array
@@ -62,6 +68,8 @@ class _Filtered(NamedTuple):
 
 
 def _filter(gaussian: Tridiagonal, noise: Array | None) -> _Filtered:
+    """The forward pass: C[t] = (D[t] - L[t] C[t-1] L[t]')^-1 and m[t] = C[t] (g[t] - L[t] m[t-1])."""
+
     def step(carry: tuple[Array, Array, Array], inputs: tuple[Tridiagonal, Array | None]) -> tuple:
         covariance, mean, quadratic = carry
         (diagonal, lower, linear), normal = inputs
@@ -73,15 +81,17 @@ def _filter(gaussian: Tridiagonal, noise: Array | None) -> _Filtered:
 
     zeros = jnp.zeros_like(gaussian.linear[0])
     start = (jnp.zeros_like(gaussian.diagonal[0]), zeros, zeros)
-    steps: tuple[Array, Array, Array]
-    (_, _, quadratic), steps = lax.scan(step, start, (gaussian, noise))
-    return _Filtered(*steps, quadratic)
+    by_time: tuple[Array, Array, Array]
+    (_, _, quadratic), by_time = lax.scan(step, start, (gaussian, noise))
+    return _Filtered(*by_time, quadratic)
 
 
 def _substitute_back(filtered: _Filtered, lower: Array) -> Array:
-    def step(pull: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """The backward pass: x[t] = value[t] - C[t] L[t+1]' x[t+1]."""
+
+    def step(from_later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         covariance, value, block = inputs
-        state = value - _times(covariance, pull)
+        state = value - _times(covariance, from_later)
         return _times(_transpose(block), state), state
 
     inputs = (filtered.covariance, filtered.value, lower)
@@ -89,10 +99,14 @@ def _substitute_back(filtered: _Filtered, lower: Array) -> Array:
 
 
 def _smooth_covariances(filtered: _Filtered, lower: Array) -> tuple[Array, Array]:
-    """Cov(x[t], x[t]) and Cov(x[t+1], x[t]) in the form of `lower`, by Takahashi's recursion."""
+    """Cov(x[t], x[t]) and Cov(x[t+1], x[t]) in the form of `lower`, by Takahashi's recursion.
+
+    With the gain J = C[t] L[t+1]', the second is X = -S[t+1] J' and the first is S[t] = C[t] - J X.
+    """
 
     def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple:
-        (later, later_block), (covariance, block) = carry, inputs
+        later, later_block = carry
+        covariance, block = inputs
         gain = _product(_transpose(covariance), _transpose(later_block))
         cross = -_product(later, _transpose(gain))
         smoothed = covariance - _product(gain, cross)
@@ -118,25 +132,25 @@ def _moments(gaussian: Tridiagonal) -> tuple[Array, ...]:
     return filtered.quadratic, filtered.pivots, mean, *_smooth_covariances(filtered, gaussian.lower)
 
 
-_NATIVE = {function: native(function) for function in (_draw, _summarise, _moments)}
+_NATIVE: dict[Callable, Callable] = {function: native(function) for function in (_draw, _summarise, _moments)}
 
 
-def _run(function: object, gaussian: Tridiagonal, *arrays: Array) -> tuple[Array, ...]:
+def _run(function: Callable[..., Any], gaussian: Tridiagonal, *arrays: Array) -> Any:
+    """Call `function`, as one native loop if the blocks are small enough to need no LAPACK."""
     small = gaussian.diagonal.shape[1] <= SMALL_BLOCK
-    return (_NATIVE[function] if small else function)(gaussian, *arrays)  # type: ignore[index, operator]
+    return (_NATIVE[function] if small else function)(gaussian, *arrays)
 
 
 def draw(gaussian: Tridiagonal, noise: Float[Array, "time n batch shared"]) -> Array:
     """Turn standard normal `noise` into a draw. Zero noise gives the mean."""
-    return jnp.asarray(_run(_draw, gaussian, noise))
+    return _run(_draw, gaussian, noise)
 
 
 def _log_partition(quadratic: Array, pivots: Array) -> Float[Array, " batch"]:
     # Logarithms are dear, and a product of four pivots cannot overflow.
-    padded = jnp.pad(pivots, [(0, -len(pivots) % 4), (0, 0), (0, 0)], constant_values=1.0).reshape(
-        4, -1, pivots.shape[2]
-    )
-    logs = jnp.log(once(jnp.where(padded.min(0) > 0, padded[0] * padded[1] * padded[2] * padded[3], jnp.nan)))
+    padded = jnp.pad(pivots, [(0, -len(pivots) % 4), (0, 0), (0, 0)], constant_values=1.0)
+    fours = padded.reshape(4, -1, pivots.shape[2])
+    logs = jnp.log(once(jnp.where(fours.min(0) > 0, fours[0] * fours[1] * fours[2] * fours[3], jnp.nan)))
     return 0.5 * (quadratic.sum((0, 2)) - quadratic.shape[-1] * logs.sum(0))
 
 
@@ -147,7 +161,10 @@ def log_partition(gaussian: Tridiagonal) -> Float[Array, " batch"]:
 
 
 def _forward(gaussian: Tridiagonal) -> tuple[Array, Tridiagonal]:
-    # The derivative of a log integral is the expected derivative of the exponent: smoothed moments.
+    """`log_partition` and its gradient, which is the expected gradient of the exponent (Fisher's identity).
+
+    That is -E[x[t] x[t]'] / 2 in D[t], -E[x[t] x[t-1]'] in L[t], and E[x[t]] in g[t].
+    """
     quadratic, pivots, mean, covariance, cross = _run(_moments, gaussian)
     shared = mean.shape[-1]
     later = jnp.concatenate([mean[1:], jnp.zeros_like(mean[:1])])
@@ -157,11 +174,9 @@ def _forward(gaussian: Tridiagonal) -> tuple[Array, Tridiagonal]:
             return left[:, :, None, :, 0] * right[:, None, :, :, 0]
         return jnp.einsum("tibs,tjbs->tijb", left, right)
 
-    if gaussian.lower.ndim == 3:
-        product = shared * cross + (later * mean).sum(-1)
-    else:
-        product = shared * cross + outer(later, mean)
-    lower = -jnp.concatenate([jnp.zeros_like(product[:1]), product[:-1]])
+    cross_of_means = (later * mean).sum(-1) if gaussian.lower.ndim == 3 else outer(later, mean)
+    cross_moment = shared * cross + cross_of_means
+    lower = -jnp.concatenate([jnp.zeros_like(cross_moment[:1]), cross_moment[:-1]])
     gradient = Tridiagonal(-0.5 * (shared * covariance + outer(mean, mean)), lower, mean)
     return _log_partition(quadratic, pivots), gradient
 
