@@ -48,8 +48,9 @@ def draw_states(key: PRNGKeyArray, log_evidence: Array, on: Array, off: Array) -
     histories = jnp.arange(n_histories).reshape(-1, *(1,) * on.ndim)
 
     def step(allowed: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        cumulative = jnp.cumsum(inputs[0] * allowed, axis=0)
-        history = (cumulative[:-1] <= (inputs[1] * cumulative[-1])[None]).sum(0)[None]
+        filtered, uniform = inputs
+        cumulative = jnp.cumsum(filtered * allowed, axis=0)
+        history = (cumulative[:-1] <= (uniform * cumulative[-1])[None]).sum(0)[None]
         leads_here = histories % (n_histories // 2) == history // 2
         return leads_here * jnp.where(history % 2 == 1, steps[:, 1], steps[:, 0]), history[0] % 2
 

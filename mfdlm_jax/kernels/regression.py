@@ -5,15 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfdlm_jax.kernels.sums import total_of
-from mfdlm_jax.kernels.system import (
-    Factors,
-    LinearSystem,
-    delay,
-    grouped,
-    initial_weights,
-    score,
-    weights,
-)
+from mfdlm_jax.kernels.system import Factors, LinearSystem, delay, grouped, initial_weights, score, weights
 
 
 def mean_statistics(
@@ -21,13 +13,15 @@ def mean_statistics(
 ) -> tuple[Array, Array]:
     """Precision and linear term of coefficients that add covariates[t] @ coefficients to the system's mean.
 
-    Within each group of the system the coefficients run over (covariate, n).
+    Within each group of the system the coefficients run over (covariate, n). They enter innovation t through the
+    design X[t] = sum_l covariates[t-l] (x) A[l], a Kronecker product, so their precision is sum_t X[t]' W[t] X[t] plus
+    that from the first r values. The linear term is the gradient at zero: minus the covariates times the score.
     """
-    width, shape = system.width, factors.shape
+    width = system.width
+    shape = factors.shape
     lagged = [delay(covariates[None], lag)[:, :, None, :, None, None] for lag in range(system.order + 1)]
-    design = sum(
-        (matrices[:, :, :, None] * x for matrices, x in zip(system.lags, lagged, strict=True)), jnp.zeros(())
-    )
+    terms = (matrices[:, :, :, None] * x for matrices, x in zip(system.lags, lagged, strict=True))
+    design = sum(terms, jnp.zeros(()))
     design = design.reshape(*design.shape[:3], -1, design.shape[-1])
     precision = grouped(weights(system, shape), width)
     weighted = design * precision[:, :, :, None]
@@ -59,12 +53,15 @@ def lag_moments(x: Factors, precision: Factors, order: int) -> Float[Array, "lag
 
 
 def partial_statistics(partial: Array, lag: Array, moments: Array) -> tuple[Array, Array]:
-    """Precision and linear term of one partial autocorrelation, in which the AR coefficients are affine."""
+    """Precision and linear term of one partial autocorrelation, in which the AR coefficients are affine.
+
+    They are base + partial[lag] slope, so this is the regression of x[t] - base'(lags) on slope'(lags).
+    """
     here = (jnp.arange(len(partial)) == lag)[:, None, None]
     base = ar_coefficients(jnp.where(here, 0.0, partial))
     slope = ar_coefficients(jnp.where(here, 1.0, partial)) - base
-    pulled = (moments[1:, 1:] * slope[None]).sum(1)
-    return (slope * pulled).sum(0), (slope * moments[0, 1:] - base * pulled).sum(0)
+    moments_slope = (moments[1:, 1:] * slope[None]).sum(1)
+    return (slope * moments_slope).sum(0), (slope * moments[0, 1:] - base * moments_slope).sum(0)
 
 
 def free_entries(free_width: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -75,8 +72,12 @@ def free_entries(free_width: int, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def transition_statistics(x: Factors, precision: Factors, width: int) -> tuple[Array, Array]:
-    """Precision (row, group, n, n) and linear term of each row of G in x[t] = G x[t-1] + independent errors."""
-    now, before = grouped(x, width), grouped(delay(x, 1), width)
+    """Precision (row, group, n, n) and linear term of each row of G in x[t] = G x[t-1] + independent errors.
+
+    These are the likelihood's part of step 3 of the appendix.
+    """
+    now = grouped(x, width)
+    before = grouped(delay(x, 1), width)
     weighted = grouped(precision, width)[:, :, :, None] * before[:, :, None]
     return jnp.einsum("staig,stjg->agij", weighted, before), jnp.einsum("staig,stag->agi", weighted, now)
 
@@ -84,8 +85,12 @@ def transition_statistics(x: Factors, precision: Factors, width: int) -> tuple[A
 def coupled_transition_statistics(
     x: Factors, precision: Float[Array, "group n n"], width: int
 ) -> tuple[Array, Array]:
-    """The same for errors with a constant precision matrix, over the free entries of each of its groups."""
-    now, before = grouped(x[:, 1:], precision.shape[1]), grouped(x[:, :-1], precision.shape[1])
+    """The same for errors with a constant precision matrix, over the free entries of each of its groups.
+
+    Between G[a, i] and G[b, j] the precision is precision[a, b] sum_t x[t-1, i] x[t-1, j].
+    """
+    now = grouped(x[:, 1:], precision.shape[1])
+    before = grouped(x[:, :-1], precision.shape[1])
     rows, columns = free_entries(width, precision.shape[1])
     squares = jnp.einsum("stig,stjg->gij", before, before)
     products = precision @ jnp.einsum("stag,stig->gai", now, before)

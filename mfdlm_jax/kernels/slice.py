@@ -44,16 +44,13 @@ def slice_sample(
             done | accepted,
         )
 
-    start: tuple[Array, ...] = (
-        jnp.zeros((), jnp.uint32),
-        current,
-        current,
-        current,
-        current,
-        jnp.zeros(current.shape, bool),
-    )
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        count, *_, done = carry
+        return (count < _SHRINKAGES) & ~done.all()
 
     def loop(start: tuple[Array, ...]) -> Array:
-        return lax.while_loop(lambda carry: (carry[0] < _SHRINKAGES) & ~carry[5].all(), attempt, start)[4]
+        *_, value, _ = lax.while_loop(unfinished, attempt, start)
+        return value
 
+    start = (jnp.zeros((), jnp.uint32), current, current, current, current, jnp.zeros(current.shape, bool))
     return (native(loop, products=True) if cheap else loop)(start)

@@ -29,29 +29,31 @@ def _reject(key: PRNGKeyArray, propose: Callable[[PRNGKeyArray], tuple[Array, Ar
         return count + 1, jnp.where(jnp.isnan(value) & taken, proposal, value)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
-        return (carry[0] < _ATTEMPTS) & jnp.isnan(carry[1]).any()
+        count, value = carry
+        return (count < _ATTEMPTS) & jnp.isnan(value).any()
 
-    def loop(start: tuple[Array, Array]) -> Array:
-        return lax.while_loop(unfinished, attempt, start)[1]
-
-    return native(loop, products=True)((jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan)))
+    loop = native(lambda start: lax.while_loop(unfinished, attempt, start)[1], products=True)
+    return loop((jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan)))
 
 
 def gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike) -> Array:
-    """Gamma draws by the method of Marsaglia and Tsang (2000), all elements at once."""
+    """Gamma draws by the method of Marsaglia and Tsang (2000), all elements at once.
+
+    With d = shape - 1/3, a normal z and v = (1 + z / sqrt(9d))^3, the proposal dv is accepted if
+    log U < z^2 / 2 + d (log v - (v - 1)). A gamma of shape a < 1 is one of shape a + 1 times U^(1/a).
+    """
     shape, rate = jnp.broadcast_arrays(shape, rate)
-    # A gamma of shape a < 1 is one of shape a + 1 times U^(1/a).
-    centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
     def propose(key: PRNGKeyArray) -> tuple[Array, Array]:
-        logs = jnp.log1p(-jax.random.uniform(key, (4, *centre.shape)))
-        normal = jnp.sqrt(-2 * logs[0]) * jnp.cos(2 * jnp.pi * jnp.exp(logs[1]))
-        step = normal * lax.rsqrt(9 * centre)
-        excess = step * (3 + step * (3 + step))
-        taken = logs[2] < 0.5 * normal**2 + centre * (3 * jnp.log1p(step) - excess)
-        return centre * (1 + excess) * jnp.where(shape < 1, jnp.exp(logs[3] / shape), 1.0), taken
+        log_uniform = jnp.log1p(-jax.random.uniform(key, (4, *d.shape)))
+        z = jnp.sqrt(-2 * log_uniform[0]) * jnp.cos(2 * jnp.pi * jnp.exp(log_uniform[1]))  # Box and Muller
+        step = z * lax.rsqrt(9 * d)
+        v_minus_one = step * (3 + step * (3 + step))
+        taken = log_uniform[2] < 0.5 * z**2 + d * (3 * jnp.log1p(step) - v_minus_one)
+        return d * (1 + v_minus_one) * jnp.where(shape < 1, jnp.exp(log_uniform[3] / shape), 1.0), taken
 
-    return _reject(key, propose, centre) / rate
+    return _reject(key, propose, d) / rate
 
 
 def _log_concave(
@@ -61,6 +63,10 @@ def _log_concave(
 
     The envelope is flat within `reach` of zero and follows the chord through zero beyond, which by concavity
     lies above the density there. No distribution function is evaluated, so nothing underflows.
+
+    The first axis of the envelope's arrays is the side of zero: left, then right. On each, the envelope is one over
+    a width `flat` and then exp(-rate distance), a tail of which the share `inside` lies within the bounds. A proposal
+    picks a side by its `mass`, and a distance by inverting the envelope's integral there.
     """
     room = jnp.stack([-low, high])
     side = jnp.array([-1.0, 1.0]).reshape(2, *(1,) * low.ndim)
@@ -93,17 +99,20 @@ def _reach(slope: Array, curvature: Array) -> Array:
 def truncated_gamma(
     key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike, low: ArrayLike, high: ArrayLike
 ) -> Array:
-    """Gamma draws restricted to [low, high], by rejection on the log scale, where the density is log-concave."""
+    """Gamma draws restricted to [low, high], by rejection on the log scale, where the density is log-concave.
+
+    At peak exp(x), the log density of x is shape x - rate peak (exp(x) - 1) up to a constant. The paper's step 1
+    inverts the distribution function instead, which underflows when the interval lies far in a tail.
+    """
     shape, rate, low, high = jnp.broadcast_arrays(shape, rate, low, high)
     peak = jnp.clip(shape / rate, low, high)
     scaled = rate * peak
-    offset = _log_concave(
-        key,
-        lambda x: shape[None] * x - scaled[None] * jnp.expm1(x),
-        jnp.log(low / peak),
-        jnp.log(high / peak),
-        _reach(shape - scaled, scaled),
-    )
+
+    def log_density(x: Array) -> Array:
+        return shape[None] * x - scaled[None] * jnp.expm1(x)
+
+    reach = _reach(shape - scaled, scaled)
+    offset = _log_concave(key, log_density, jnp.log(low / peak), jnp.log(high / peak), reach)
     return jnp.clip(peak * jnp.exp(offset), low, high)
 
 
@@ -114,13 +123,11 @@ def truncated_normal(
     mean, precision, low, high = jnp.broadcast_arrays(mean, precision, low, high)
     peak = jnp.clip(mean, low, high)
     slope = precision * (mean - peak)
-    offset = _log_concave(
-        key,
-        lambda x: x * (slope[None] - 0.5 * precision[None] * x),
-        low - peak,
-        high - peak,
-        _reach(slope, precision),
-    )
+
+    def log_density(x: Array) -> Array:
+        return x * (slope[None] - 0.5 * precision[None] * x)
+
+    offset = _log_concave(key, log_density, low - peak, high - peak, _reach(slope, precision))
     return jnp.clip(peak + offset, low, high)
 
 
@@ -143,19 +150,24 @@ def ordered_gamma(
     def half(which: Array, values: Array) -> Array:
         draw_key, accept_key = jax.random.split(jax.random.fold_in(key, which))
         padded = jnp.pad(values, [(0, 0), (1, 1)], constant_values=((0, 0), (jnp.inf, floor)))
-        low, high = jnp.where(ordered, padded[:, 2:], floor), jnp.where(ordered, padded[:, :-2], jnp.inf)
-        proposal, take = truncated_gamma(draw_key, shape, rate, low, high), parity == which
+        low = jnp.where(ordered, padded[:, 2:], floor)
+        high = jnp.where(ordered, padded[:, :-2], jnp.inf)
+        proposal = truncated_gamma(draw_key, shape, rate, low, high)
+        take = parity == which
         if log_weight is not None:
-            take &= jnp.log(jax.random.uniform(accept_key, values.shape)) < log_weight(proposal) - log_weight(
-                values
-            )
+            log_uniform = jnp.log(jax.random.uniform(accept_key, values.shape))
+            take &= log_uniform < log_weight(proposal) - log_weight(values)
         return jnp.where(take, proposal, values)
 
     return lax.fori_loop(0, 2, half, current)
 
 
 def inverse_wishart(key: PRNGKeyArray, dof: ArrayLike, scale: Float[Array, "group n n"]) -> Array:
-    """Covariances whose inverses are Wishart(scale^-1, dof), by Bartlett's decomposition."""
+    """Covariances whose inverses are Wishart(scale^-1, dof), by Bartlett's decomposition (appendix, step 4).
+
+    TT' is Wishart(I, dof) if T is lower triangular, with standard normals below the diagonal and T[i, i]^2
+    chi-squared on dof - i degrees of freedom. With scale = LL', the covariance is L (TT')^-1 L'.
+    """
     groups, size, _ = scale.shape
     normal_key, gamma_key = generator.split(key)
     chi = jnp.sqrt(gamma(gamma_key, jnp.broadcast_to((dof - jnp.arange(size)) / 2, (groups, size)), 0.5))
@@ -167,7 +179,7 @@ def inverse_wishart(key: PRNGKeyArray, dof: ArrayLike, scale: Float[Array, "grou
 def gaussian(
     key: PRNGKeyArray, precision: Float[Array, "*batch n n"], linear: Float[Array, "*batch n"]
 ) -> Array:
-    """A draw from the density proportional to exp(-x'Px/2 + g'x)."""
+    """A draw from the density proportional to exp(-x'Px/2 + g'x): with P = LL', it is L'^-1 (L^-1 g + noise)."""
     factor = jnp.linalg.cholesky(precision)
     whitened = solve_triangular(factor, linear[..., None], lower=True)
     noise = generator.normal(key, whitened.shape)

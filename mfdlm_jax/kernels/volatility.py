@@ -3,6 +3,8 @@
 An innovation e has log variance h, a stationary AR(1). Then log e^2 - h is log chi-squared, which ten normals
 approximate (Omori, Chib, Shephard and Nakajima 2007); given the component, h is Gaussian. Paths have axes
 (series, time, ...) and their parameters the axes after those two.
+
+This is the end of step 4 of the appendix, where level, persistence and sd are xi_0, xi_1 and sigma_H.
 """
 
 import itertools
@@ -30,7 +32,7 @@ MEANS = np.array(
 VARIANCES = np.array(
     [0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342]
 )
-#: An innovation that is seen exactly gives information 0.5 on its log variance, and one that is not seen gives none.
+#: An innovation known exactly gives information 0.5 on its log variance, and an unobserved one gives none.
 _INFORMATION = 0.03
 
 
@@ -57,6 +59,7 @@ class Process(NamedTuple):
         return once(self.level[None, None] + _autoregress(self.persistence, once(steps)))
 
     def _step_sd(self, n_times: int, power: int) -> Array:
+        """The sd of each step to `power`: the stationary sd at the first time, and `sd` later."""
         first, later = once(((self.sd / jnp.sqrt(1 - self.persistence**2)) ** power, self.sd**power))
         opening = jnp.arange(n_times).reshape(1, -1, *(1,) * self.sd.ndim) == 0
         return jnp.where(opening, first[None, None], later[None, None])
@@ -64,8 +67,11 @@ class Process(NamedTuple):
     def informed(self) -> "Process":
         """The process whose precision is this one's plus typical information from an observation at every time.
 
-        A path's shocks under it depend little on the parameters, whether the data see the path well or badly: they are
-        centred for its slow waves and non-centred for its fast ones.
+        A path's shocks under it depend little on the parameters, whether the data identify it well or badly: they are
+        centred at low frequencies and non-centred at high ones.
+
+        The root of an AR(1)'s spectral precision is (1 - persistence) / sd at frequency zero and (1 + persistence) / sd
+        at the highest. The new parameters make these `low` / sd and `high` / sd.
         """
         gained = _INFORMATION * self.sd**2
         low, high = (jnp.sqrt((1 + sign * self.persistence) ** 2 + gained) for sign in (-1, 1))
@@ -109,7 +115,8 @@ def _densities(residual: Array) -> list[Array]:
     That one is the widest and dominates both tails, so the ratios never overflow. They are in single precision, whose
     exponential is four times as fast and whose relative error of 1e-5 no number of draws could show.
     """
-    square, linear = -0.5 / VARIANCES, MEANS / VARIANCES
+    square = -0.5 / VARIANCES
+    linear = MEANS / VARIANCES
     constant = np.log(WEIGHTS) - 0.5 * np.log(VARIANCES) - 0.5 * MEANS * linear
     terms = np.array([part[:-1] - part[-1] for part in (square, linear, constant)], np.float32).T
     single = once(residual.astype(jnp.float32))
@@ -117,7 +124,7 @@ def _densities(residual: Array) -> list[Array]:
 
 
 def draw_components(key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
-    """Draw the mixture component of each log squared innovation."""
+    """Draw the mixture component of each log squared innovation, by inverting its distribution function."""
     cumulative = list(itertools.accumulate(_densities((log_squares - path).ravel())))
     threshold = once(once(jax.random.uniform(key, (path.size,), jnp.float32)) * (cumulative[-1] + 1))
 
@@ -131,32 +138,38 @@ def draw_components(key: PRNGKeyArray, log_squares: Array, path: Array, observed
 
 
 def log_correction(squares: Array, log_squares: Array, new: Array, old: Array, observed: Array) -> Array:
-    """The Metropolis log ratio (series, ...) that makes a path drawn under the mixture exact."""
+    """The Metropolis log ratio (series, ...) that makes a path drawn under the mixture exact.
+
+    It is the change in log N(e; 0, exp(h)) - log mixture(log e^2 - h). The mixture is written as its last
+    component times the sum of all components relative to that one.
+    """
 
     def parts(path: Array) -> tuple[Array, Array]:
         residual = once(log_squares - path)
-        exact = -0.5 * (path + squares * once(jnp.exp(-path)))
-        return once(exact + (residual - MEANS[-1]) ** 2 * (0.5 / VARIANCES[-1])), once(
-            sum(_densities(residual.ravel()), jnp.float32(1))
-        )
+        log_exact = -0.5 * (path + squares * once(jnp.exp(-path)))
+        log_exact_over_last = once(log_exact + (residual - MEANS[-1]) ** 2 * (0.5 / VARIANCES[-1]))
+        return log_exact_over_last, once(sum(_densities(residual.ravel()), jnp.float32(1)))
 
-    (new_part, new_mixture), (old_part, old_mixture) = parts(new), parts(old)
+    new_part, new_mixture = parts(new)
+    old_part, old_mixture = parts(old)
     mixtures = once(jnp.log(old_mixture / new_mixture)).reshape(new.shape)
     return once(jnp.where(observed, new_part - old_part + mixtures, 0.0)).sum(1)
 
 
 def conditional(process: Process, data: Pseudodata) -> Tridiagonal:
-    """The Gaussian of h - level given the pseudodata; its batch is the series and the parameter axes."""
+    """The Gaussian of h - level given the pseudodata; its batch is the series and the parameter axes.
+
+    Times sd^2, the prior precision has 1 + persistence^2 on the diagonal, 1 at its two ends, and -persistence
+    beside it. A series of one time has 1 - persistence^2.
+    """
     n_times = data.value.shape[1]
     level, persistence, sd = (part[None, None] for part in process)
     time = jnp.arange(n_times).reshape(1, -1, *(1,) * process.level.ndim)
-    neighbours = (time < n_times - 1).astype(float) - (time == 0)
-    diagonal = data.precision + (1 + neighbours * persistence**2) / sd**2
+    interior = (time < n_times - 1).astype(float) - (time == 0)
+    diagonal = data.precision + (1 + interior * persistence**2) / sd**2
     lower = jnp.broadcast_to(jnp.where(time > 0, -persistence / sd**2, 0.0), diagonal.shape)
-    diagonal, lower, linear = (
-        part.swapaxes(0, 1).reshape(n_times, 1, -1)
-        for part in (diagonal, lower, data.precision * (data.value - level))
-    )
+    linear = data.precision * (data.value - level)
+    diagonal, lower, linear = (x.swapaxes(0, 1).reshape(n_times, 1, -1) for x in (diagonal, lower, linear))
     return Tridiagonal(diagonal[:, None], lower, linear[..., None])
 
 
@@ -187,20 +200,27 @@ def interweave(
 
     The level has a normal prior with mean and sd `level_prior`. The sd is half-normal with `sd_scale`, so it
     is drawn on the whole line and its sign passed to the path.
+
+    With z that path, value - old level = a + sd z + noise. The sd is drawn with the intercept a integrated out,
+    and then a given the sd.
     """
+    prior_mean, prior_sd = level_prior
     centre, scale = once((process.level, 1 / process.sd))
 
     def products(precision: Array, value: Array, state: Array) -> list[Array]:
-        standard, target = (state - centre) * scale, value - centre
-        return [precision * term for term in (1.0, standard, standard**2, target, standard * target)]
+        z = (state - centre) * scale
+        y = value - centre
+        return [precision * term for term in (1.0, z, z**2, y, z * y)]
 
-    ones, sums, squares, first, second = total_of(products, data.precision, data.value, path)
-    ones, squares = ones + level_prior[1] ** -2, squares + sd_scale**-2
-    first += (level_prior[0] - process.level) / level_prior[1] ** 2
-    noise = generator.normal(key, (2, *ones.shape))
-    remaining = squares - sums**2 / ones
-    sd = (second - sums * first / ones) / remaining + noise[0] / jnp.sqrt(remaining)
-    level = process.level + (first - sums * sd) / ones + noise[1] / jnp.sqrt(ones)
+    level_precision, sum_z, sum_zz, sum_y, sum_zy = total_of(products, data.precision, data.value, path)
+    level_precision += prior_sd**-2
+    level_linear = sum_y + (prior_mean - process.level) / prior_sd**2
+    sd_precision = sum_zz + sd_scale**-2 - sum_z**2 / level_precision
+    sd_linear = sum_zy - sum_z * level_linear / level_precision
+    noise = generator.normal(key, (2, *level_precision.shape))
+    sd = sd_linear / sd_precision + noise[0] / jnp.sqrt(sd_precision)
+    level_mean = process.level + (level_linear - sum_z * sd) / level_precision
+    level = level_mean + noise[1] / jnp.sqrt(level_precision)
     level, sd, stretch = once((level, jnp.abs(sd), sd * scale))
     path = level[None, None] + stretch[None, None] * (path - centre[None, None])
     return Process(level, process.persistence, sd), once(path)
