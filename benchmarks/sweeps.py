@@ -14,6 +14,7 @@ import jax
 import mfdlm_jax as mf
 from benchmarks import cases, peers
 from benchmarks.timing import Chains, interleaved, peak_megabytes, seconds
+from mfdlm_jax.inference.gibbs.factors import draw_factors
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.runtime import threads
 from mfdlm_jax.runtime.compiler import compile_program
@@ -52,7 +53,7 @@ def by_block() -> dict[str, float]:
 
     def with_moments(step: Callable[..., Any]) -> Callable[..., Any]:
         return lambda key, state, problem: step(
-            key, state, problem, gibbs._moments(key, state.params, problem)
+            key, state, problem, gibbs.model.moments(key, state.params, problem)
         )
 
     steps = {
@@ -63,7 +64,9 @@ def by_block() -> dict[str, float]:
             lambda key, s, p, moments: gibbs._collapse(key, s, p, moments, 0).params
         ),
         "factors": with_moments(
-            lambda key, s, p, moments: gibbs._draw_factors(key, s.params, p.frame, moments)
+            lambda key, s, p, moments: draw_factors(
+                key, gibbs.model, gibbs.schedule, s.params, p.frame, moments
+            )
         ),
     }
     for name, update in gibbs._block_updates():

@@ -14,23 +14,23 @@ from .api.result import Fit as Fit
 from .api.result import load as load
 from .blocks.dynamics.ar import AR as AR
 from .blocks.dynamics.base import Dynamics as Dynamics
-from .blocks.dynamics.base import RandomWalk as RandomWalk
 from .blocks.dynamics.common_trend import CommonTrend as CommonTrend
+from .blocks.dynamics.random_walk import RandomWalk as RandomWalk
 from .blocks.dynamics.regime_switching import RegimeSwitching as RegimeSwitching
 from .blocks.dynamics.var import VAR as VAR
 from .blocks.loadings.nelson_siegel import NelsonSiegel as NelsonSiegel
 from .blocks.loadings.nelson_siegel import Svensson as Svensson
 from .blocks.loadings.splines import SplineLoadings as SplineLoadings
-from .blocks.noise.base import GaussianNoise as GaussianNoise
 from .blocks.noise.base import Noise as Noise
-from .blocks.noise.base import VolatileNoise as VolatileNoise
 from .blocks.noise.correlated import CorrelatedNoise as CorrelatedNoise
-from .blocks.noise.correlated import StudentNoise as StudentNoise
+from .blocks.noise.gaussian import GaussianNoise as GaussianNoise
+from .blocks.noise.student import StudentNoise as StudentNoise
+from .blocks.noise.volatile import VolatileNoise as VolatileNoise
 from .blocks.regression import Regression as Regression
-from .blocks.volatility.base import ConstantVolatility as ConstantVolatility
 from .blocks.volatility.base import Volatility as Volatility
-from .blocks.volatility.base import Wishart as Wishart
+from .blocks.volatility.constant import ConstantVolatility as ConstantVolatility
 from .blocks.volatility.stochastic import StochasticVolatility as StochasticVolatility
+from .blocks.volatility.wishart import Wishart as Wishart
 from .data import Curves as Curves
 from .data import read_covariates as read_covariates
 from .data import read_curves as read_curves
@@ -40,6 +40,6 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .errors import SamplingError as SamplingError
-from .model.composition import MFDLM as MFDLM
+from .model.mfdlm import MFDLM as MFDLM
 
 __version__: str

@@ -6,6 +6,7 @@ import signal
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 
@@ -25,6 +26,11 @@ def real_data():
     if not os.environ.get("MFDLM_DATA"):
         pytest.skip("MFDLM_DATA does not name the folder of real data")
     return Path(os.environ["MFDLM_DATA"])
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture

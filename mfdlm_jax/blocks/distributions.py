@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, multigammaln
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions import Distribution, InverseWishart, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
 from mfdlm_jax.kernels import generator, regimes, system, variates
@@ -72,54 +72,41 @@ class Either(Custom):
         return jnp.where(self.mask_, self.chosen.log_prob(value), self.other.log_prob(value))
 
 
-class InverseWishart(Custom):
-    """Covariances whose inverses are Wishart(scale^-1, dof), with a diagonal `scale` (group, n)."""
-
-    support = constraints.positive_definite
-    pytree_data_fields = ("dof", "scale")
-
-    def __init__(self, dof: float, scale: Array) -> None:
-        self.dof, self.scale = dof, scale
-        super().__init__(scale.shape[:1], scale.shape[1:] * 2)
-
-    def scale_given(self, key: PRNGKeyArray, covariance: Array | None) -> Array:
-        """The scale of the conjugate form, given the covariance or, for None, from the prior."""
-        return self.scale
-
-    def draw(self, key: PRNGKeyArray) -> Array:
-        scale_key, key = generator.split(key)
-        return variates.inverse_wishart(key, self.dof, as_matrices(self.scale_given(scale_key, None)))
-
-    def _log_scale_terms(self, precisions: Array) -> Array:
-        return 0.5 * (self.dof * jnp.log(self.scale) - self.scale * precisions)
-
-    def log_prob(self, value: Any) -> Array:
-        size = self.event_shape[0]
-        precisions = diagonals(jnp.linalg.inv(value))
-        constant = 0.5 * self.dof * size * np.log(2) + multigammaln(0.5 * self.dof, size)
-        volume = 0.5 * (self.dof + size + 1) * jnp.linalg.slogdet(value)[1]
-        return self._log_scale_terms(precisions).sum(-1) - volume - constant
-
-
-class HalfTWishart(InverseWishart):
-    """Huang and Wand's (2013) prior: half-t(2) standard deviations of `scale`, and uniform correlations.
+class HalfTWishart(Custom):
+    """Huang and Wand's (2013) prior: half-t(2) standard deviations of `scale` (group, n), and uniform correlations.
 
     It is an inverse Wishart with n + 1 degrees of freedom whose diagonal scale is Gamma(1/2, 1 / (4 scale^2)).
     """
 
+    support = constraints.positive_definite
+    pytree_data_fields = ("concentration", "rate")
+
     def __init__(self, scale: Array) -> None:
-        super().__init__(scale.shape[1] + 1.0, scale)
+        self.concentration = scale.shape[1] + 1.0
+        self.rate = 0.25 / scale**2
+        super().__init__(scale.shape[:1], scale.shape[1:] * 2)
 
-    def scale_given(self, key: PRNGKeyArray, covariance: Array | None) -> Array:
-        rate = 0.25 / self.scale**2
-        if covariance is None:
-            return variates.gamma(key, 0.5, rate)
-        precisions = diagonals(jnp.linalg.inv(covariance))
-        return variates.gamma(key, 0.5 * (self.dof + 1), rate + 0.5 * precisions)
+    def _given(self, covariance: Array) -> tuple[float, Array]:
+        """The gamma law of the diagonal scale, given the covariance."""
+        return 0.5 * (self.concentration + 1), self.rate + 0.5 * diagonals(jnp.linalg.inv(covariance))
 
-    def _log_scale_terms(self, precisions: Array) -> Array:
-        rate, shape = 0.25 / self.scale**2, 0.5 * (self.dof + 1)
-        return 0.5 * jnp.log(rate / np.pi) + gammaln(shape) - shape * jnp.log(rate + 0.5 * precisions)
+    def draw_scale_matrix(self, key: PRNGKeyArray, covariance: Array) -> Array:
+        return as_matrices(variates.gamma(key, *self._given(covariance)))
+
+    def draw(self, key: PRNGKeyArray) -> Array:
+        scale_key, key = generator.split(key)
+        return InverseWishart(
+            self.concentration, as_matrices(variates.gamma(scale_key, 0.5, self.rate))
+        ).sample(key)
+
+    def log_prob(self, value: Any) -> Array:
+        size = self.event_shape[0]
+        shape, rate = self._given(value)
+        scales = 0.5 * jnp.log(self.rate / np.pi) + gammaln(shape) - shape * jnp.log(rate)
+        constant = 0.5 * self.concentration * size * np.log(2) + multigammaln(0.5 * self.concentration, size)
+        return (
+            scales.sum(-1) - 0.5 * (self.concentration + size + 1) * jnp.linalg.slogdet(value)[1] - constant
+        )
 
 
 class FactorPaths(Custom):

@@ -83,8 +83,8 @@ def verdict(
             )
         else:
             advice = (
-                f"Try {_draws_to_try(failed, limits, draws)} draws a chain in all: fit.extend, or --draws with --resume, "
-                "keeps those so far."
+                f"Try {_draws_to_try(failed, limits, draws)} draws a chain in all: "
+                "fit.extend, or --draws with --resume, keeps those so far."
             )
         rhat, ess = min(limits.loc[failed.index].itertuples(index=False))
         text = f"Not converged: {names}. The aim is R-hat under {rhat} and ESS over {ess}. "

@@ -6,13 +6,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from mfdlm_jax.api.result import Fit
+from mfdlm_jax.analysis.forecast import forecaster
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import COLOURS, Where
+from mfdlm_jax.posterior.posterior import Posterior
 
 #: The probability of each central interval, and its opacity.
 _SHADES = {0.95: 0.16, 0.8: 0.22, 0.5: 0.3}
@@ -57,7 +58,7 @@ def _past(data: Curves, name: str, point: float, layer: int, steps: int) -> xr.D
 
 
 def forecast(
-    fit: Fit,
+    fit: Posterior,
     future: int | xr.Dataset,
     *,
     tau: Any = None,
@@ -85,7 +86,7 @@ def forecast(
         checks.whole(history, "history", 1)
     names = canvas.labels(fit.data.outcomes, outcome, "outcome")
     layer = canvas.series_place(fit.data, series)
-    result = future if isinstance(future, xr.Dataset) else fit.forecast(future)
+    result = future if isinstance(future, xr.Dataset) else forecaster.forecast(fit, future)
     if not {"mean", "curves"} <= set(result) or not {"time", "outcome", "tau"} <= set(result.dims):
         raise InputError(
             "future must be a horizon, or the whole result of fit.forecast. Select with this plot's options."

@@ -9,14 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from mfdlm_jax.analysis import curves as fitted_curves
 from mfdlm_jax.analysis.bands import band
-from mfdlm_jax.api.result import Fit
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import GREY, Where
+from mfdlm_jax.posterior.posterior import Posterior
 
 _MOST_CURVES, _POINTS = 250, 200
 
@@ -28,17 +29,18 @@ def _all_times(ax: Axes, tau: np.ndarray, values: np.ndarray, colours: np.ndarra
         ax.plot(tau[seen], values[step, seen], color=colours[step], linewidth=0.7, alpha=0.7, marker=marker)
 
 
-def _some_times(ax: Axes, source: Curves | Fit, name: str, layer: int, steps: list[int]) -> list[Any]:
-    curves = source.data if isinstance(source, Fit) else source
+def _some_times(ax: Axes, source: Curves | Posterior, name: str, layer: int, steps: list[int]) -> list[Any]:
+    curves = source.data if isinstance(source, Posterior) else source
     tau, values = (part[curves.outcomes.index(name)] for part in (curves.tau, curves.values))
     handles = []
     for place, step in enumerate(steps):
         seen, look = ~np.isnan(values[layer, step]), canvas.style(place)
-        if isinstance(source, Fit):
+        if isinstance(source, Posterior):
             grid = np.linspace(tau[0], tau[-1], _POINTS)
             look = look | {"linestyle": ""}
             series = None if curves.series is None else [curves.series[layer]]
-            fitted = source.curves(
+            fitted = fitted_curves.curves(
+                source,
                 np.unique(grid),
                 time=[curves.time[step]],
                 outcome=[name],
@@ -53,7 +55,12 @@ def _some_times(ax: Axes, source: Curves | Fit, name: str, layer: int, steps: li
 
 
 def data(
-    source: Curves | Fit, times: Any = None, *, outcome: Any = None, series: Any = None, ax: Where = None
+    source: Curves | Posterior,
+    times: Any = None,
+    *,
+    outcome: Any = None,
+    series: Any = None,
+    ax: Where = None,
 ) -> np.ndarray:
     """The observed curves, with a panel for each outcome.
 
@@ -70,7 +77,7 @@ def data(
         ['a', 'b']
         >>> axes[0].figure.savefig("curves.png")
     """
-    curves = source.data if isinstance(source, Fit) else source
+    curves = source.data if isinstance(source, Posterior) else source
     if not isinstance(curves, Curves):
         raise InputError(f"This plot needs mf.Curves or a fit, not {type(source).__name__}.")
     names = canvas.labels(curves.outcomes, outcome, "outcome")
@@ -102,7 +109,7 @@ def data(
 
 
 def loadings(
-    fit: Fit,
+    fit: Posterior,
     *,
     outcome: Any = None,
     factor: Any = None,
@@ -124,7 +131,7 @@ def loadings(
     tau = np.union1d(np.linspace(grid[0], grid[-1], _POINTS // 2), representative(grid, _POINTS // 2))
     canvas.labels(fit.data.outcomes, outcome, "outcome")
     summary = band(
-        canvas.select(fit.loadings(tau), fit.data, outcome, factor),
+        canvas.select(fitted_curves.loadings(fit, tau), fit.data, outcome, factor),
         probability,
         "tau" if simultaneous else None,
     )

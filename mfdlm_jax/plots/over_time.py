@@ -5,21 +5,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mfdlm_jax.analysis import residuals as innovations
 from mfdlm_jax.analysis.bands import band
-from mfdlm_jax.api.result import Fit
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import COLOURS, GREY, Where
+from mfdlm_jax.posterior.posterior import Posterior
 
 _NORMAL_QUANTILE = 1.96
 
 
-def _panels(ax: Where, fit: Fit, values: Any, what: str, **sharing: Any) -> np.ndarray:
+def _panels(ax: Where, fit: Posterior, values: Any, what: str, **sharing: Any) -> np.ndarray:
     rows = [f"{what} {k}" for k in values["factor"].to_numpy()] if "factor" in values.dims else [what]
     return canvas.time_panels(ax, fit.data, rows, values["outcome"].to_numpy(), **sharing)
 
 
-def _ribbons(ax: Where, fit: Fit, summary: xr.Dataset, what: str, **sharing: Any) -> np.ndarray:
+def _ribbons(ax: Where, fit: Posterior, summary: xr.Dataset, what: str, **sharing: Any) -> np.ndarray:
     axes = _panels(ax, fit, summary, what, **sharing)
     for panel, part in canvas.cells(axes, summary, "factor"):
         canvas.ribbon(panel, part["time"], part, width=0.8)
@@ -32,7 +33,7 @@ def _probabilities(ax: Any, values: xr.DataArray, place: int = 0) -> None:
 
 
 def factors(
-    fit: Fit,
+    fit: Posterior,
     *,
     outcome: Any = None,
     factor: Any = None,
@@ -57,7 +58,7 @@ def factors(
 
 
 def volatilities(
-    fit: Fit,
+    fit: Posterior,
     *,
     noise: bool = False,
     outcome: Any = None,
@@ -92,7 +93,7 @@ def volatilities(
 
 
 def residuals(
-    fit: Fit,
+    fit: Posterior,
     *,
     outcome: Any = None,
     factor: Any = None,
@@ -113,7 +114,7 @@ def residuals(
         ax: Axes, one for each panel, or an empty figure; a new figure by default.
     """
     canvas.check_fit(fit)
-    draws = canvas.select(fit.residuals(), fit.data, outcome, factor, series, start, end)
+    draws = canvas.select(innovations.residuals(fit), fit.data, outcome, factor, series, start, end)
     axes = _ribbons(ax, fit, band(draws, probability), "Residual", sharey=True)
     for panel in axes.flat:
         for limit in (-_NORMAL_QUANTILE, _NORMAL_QUANTILE):
@@ -122,7 +123,7 @@ def residuals(
 
 
 def outliers(
-    fit: Fit,
+    fit: Posterior,
     *,
     outcome: Any = None,
     factor: Any = None,
@@ -143,7 +144,9 @@ def outliers(
         ax: Axes, one for each panel, or an empty figure; a new figure by default.
     """
     canvas.check_fit(fit)
-    chances = canvas.select(fit.outliers(level, factor), fit.data, outcome, None, series, start, end)
+    chances = canvas.select(
+        innovations.outliers(fit, level, factor), fit.data, outcome, None, series, start, end
+    )
     rows = [*(f"P(outlier)\nfactor {k}" for k in chances["factor"].to_numpy()), "P(outlier)\ntogether"]
     axes = canvas.time_panels(ax, fit.data, rows, chances["outcome"].to_numpy(), 1.1, sharey=True)
     for panel, part in canvas.cells(axes[:-1], chances["by_factor"], "factor"):
@@ -156,7 +159,7 @@ def outliers(
 
 
 def regimes(
-    fit: Fit,
+    fit: Posterior,
     *,
     outcome: Any = None,
     factor: Any = None,

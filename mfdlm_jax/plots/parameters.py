@@ -8,20 +8,20 @@ import pandas as pd
 import xarray as xr
 
 from mfdlm_jax.analysis.bands import band
-from mfdlm_jax.api.result import Fit
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import GREY, Where
+from mfdlm_jax.posterior.posterior import Posterior
 
 _MARKERS = "osD^v"
 _PANELS, _CANDIDATES = 6, 150
 
 
 def slopes(
-    fit: Fit, *, outcome: Any = None, factor: Any = None, probability: float = 0.95, ax: Where = None
+    fit: Posterior, *, outcome: Any = None, factor: Any = None, probability: float = 0.95, ax: Where = None
 ) -> np.ndarray:
     """The slopes on the reference outcome's factors: posterior means and HPD intervals, in one panel.
 
@@ -77,7 +77,7 @@ def _title(trace: xr.DataArray) -> str:
 
 
 def traces(
-    fit: Fit, variables: str | Sequence[str] | xr.DataArray | None = None, *, ax: Where = None
+    fit: Posterior, variables: str | Sequence[str] | xr.DataArray | None = None, *, ax: Where = None
 ) -> np.ndarray:
     """The draws of each chain, for the values that mix worst.
 

@@ -9,7 +9,7 @@ import mfdlm_jax as mf
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
 from tests.support.simulators import autoregression, observe, small_data, small_model
 
-slow = pytest.mark.slow
+slow = [pytest.mark.slow, pytest.mark.ci]
 TAU = np.array([0.0, 0.15, 0.3, 0.5, 0.7, 0.85])
 POSITIVE = ("smoothing", "noise_sd", "innovation_sd", "volatility_sd")
 
@@ -88,7 +88,7 @@ def test_the_map_estimate_lies_in_the_bulk_of_the_posterior(recwarn):
         ).all(), name
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.xdist_group("small")
 def test_chains_can_start_from_the_map_estimate():
     fits = [

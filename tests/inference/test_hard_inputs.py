@@ -9,11 +9,10 @@ import xarray as xr
 from numpyro.infer.util import log_density
 
 import mfdlm_jax as mf
-from mfdlm_jax.model import relabelling
 from mfdlm_jax.inference.alignment import align
 from mfdlm_jax.inference.driver import run, setup
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.model import sites
+from mfdlm_jax.model import relabelling, sites
 from tests.support.catalogue import CASES
 from tests.support.simulators import TAU, autoregression, observe, small_data, small_model, waves
 

@@ -1,6 +1,5 @@
 import math
 
-import numpy as np
 import pytest
 
 from mfdlm_jax.kernels import generator
@@ -9,11 +8,6 @@ from mfdlm_jax.kernels import generator
 @pytest.fixture(autouse=True)
 def _double_precision(x64):
     """Kernels are specified in 64 bits."""
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from mfdlm_jax.blocks.loadings.basis import spline_basis
 from mfdlm_jax.blocks.noise.observations import gather_cells, project
 from mfdlm_jax.data import Curves
 from mfdlm_jax.kernels import projection
+from mfdlm_jax.runtime import primitives
 from tests.kernels.reference import close, run
 
 SHAPE = (2, 24, 2, 3)
@@ -40,7 +41,7 @@ def test_statistics_equal_sums_over_cells(rng, monkeypatch, kind, n_sets, cpu):
     seen = masks(rng, kind)
     values = np.where(seen, rng.normal(size=seen.shape), 0.0)
     data = project(curves(np.where(seen, values, np.nan)), BASIS)
-    assert (data.gram.shape[1] > projection._FEW_PATTERNS) == (kind == "own")
+    assert (data.gram.shape[1] > primitives._FEW_PATTERNS) == (kind == "own")
     assert len(data.pattern) == (1 if kind in ("complete", "shared") else 2)
     (loadings, other), factors = rng.normal(size=(2, n_sets, 6, 3)), rng.normal(size=SHAPE)
     weight = rng.uniform(0.5, 2, SHAPE[:3] if n_sets == 2 else (1, 1, 2))

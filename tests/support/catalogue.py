@@ -10,6 +10,8 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import mfdlm_jax as mf
+from models.own_kernels import MEMORY
+from models.own_kernels import model as OWN_KERNELS
 from tests.support.simulators import TAU, autoregression, log_variances, observe, waves
 
 CASES = {}
@@ -253,3 +255,10 @@ def own_block(random):
     factors = amplitude * season + [0.1, 0.0] + autoregression(SD * random.normal(size=(T, 2, 2)), 0.5)
     model = mf.MFDLM(mf.SplineLoadings(2, knots=[0.2, 0.4, 0.6, 0.8], smoothing=[0.05, 0.005]), Seasonal())
     return model, observe(random, factors), {"sd": SD, "memory": 0.5}
+
+
+@case
+def own_kernels(random):
+    centre = np.array([[4.0, -2.0], [-3.0, 2.0]])
+    data = observe(random, centre + autoregression(SD * random.normal(size=(T, 2, 2)), MEMORY))
+    return OWN_KERNELS, data, {"variance": SD**2, "noise_variance": 0.01}

@@ -35,7 +35,9 @@ def handmade(model, data, chains=1, draws=1, loadings=None, **values):
 
         def stored(given, problem):
             def one(params):
-                return sites.reported_values(bound.model, problem, sites.complete(bound.model, problem, params))
+                return sites.reported_values(
+                    bound.model, problem, sites.complete(bound.model, problem, params)
+                )
 
             return jax.vmap(one)(given)
 

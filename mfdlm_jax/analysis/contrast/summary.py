@@ -39,10 +39,7 @@ def contrast(
         seed: The same seed gives the same sampling errors.
     """
     check_probability(probability)
-    if isinstance(contrast, Contrast):
-        draws = _from_draws(fit, contrast, seed)
-    else:
-        draws = _tracked(fit, contrast)
+    draws = _from_draws(fit, contrast, seed) if isinstance(contrast, Contrast) else _tracked(fit, contrast)
     result = summarise(draws, probability)
     if fit.data.tau_unit:
         result["tau"].attrs["units"] = fit.data.tau_unit

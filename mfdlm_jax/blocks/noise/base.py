@@ -29,7 +29,7 @@ class Noise(Block):
         """The scale of the noise, with three axes."""
         return jnp.reshape(value, (1,) * (3 - jnp.ndim(value)) + jnp.shape(value))
 
-    def correlation_length(self, params: Params) -> Array | None:
+    def correlation_length(self, params: Params) -> Any:
         """For noise whose correlation along tau is exp(-distance / length), that length of each outcome."""
         return None
 

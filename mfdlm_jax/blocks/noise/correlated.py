@@ -44,8 +44,8 @@ class CorrelatedNoise(ScaleAndShape):
         prior = choose(self.length, dist.LogNormal(jnp.log(frame.domain.span / 20), 1.5), "length", shape)
         return super().parameters(frame) | {"noise_length": Parameter(("outcome",), shape, prior)}
 
-    def correlation_length(self, params: Params) -> Array:
-        return params.get("noise_length", self.length)  # type: ignore[return-value]
+    def correlation_length(self, params: Params) -> Any:
+        return params.get("noise_length", self.length)
 
     def start(self, sd: Array, frame: Frame) -> Params:
         return {"noise_sd": sd, "noise_length": jnp.full_like(sd, frame.domain.span / 50)}

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Parameter, Params, Setting, choose
-from mfdlm_jax.blocks.distributions import HalfTWishart, InverseWishart
+from mfdlm_jax.blocks.distributions import HalfTWishart
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Shocks, Volatility, mean_squares
 from mfdlm_jax.errors import InputError
@@ -58,22 +58,15 @@ class Wishart(Volatility):
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         size = self.width(frame)
         guess = jnp.ones(1) if frame.paper_priors else frame.change[:, None]
-        sd = (
-            jnp.broadcast_to(choose(self.sd, guess, "sd", frame.shape[2:]), frame.shape[2:])
-            .reshape(size, -1)
-            .T
-        )
+        sd = jnp.broadcast_to(choose(self.sd, guess, "sd", frame.shape[2:]), frame.shape[2:])
+        sd = sd.reshape(size, -1).T
         dof = float(size if self.dof is None else self.dof)
         if dof <= size - 1:
             raise InputError(f"A Wishart over {size} innovations needs dof above {size - 1}; got {dof:g}.")
         conjugate = frame.paper_priors or self.dof is not None or self.sd is not None
         shape = (len(sd), size, size)
-        prior = choose(
-            self.covariance,
-            InverseWishart(dof, dof * sd**2) if conjugate else HalfTWishart(sd),
-            "covariance",
-            shape,
-        )
+        default = dist.InverseWishart(dof, as_matrices(dof * sd**2)) if conjugate else HalfTWishart(sd)
+        prior = choose(self.covariance, default, "covariance", shape)
         return {"innovation_covariance": Parameter(matrix_dims(self.structure), shape, prior, signed=True)}
 
     def __call__(self, frame: Frame) -> Shocks:
@@ -90,12 +83,15 @@ class Wishart(Volatility):
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
     ) -> Params:
         prior = self.parameters(frame)["innovation_covariance"].prior
-        if not isinstance(prior, InverseWishart):
-            return {}
         scale_key, key = generator.split(key)
+        if isinstance(prior, HalfTWishart):
+            scale = prior.draw_scale_matrix(scale_key, params["innovation_covariance"])
+        elif isinstance(prior, dist.InverseWishart) and self.covariance is None:
+            scale = prior.scale_matrix
+        else:
+            return {}
         squares = scatter(innovations[:, order:], self.width(frame))
-        scale = as_matrices(prior.scale_given(scale_key, params["innovation_covariance"]))
-        dof = prior.dof + frame.n_series * (frame.n_times - order)
+        dof = jnp.ravel(prior.concentration)[0] + frame.n_series * (frame.n_times - order)
         return {"innovation_covariance": variates.inverse_wishart(key, dof, scale + squares)}
 
 

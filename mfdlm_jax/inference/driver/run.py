@@ -63,7 +63,7 @@ class Job:
         sample([again], *arrangement(settings.chain_method, settings.chains))
         if again.error is not None:
             raise again.error
-        self.states = [state._replace(sweep=np.int32(sweeps_done)) for state in again.states]
+        self.states = [state._replace(sweep=state.sweep * 0 + sweeps_done) for state in again.states]
 
     def lanes(self) -> list[Lane]:
         problem = self.setup.bound.problem

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mfdlm_jax.blocks.base import Params
@@ -55,7 +56,7 @@ class Setup(NamedTuple):
     def state_at(self, params: Params) -> ChainState:
         """A chain's first state at a stored draw, whose curves alignment may have left out of order."""
         if (ranks := sites.ranking(self.layout)) in params:
-            params = relabelled(params, self.layout, np.argsort(-params[ranks], axis=1))
+            params = relabelled(params, self.layout, jnp.argsort(-params[ranks], axis=1))
         arguments = params, self.bound.problem
         program = cached((self.identity, "init"), lambda: compile_program(self.sampler.init, *arguments))
         return jax.tree.map(np.asarray, program(*arguments))

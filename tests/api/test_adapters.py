@@ -30,7 +30,9 @@ def assert_like_a_fit(noise_sd):
 
 
 @small
-@pytest.mark.parametrize("chain_method", ["vectorized", pytest.param("sequential", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "chain_method", ["vectorized", pytest.param("sequential", marks=[pytest.mark.slow, pytest.mark.ci])]
+)
 def test_numpyro_drives_the_kernel_and_arviz_reads_the_result(chain_method, x64):
     kernel = mf.GibbsKernel(small_model(), small_data())
     mcmc = MCMC(
@@ -46,6 +48,7 @@ def test_numpyro_drives_the_kernel_and_arviz_reads_the_result(chain_method, x64)
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_numpyro_runs_chains_in_parallel():
     code = """
 import jax, numpyro, mfdlm_jax as mf

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from scipy import signal
 
-from mfdlm_jax.inference import diagnostics
+from mfdlm_jax.inference import diagnostics, verdict
 from tests.kernels.reference import close
 
 
@@ -56,8 +56,9 @@ def test_shortest_interval_is_that_of_arviz(rng, probability):
 
 def judge(draws):
     posterior = xr.Dataset({"gamma": (("chain", "draw", "factor"), draws)}, {"factor": [1, 2]})
-    table = diagnostics.worst(diagnostics.watched(posterior))
-    return table, *diagnostics.verdict(table, "gibbs", draws.shape[1], 0)
+    limits = verdict.limits_of(posterior, ["gamma"])
+    table = verdict.worst(verdict.watched(posterior), limits)
+    return table, *verdict.verdict(table, limits, "gibbs", draws.shape[1], 0)
 
 
 def test_verdict_names_what_has_not_converged(rng):

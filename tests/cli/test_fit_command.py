@@ -18,7 +18,7 @@ from mfdlm_jax.cli.modelling import ModelOptions, read_model
 from mfdlm_jax.inference.driver.setup import describe
 from tests.support.simulators import small_data, small_model
 
-MODELS = Path(__file__).parents[1] / "models"
+MODELS = Path(__file__).parents[2] / "models"
 COMMAND = [sys.executable, "-m", "mfdlm_jax"]
 small = pytest.mark.xdist_group("small")
 

@@ -208,7 +208,7 @@ mf.fit(small_model(), small_data(), chains=3, warmup=5, draws=10, progress=False
     subprocess.run(
         [sys.executable, "-W", "ignore", "-c", code, tmp_path / "fit.nc"],
         check=True,
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
     )
     threaded = mf.fit(small_model(), small_data(), chains=3, warmup=5, draws=10, progress=False)
     xr.testing.assert_allclose(

@@ -58,7 +58,7 @@ def test_a_stored_fit_comes_back_whole_and_arviz_opens_it(fit, stored):
     "path", sorted((Path(__file__).parent / "stored").glob("format_*.nc")), ids=lambda path: path.stem
 )
 def test_fits_of_every_format_version_open(path):
-    """Each was made by `tests/stored/make.py` when its version was current."""
+    """Each was made by `stored/make.py` when its version was current."""
     fit, data = mf.load(path), small_data(n_times=12)
     np.testing.assert_allclose(fit.data.values[1], data.values[1])
     assert isinstance(fit.model.dynamics.volatility, mf.StochasticVolatility)
@@ -68,6 +68,22 @@ def test_fits_of_every_format_version_open(path):
     )
     assert fit.states()[0].keys() == {name for name, site in fit.layout.items() if site.latent}
     assert abs(fit.summary().loc["noise_sd[a]", "mean"] - 0.1) < 0.03
+    assert list(fit.diagnostics().index[:2]) == ["loadings", "smoothing"]
+    assert fit["volatility_sd"].attrs["judged"] == "leniently"
+    longer = fit.extend(10, progress=False)
+    xr.testing.assert_allclose(longer.posterior.isel(draw=slice(10)), fit.posterior)
+    assert abs(longer["noise_sd"].isel(draw=slice(10, None)).mean() - 0.1) < 0.03
+
+
+def test_a_fit_whose_sampler_state_is_of_no_use_warms_up_again(fit):
+    groups = {name: group for name, group in fit.groups.items() if name != "sampler_state"}
+    longer = replace(fit, groups=groups).extend(20, progress=False)
+    assert longer.complete
+    xr.testing.assert_allclose(longer.posterior.isel(draw=slice(20)), fit.posterior)
+    assert (
+        abs(longer["noise_sd"].isel(draw=slice(20, None)).mean() - fit["noise_sd"].mean())
+        < fit["noise_sd"].std()
+    )
 
 
 def test_there_is_a_stored_fit_of_each_version():
@@ -100,7 +116,7 @@ def test_a_description_can_name_no_code():
 def test_a_model_of_the_users_own_is_asked_for_when_needed(fit, tmp_path):
     prior = dist.TransformedDistribution(dist.Normal(), dist.transforms.ExpTransform())
     own = replace(fit.model, noise=mf.GaussianNoise(prior))
-    replace(fit, _description=specification.encode(own)).save(tmp_path / "fit.nc")
+    replace(fit, description=specification.encode(own)).save(tmp_path / "fit.nc")
     loaded = mf.load(tmp_path / "fit.nc")
     assert len(loaded.summary()) > 0
     with pytest.raises(mf.InputError, match=r"TransformedDistribution.*model=model"):

@@ -1,9 +1,9 @@
-"""Write the stored fit of the current format version: `python -m tests.stored.make`. Never replace an old one."""
+"""`python -m tests.posterior.stored.make` stores a fit in the current format. Never replace a released one."""
 
 from pathlib import Path
 
 import mfdlm_jax as mf
-from mfdlm_jax.posterior.storage import FORMAT_VERSION
+from mfdlm_jax.posterior.migrations import FORMAT_VERSION
 from tests.support.simulators import small_data
 
 if __name__ == "__main__":

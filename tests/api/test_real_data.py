@@ -8,7 +8,7 @@ import pytest
 import mfdlm_jax as mf
 from mfdlm_jax.cli.modelling import read_model
 
-MODELS = Path(__file__).parents[1] / "models"
+MODELS = Path(__file__).parents[2] / "models"
 #: Table 1 of the paper: 95% intervals of the slopes of the BOE, the ECB and the BOC on four factors.
 TABLE = np.array(
     [
@@ -66,7 +66,7 @@ def converged_fit(model, data, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("linked", [None, 4])
+@pytest.mark.parametrize("linked", [pytest.param(None, marks=pytest.mark.ci), 4])
 def test_the_four_economies_converge_from_random_rotations(changes, linked):
     dynamics = mf.CommonTrend(linked=linked, volatility=mf.StochasticVolatility())
     converged_fit(mf.MFDLM(mf.SplineLoadings(6), dynamics), changes, init="random")
