@@ -11,14 +11,13 @@ from unittest.mock import patch
 import arviz
 import jax
 import numpy as np
-import numpyro.distributions as dist
 import xarray as xr
 
 import mfdlm_jax as mf
 from benchmarks import cases
 from benchmarks.timing import Chains, interleaved
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
-from mfdlm_jax.kernels import generator, variates
+from mfdlm_jax.kernels import generator
 from mfdlm_jax.runtime import compiler
 
 
@@ -75,8 +74,3 @@ if __name__ == "__main__":
     }
     fusion = {"with library fusion": patch.object(compiler, "NO_LIBRARY_FUSION", {"unknown_option": ""})}
     sweeps(*cases.case("economies", "paper"), library | options | passes | fusion, method="paper", chains=2)
-    numpyro_draw = patch.object(
-        variates, "inverse_wishart", lambda key, *law: dist.InverseWishart(*law).sample(key)
-    )
-    wishart = mf.MFDLM(mf.SplineLoadings(3), mf.RandomWalk(volatility=mf.Wishart()))
-    sweeps(wishart, cases.simulated(), {"NumPyro's inverse Wishart": numpyro_draw}, method="paper")

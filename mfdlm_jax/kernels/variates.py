@@ -1,4 +1,4 @@
-"""Gamma, Wishart and truncated draws that stay exact far into the tails and compile quickly."""
+"""Gamma, normal and truncated draws that stay exact far into the tails and compile quickly."""
 
 from collections.abc import Callable
 
@@ -160,20 +160,6 @@ def ordered_gamma(
         return jnp.where(take, proposal, values)
 
     return lax.fori_loop(0, 2, half, current)
-
-
-def inverse_wishart(key: PRNGKeyArray, dof: ArrayLike, scale: Float[Array, "group n n"]) -> Array:
-    """Covariances whose inverses are Wishart(scale^-1, dof), by Bartlett's decomposition (appendix, step 4).
-
-    TT' is Wishart(I, dof) if T is lower triangular, with standard normals below the diagonal and T[i, i]^2
-    chi-squared on dof - i degrees of freedom. With scale = LL', the covariance is L (TT')^-1 L'.
-    """
-    groups, size, _ = scale.shape
-    normal_key, gamma_key = generator.split(key)
-    chi = jnp.sqrt(gamma(gamma_key, jnp.broadcast_to((dof - jnp.arange(size)) / 2, (groups, size)), 0.5))
-    bartlett = jnp.tril(generator.normal(normal_key, scale.shape), -1) + chi[:, :, None] * jnp.eye(size)[None]
-    root = solve_triangular(bartlett, jnp.linalg.cholesky(scale).mT, lower=True)
-    return root.mT @ root
 
 
 def gaussian(

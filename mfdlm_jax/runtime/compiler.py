@@ -15,14 +15,14 @@ from mfdlm_jax.runtime.hints import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, ma
 
 Value = TypeVar("Value")
 
-#: Moving invariants out of the sweep's loop would hide from XLA that two blocks compute the same thing.
+# Beside each option: how much longer a sweep takes without it, from `python -m benchmarks.own_code`.
+#: A chain has one core (1.3 times), and hoisting hides from XLA that two blocks compute the same thing (1.4 times).
 _SKIPPED_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
 _CPU_OPTIONS = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    # The newer code generator of JAX 0.10 is ten times slower on arrays whose last axes are short.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},{BARRIER_PASS}",
+    "xla_cpu_multi_thread_eigen": False,  # 1.2 times
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,  # 1.2 times
+    "xla_cpu_use_fusion_emitters": False,  # 1.15 times, and 1.5 times to compile
+    "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},{BARRIER_PASS}",  # 1.7 times for the barriers
 }
 _MOST_KEPT = 96
 _kept: OrderedDict[Hashable, Any] = OrderedDict()

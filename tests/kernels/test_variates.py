@@ -96,15 +96,6 @@ def test_ordered_gamma_agrees_with_rejection_sampling(rng, ordered, tilt):
     assert stats.ks_2samp(draws, kept).pvalue.min() > SIGNIFICANCE
 
 
-def test_inverse_wishart_has_the_exact_marginals(rng):
-    root, dof = rng.normal(size=(3, 5)), 4.5
-    scale = root @ root.T
-    draws = run(variates.inverse_wishart, random_key(0), dof, np.tile(scale, (N, 1, 1)))
-    for v in [*np.eye(3), rng.normal(size=3)]:
-        assert_uniform(stats.chi2.cdf(v @ scale @ v / (v @ draws @ v), dof - 2))
-        assert_uniform(stats.chi2.cdf(v @ np.linalg.inv(draws) @ v / (v @ np.linalg.solve(scale, v)), dof))
-
-
 def test_gaussian_in_information_form(rng, noise_as_key):
     root, linear = rng.normal(size=(3, 5)), rng.normal(size=3)
     mean, covariance = run(

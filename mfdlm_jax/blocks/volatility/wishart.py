@@ -14,7 +14,7 @@ from mfdlm_jax.blocks.distributions import HalfTWishart
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Shocks, Volatility, mean_squares
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import generator, variates
+from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals
 from mfdlm_jax.kernels.system import Factors, scatter
 
@@ -92,7 +92,11 @@ class Wishart(Volatility):
             return {}
         squares = scatter(innovations[:, order:], self.width(frame))
         dof = jnp.ravel(prior.concentration)[0] + frame.n_series * (frame.n_times - order)
-        return {"innovation_covariance": variates.inverse_wishart(key, dof, scale + squares)}
+        return {
+            "innovation_covariance": dist.InverseWishart(dof, scale + squares, validate_args=False).sample(
+                key
+            )
+        }
 
 
 def matrix_dims(structure: str) -> tuple[str, ...]:
