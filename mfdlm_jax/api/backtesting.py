@@ -120,7 +120,8 @@ def backtest(
             recent = Recent.of(fit, forecast_draws).resampled(forecast_draws)
             refits[data.time[end - 1]] = fit.converged, table["r_hat"].max(), table["ess_bulk"].min()
         else:
-            recent = recent.continued(_steps(data, end - every - len(recent.bound.data.time), end), random)
+            latest = _steps(data, end - every - len(recent.bound.data.time), end)
+            recent = recent.continued(recent.bound.transform.apply(latest), random)
             recent = refreshed(recent, random, sweeps=min(_SWEEPS_PER_STEP * every, _MOST_SWEEPS)).trimmed()
         past = _steps(data, end - length, end)
         future = _steps(data, end, end + steps[-1])

@@ -25,6 +25,8 @@ Judged = Literal["strictly", "leniently", "hidden"]
 
 #: Every model has these two sites.
 FACTORS, COEFFICIENTS = "factors", "loading_coefficients"
+#: A model with a mean curve stores it under this name, (tau, outcome).
+MEAN_CURVE = "mean_curve"
 PER_SERIES = ("outcome", "factor")
 PER_TIME = ("series", "time", "outcome", "factor")
 

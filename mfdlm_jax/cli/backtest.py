@@ -4,10 +4,11 @@ from typing import Annotated
 
 import typer
 
-from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
+from mfdlm_jax.cli.modelling import ModelOptions
 from mfdlm_jax.cli.options import option, with_groups
 from mfdlm_jax.cli.outputs import Out, check_targets, write_table
 from mfdlm_jax.cli.reading import Files, ReadingOptions, paths_in
+from mfdlm_jax.cli.sampling import SamplingOptions
 from mfdlm_jax.errors import InputError
 
 _PANEL = "Backtest"

@@ -8,10 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
+from mfdlm_jax.cli.modelling import ModelOptions
 from mfdlm_jax.cli.options import with_groups
 from mfdlm_jax.cli.outputs import write_table
 from mfdlm_jax.cli.reading import ReadingOptions
+from mfdlm_jax.cli.sampling import SamplingOptions
 from mfdlm_jax.errors import InputError
 
 

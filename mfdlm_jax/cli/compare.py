@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mfdlm_jax.cli.modelling import ModelOptions, SamplingOptions
+from mfdlm_jax.cli.modelling import ModelOptions
 from mfdlm_jax.cli.options import option, with_groups
 from mfdlm_jax.cli.outputs import check_targets, write_table
 from mfdlm_jax.cli.reading import ReadingOptions, paths_in
+from mfdlm_jax.cli.sampling import SamplingOptions
 from mfdlm_jax.cli.stored import load_fit
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 

@@ -1,9 +1,9 @@
-"""The options that describe a model and how it is sampled."""
+"""The options that describe a model."""
 
 import inspect
 import runpy
 import traceback
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from mfdlm_jax.model.mfdlm import MFDLM
 
 _model = partial(option, panel="Model", show_default=False)
-_sampling = partial(option, panel="Sampling")
 DynamicsName = Literal["random-walk", "ar", "var", "common-trend", "regime-switching"]
 ModelFile = Annotated[Path | None, _model("--model", "A Python file that defines `model`.", metavar="FILE")]
 
@@ -125,30 +124,3 @@ def read_model(path: Path, covariates: Any = None) -> "MFDLM":
     if not isinstance(model, MFDLM):
         raise InputError(f"{path} must define `model`: an mf.MFDLM, or a function that returns one.")
     return model
-
-
-@dataclass
-class SamplingOptions:
-    method: Annotated[
-        Literal["gibbs", "paper", "nuts"], _sampling("--method", "Exact Gibbs, the published sweep, or NUTS.")
-    ] = "gibbs"
-    init: Annotated[Literal["svd", "random", "map"], _sampling("--init", "Where the chains start.")] = "svd"
-    chains: Annotated[int, _sampling("--chains", "Independent chains.", metavar="N")] = 4
-    warmup: Annotated[int, _sampling("--warmup", "Sweeps of each chain that are discarded.", metavar="N")] = (
-        1000
-    )
-    draws: Annotated[int, _sampling("--draws", "Draws of each chain that are kept.", metavar="N")] = 1000
-    thin: Annotated[int, _sampling("--thin", "Sweeps for each kept draw.", metavar="N")] = 1
-    seed: Annotated[int, _sampling("--seed", "The same seed gives the same draws.", metavar="N")] = 0
-    store: Annotated[
-        Literal["auto", "all", "thinned"],
-        _sampling("--store", "Which draws of large per-time arrays are kept."),
-    ] = "auto"
-    smoother: Annotated[
-        Literal["auto", "sequential", "parallel"],
-        _sampling("--smoother", "Step by step or parallel in time."),
-    ] = "auto"
-
-    def keywords(self) -> dict[str, Any]:
-        """The arguments of `mf.fit`."""
-        return asdict(self)

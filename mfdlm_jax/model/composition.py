@@ -21,6 +21,7 @@ from mfdlm_jax.blocks.noise.base import Noise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
 from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.transforms import LINKS, Transform
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, projection
 from mfdlm_jax.kernels.projection import Moments
@@ -45,6 +46,8 @@ class Model(Block):
     regression: Regression | None = None
     priors: str = field(default="default", kw_only=True)
     scale: Any = field(default=None, kw_only=True)
+    transform: str | None = field(default=None, kw_only=True)
+    reasons: str | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         checks.instance(self.loadings, "loadings", Loadings, "mf.SplineLoadings(n_factors=4)")
@@ -52,6 +55,8 @@ class Model(Block):
         checks.instance(self.noise, "noise", Noise, "mf.GaussianNoise()")
         checks.one_of(self.priors, "priors (--priors)", ("default", "paper"))
         checks.within(self.scale, "scale", 0)
+        if self.transform is not None:
+            checks.one_of(self.transform, "transform (--transform)", LINKS)
         needed, n_factors = self.dynamics.fewest_factors, self.loadings.n_factors
         if n_factors is not None and needed > n_factors:
             raise InputError(
@@ -192,11 +197,18 @@ class Model(Block):
             )
         data.check_usable()
         data = _without_empty_points(data)
-        model = self.resolve(data)
-        return model.bind_to(data, model.loadings.basis(data))
+        fitted = Transform.of(self.transform, data).apply(data)
+        model = self.resolve(fitted)
+        return model.bind_with(data, model.loadings.basis(fitted))
 
-    def bind_to(self, data: Curves, basis: Basis, like: Frame | None = None) -> "Bound":
-        """Bind a resolved model with a given basis and, if `like` is given, that frame's prior scales."""
+    def bind_with(self, data: Curves, basis: Basis) -> "Bound":
+        """Bind a resolved model with a given basis."""
+        transform = Transform.of(self.transform, data)
+        fitted = transform.apply(data)
+        return Bound(self, fitted, basis, self.problem(fitted, basis), transform, data)
+
+    def problem(self, data: Curves, basis: Basis, like: Frame | None = None) -> Problem:
+        """Curves on the fitted scale as arrays. If `like` is given, the priors keep that frame's scales."""
         n_series, n_times = data.values[0].shape[:2]
         design = np.zeros((n_times, 0)) if self.regression is None else self.regression.design(data.time)
         if like is None:
@@ -212,7 +224,7 @@ class Model(Block):
                 paper_priors=self.priors == "paper",
             )
         frame = replace(like.with_times(design), n_series=n_series)
-        return Bound(self, data, basis, Problem(frame, self.noise.prepare(data, basis)))
+        return Problem(frame, self.noise.prepare(data, basis))
 
     def _scales(self, data: Curves) -> tuple[Any, Any, Any]:
         if self.scale is not None:
@@ -239,12 +251,15 @@ def _without_empty_points(data: Curves) -> Curves:
 
 
 class Bound(NamedTuple):
-    """A model, with its defaults settled, together with its data."""
+    """A model, with its defaults settled, together with its `data` on the fitted scale."""
 
     model: Model
     data: Curves
     basis: Basis
     problem: Problem
+    transform: Transform
+    #: The data that the model was first bound to, in the user's units.
+    observed: Curves
 
     def with_frame(self, frame: Frame) -> "Bound":
         return self._replace(problem=self.problem._replace(frame=frame))

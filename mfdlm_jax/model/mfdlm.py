@@ -23,6 +23,9 @@ class MFDLM(Model):
         regression: Covariates, as a `Regression`.
         priors: "default" priors scale with the data; "paper" gives the paper's constants.
         scale: One scale, or one for each outcome, for default priors that do not look at the data.
+        transform: "log", "sqrt", "asinh" or "logit", to fit on that scale. Curves and forecasts come back in the
+            data's units.
+        reasons: Why these blocks, if `mf.auto` chose them. Such a model is sampled until it has converged.
 
     >>> trend = mf.MFDLM(mf.SplineLoadings(3), mf.CommonTrend(volatility=mf.StochasticVolatility()))
     >>> trend.bind(data).problem.frame.n_factors

@@ -10,6 +10,7 @@ from numpyro import handlers
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.transforms import LINKS
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model import coordinates, sites
@@ -48,7 +49,7 @@ def simulate(
         raise InputError("Simulation needs the number of factors: mf.SplineLoadings(n_factors=3).")
     checks.seed(seed)
     template = _template(model, tau, n_times, outcomes, n_series)
-    bound = replace(model, scale=1.0 if model.scale is None else model.scale).bind(template)
+    bound = replace(model, transform=None, scale=1.0 if model.scale is None else model.scale).bind(template)
     frame = bound.problem.frame
     with jax.enable_x64(True):
         identity = (
@@ -72,5 +73,6 @@ def simulate(
         raise InputError(
             "The prior gave curves that are not finite. Fix or narrow the priors that allow explosive values."
         )
+    curves = curves if model.transform is None else LINKS[model.transform].inverse(curves)
     data = replace(template, values=tuple(np.moveaxis(curves, 2, 0)))
     return data, coordinates.to_dataset(values, layout, bound, {})

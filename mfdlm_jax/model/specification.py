@@ -22,12 +22,11 @@ class UnknownPart(Exception):
     """A stored model has a part that cannot be rebuilt from its description."""
 
 
-def _settings(block: Block) -> dict[str, Any]:
-    return (
-        {f.name: getattr(block, f.name) for f in fields(block) if f.init}
-        if is_dataclass(block)
-        else vars(block)
-    )
+def _settings(block: Block, notes: bool) -> dict[str, Any]:
+    """What a block was built from. Fields that are left out of comparisons are `notes`."""
+    if not is_dataclass(block):
+        return vars(block)
+    return {f.name: getattr(block, f.name) for f in fields(block) if f.init and (notes or f.compare)}
 
 
 def _arguments(prior: dist.Distribution) -> dict[str, Any] | None:
@@ -45,11 +44,11 @@ def _arguments(prior: dist.Distribution) -> dict[str, Any] | None:
 
 
 def encode(value: Any, tables: bool = True) -> Any:
-    """A description of a block or one of its settings that JSON can hold. Without `tables`, covariates are left out."""
+    """A description of a block or one of its settings that JSON can hold. Without `tables`, only its program counts."""
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, Block):
-        settings = {name: encode(setting, tables) for name, setting in _settings(value).items()}
+        settings = {name: encode(setting, tables) for name, setting in _settings(value, notes=tables).items()}
         identity = {} if tables else {"identity": id(type(value))}
         return {"block": registry.stored_name(type(value)), "settings": settings} | identity
     if isinstance(value, dist.Distribution) and (arguments := _arguments(value)) is not None:
@@ -115,13 +114,15 @@ def decode(description: Any) -> Any:
 
 
 def same_model(first: Any, second: Any) -> bool:
-    """Whether two descriptions agree, wherever the user's blocks were defined."""
+    """Whether two descriptions agree, wherever the user's blocks were defined.
+
+    A setting of None is the same as none at all, which is what an earlier release stored for one that came later.
+    """
 
     def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {
-                key: item.rpartition(":")[2] if key == "block" else plain(item) for key, item in value.items()
-            }
-        return value
+        if not isinstance(value, dict):
+            return value
+        kept = {key: item for key, item in value.items() if item is not None and key != "reasons"}
+        return {key: item.rpartition(":")[2] if key == "block" else plain(item) for key, item in kept.items()}
 
     return json.dumps(plain(first), sort_keys=True) == json.dumps(plain(second), sort_keys=True)

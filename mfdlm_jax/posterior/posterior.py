@@ -13,6 +13,7 @@ import xarray as xr
 from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.components import representative
+from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath
 from mfdlm_jax.inference import diagnostics, verdict
@@ -86,7 +87,16 @@ class Posterior:
 
     @cached_property
     def bound(self) -> Bound:
-        return self.model.bind_to(self.data, self.basis)
+        return self.model.bind_with(self.data, self.basis)
+
+    @cached_property
+    def transform(self) -> Transform:
+        return Transform.of(self.description["settings"].get("transform"), self.data)
+
+    @cached_property
+    def fitted_data(self) -> Curves:
+        """The data on the scale of the fit."""
+        return self.transform.apply(self.data)
 
     @cached_property
     def layout(self) -> Sites:
@@ -216,7 +226,7 @@ def read_posterior(kind: type[Kind], path: FilePath, model: Model | None) -> Kin
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Copy it again, or repeat the fit.") from None
     if model is not None:
-        model = model.resolve(data)
+        model = model.resolve(Transform.of(model.transform, data).apply(data))
         if not specification.same_model(specification.encode(model), description):
             raise InputError(
                 f"The model given is not the one that {path} was fitted with. Pass that model, unchanged."

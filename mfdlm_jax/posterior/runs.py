@@ -57,7 +57,7 @@ def collect(kind: type[Kind], job: Job, bound: Bound, track: Mapping[str, Any] |
         {f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)}
     )
     description = specification.encode(bound.model)
-    fit = kind(groups, bound.data, job.settings, bound.basis, description, bound.model, track or {})
+    fit = kind(groups, bound.observed, job.settings, bound.basis, description, bound.model, track or {})
     fit.bound = bound
     return fit
 
@@ -69,7 +69,7 @@ def _stat_name(name: str) -> str:
 def check_same_run(earlier: Posterior, bound: Bound, settings: Settings, where: str) -> None:
     """Refuse to continue a run with other data, another model or other settings. The number of draws may grow."""
     remedy = "Give the original ones, or start again without resuming."
-    if not same_data(earlier.data, bound.data):
+    if not same_data(earlier.data, bound.observed):
         raise InputError(f"Cannot resume {where}: the data have changed. {remedy}")
     if not specification.same_model(earlier.description, specification.encode(bound.model)):
         raise InputError(f"Cannot resume {where}: the model has changed. {remedy}")

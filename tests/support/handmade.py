@@ -49,7 +49,7 @@ def handmade(model, data, chains=1, draws=1, loadings=None, **values):
     posterior = coordinates.to_dataset(arrays, layout, bound, leading).assign_attrs(sampling_time=0.0)
     return mf.Fit(
         {"posterior": posterior, "sample_stats": xr.Dataset(coords=leading)},
-        bound.data,
+        bound.observed,
         Settings(chains=chains, warmup=0, draws=draws),
         bound.basis,
         specification.encode(bound.model),

@@ -18,6 +18,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.model import coordinates
 from mfdlm_jax.posterior.posterior import Posterior
@@ -44,7 +45,9 @@ class Forecaster:
         random = generator_of(seed, len(data.time))
         first = len(self.data.time) - len(self._recent.bound.data.time)
         recent = self._recent.with_covariates(covariates)
-        recent = recent.continued(data._take(slice(first, len(data.time)), None, None), random)
+        recent = recent.continued(
+            recent.bound.transform.apply(data._take(slice(first, len(data.time)), None, None)), random
+        )
         return Forecaster(data, refreshed(recent, random).trimmed())
 
     def forecast(
@@ -74,7 +77,9 @@ class Forecaster:
         )
         times = data.future_times(horizon)
         recent = self._recent.with_covariates(covariates).resampled(draws)
-        known = None if given is None else read_given(given, data, times)
+        # Changes stay on the fitted scale.
+        transform = recent.bound.transform if accumulate or data.levels is None else Transform()
+        known = None if given is None else read_given(given, data, times, transform)
         curves, factors = simulate(recent, times, points, accumulate, known, random)
         if tau is None:
             curves[..., ~np.array([np.isin(points, own) for own in data.tau])] = np.nan
@@ -137,7 +142,10 @@ def simulate(
     given: Given | None,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A future for each draw: curves (draw, series, time, outcome, point) at the points `wanted`, and factors."""
+    """A future for each draw: curves (draw, series, time, outcome, point) at the points `wanted`, and factors.
+
+    Levels are in the user's units, and changes on the fitted scale.
+    """
     data = recent.bound.data
     points = np.union1d(wanted, [] if given is None else given.tau)
     shape = (len(data.values[0]), len(data.outcomes), len(points))
@@ -147,7 +155,7 @@ def simulate(
     recent = recent.continued(with_empty_steps(data, times), random)
     # The changes since a missing last level are simulated too; rounding their number up saves compilations.
     n_past = 0 if anchors is None else min(-(-int(anchors.age.max()) // STALE) * STALE, len(data.time))
-    model, _, basis, problem = recent.bound
+    model, _, basis, problem, transform, _ = recent.bound
     steps = np.arange(len(data.time) - n_past, problem.frame.n_times)
     lengths = noise_lengths(recent.bound, recent.states)
     curves = np.empty((recent.count, shape[0], len(times), shape[1], len(wanted)))
@@ -159,6 +167,8 @@ def simulate(
             noisy = noisy.copy()
             match_totals(noisy, scale, n_past, totals, points, None if lengths is None else lengths[rows])
         curves[rows] = (noisy if anchors is None else anchors.accumulate(noisy, n_past))[..., places]
+    if accumulate or data.levels is None:
+        curves = transform.inverse(curves, np.arange(len(data.outcomes))[:, None])
     return curves, recent.states[FACTORS][:, :, len(data.time) :].copy()
 
 

@@ -17,6 +17,7 @@ from mfdlm_jax.analysis.forecast.update import Sums, refreshed
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.times import as_times
+from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.errors import InputError
 
 #: Totals (series, outcome, point), NaN where unknown, by their first and last step. Step 0 is the first in the future.
@@ -34,9 +35,11 @@ class Given(NamedTuple):
     changes: bool
 
 
-def read_given(given: Any, data: Curves, times: pd.Index) -> Given:
-    """Check the user's cells against the data and the times of the forecast."""
+def read_given(given: Any, data: Curves, times: pd.Index, transform: Transform) -> Given:
+    """Check the user's cells against the data and the times of the forecast, and put them on the fitted scale."""
     changes = isinstance(given, Curves) and given.levels is not None
+    if changes and transform.name is not None:
+        raise InputError("With a transform, given must hold levels. Leave out diff().")
     cells = given.to_frame() if isinstance(given, Curves) else given
     columns = ["series"] * (data.series is not None) + ["outcome", "time", "tau", "value"]
     if not isinstance(cells, pd.DataFrame) or not set(columns) <= set(cells.columns):
@@ -63,8 +66,11 @@ def read_given(given: Any, data: Curves, times: pd.Index) -> Given:
     parts = series, steps, _places(cells["outcome"], pd.Index(data.outcomes)), tau
     if pd.MultiIndex.from_arrays(parts).has_duplicates:
         raise InputError("given has two values for one cell. Keep one.")
+    values = transform.forward(numbers[:, 1], parts[2])
+    if not np.isfinite(values).all():
+        raise transform.refusal(numbers[np.isfinite(values).argmin(), 1], "A given value")
     order = np.argsort(steps, kind="stable")
-    return Given._make([*(part[order] for part in (*parts, numbers[:, 1])), changes])
+    return Given._make([*(part[order] for part in (*parts, values)), changes])
 
 
 def _steps(time: pd.Index, times: pd.Index) -> np.ndarray:
@@ -122,7 +128,7 @@ def conditioned(
 
 
 def _sums(recent: Recent, totals: Totals, points: np.ndarray, n_times: int) -> Sums | None:
-    model, data, basis, _ = recent.bound
+    model, data, basis, *_ = recent.bound
     spans = [(first, last) for first, last in totals if first < last]
     if not spans:
         return None

@@ -65,8 +65,9 @@ class Recent:
 
     def on(self, data: Curves) -> Self:
         """The same draws, basis and priors with other data."""
-        model, _, basis, problem = self.bound
-        return replace(self, bound=model.bind_to(data, basis, like=problem.frame))
+        bound = self.bound
+        problem = bound.model.problem(data, bound.basis, like=bound.problem.frame)
+        return replace(self, bound=bound._replace(data=data, problem=problem))
 
     def resampled(self, draws: int) -> Self:
         """`draws` draws, rounded up to as many in each chain, by thinning or repeating."""

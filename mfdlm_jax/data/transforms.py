@@ -1,0 +1,83 @@
+"""The scale on which curves are fitted, and the way back to the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import expit, logit
+
+from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.curves import Curves
+from mfdlm_jax.errors import InputError
+
+
+class _Link(NamedTuple):
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+    #: What the values must be, and what to do otherwise.
+    needs: str = ""
+
+
+LINKS = {
+    "log": _Link(np.log, np.exp, "above zero. Use sqrt, which takes zeros, or asinh, which takes any value"),
+    "sqrt": _Link(
+        np.sqrt, lambda x: np.maximum(x, 0) ** 2, "of zero or more. Use asinh, which takes any value"
+    ),
+    "asinh": _Link(np.arcsinh, np.sinh),
+    "logit": _Link(logit, expit, "strictly between 0 and 1. Divide percentages by 100, or use asinh"),
+}
+#: The median absolute deviation of a normal variable, in standard deviations.
+_NORMAL_MAD = 0.6745
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """link((value - centre) / scale), with a centre and a scale for each outcome. Without a `name`, the identity."""
+
+    name: str | None = None
+    centre: tuple[float, ...] = ()
+    scale: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, name: str | None, data: Curves) -> Self:
+        """Asinh is linear near zero, so it takes the values less their median, over a robust standard deviation."""
+        values = (data.levels or data).values
+        if name != "asinh":
+            return cls(name, (0.0,) * len(values), (1.0,) * len(values))
+        centres = [float(np.nanmedian(part)) for part in values]
+        distances = [np.abs(part - centre) for part, centre in zip(values, centres, strict=True)]
+        scales = [float(np.nanmedian(part) / _NORMAL_MAD or np.nanmean(part)) for part in distances]
+        return cls(name, tuple(centres), tuple(scales))
+
+    def forward(self, values: np.ndarray, outcome: int | np.ndarray) -> np.ndarray:
+        """Values on the fitted scale; `outcome` holds their outcomes' places. Impossible ones are not finite."""
+        if self.name is None:
+            return values
+        with np.errstate(all="ignore"):
+            return LINKS[self.name].forward(
+                (values - np.take(self.centre, outcome)) / np.take(self.scale, outcome)
+            )
+
+    def inverse(self, values: np.ndarray, outcome: int | np.ndarray) -> np.ndarray:
+        """Values in the user's units."""
+        if self.name is None:
+            return values
+        return np.take(self.centre, outcome) + np.take(self.scale, outcome) * LINKS[self.name].inverse(values)
+
+    def refusal(self, value: float, where: str) -> InputError:
+        needs = LINKS[str(self.name)].needs
+        return InputError(f"{where} is {value:g}, and the transform {self.name} needs values {needs}.")
+
+    def apply(self, data: Curves) -> Curves:
+        """The curves on the fitted scale. Changes become the changes of the transformed levels."""
+        if self.name is None:
+            return data
+        if data.levels is not None:
+            return self.apply(data.levels).diff()
+        transformed = tuple(self.forward(values, place) for place, values in enumerate(data.values))
+        for name, tau, old, new in zip(data.outcomes, data.tau, data.values, transformed, strict=True):
+            for series, step, point in np.argwhere(np.isfinite(old) & ~np.isfinite(new))[:1]:
+                where = f"Outcome {name!r} at {show_time(data.time[step])}, tau = {tau[point]:g},"
+                raise self.refusal(old[series, step, point], where)
+        return replace(data, values=transformed)
