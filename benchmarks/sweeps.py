@@ -14,6 +14,7 @@ import jax
 import mfdlm_jax as mf
 from benchmarks import cases, peers
 from benchmarks.timing import Chains, interleaved, peak_megabytes, seconds
+from mfdlm_jax.inference.gibbs.curves import update_loadings
 from mfdlm_jax.inference.gibbs.factors import draw_factors
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.runtime import threads
@@ -58,7 +59,7 @@ def by_block() -> dict[str, float]:
 
     steps = {
         "curves and smoothing": with_moments(
-            lambda key, s, p, moments: gibbs._update_loadings(key, s.params, p.frame, moments)
+            lambda key, s, p, moments: update_loadings(key, gibbs.model, s.params, p, moments)
         ),
         "collapsed move": with_moments(
             lambda key, s, p, moments: gibbs._collapse(key, s, p, moments, 0).params

@@ -8,12 +8,13 @@ import xarray as xr
 from mfdlm_jax.analysis.bands import band, check_probability
 from mfdlm_jax.analysis.draws import States, chunks, generator_of, observe
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS
+from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, MEAN_CURVE
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.model.composition import Bound
+from mfdlm_jax.posterior.fitted import mean_curve_at
 from mfdlm_jax.posterior.posterior import Posterior
 from mfdlm_jax.runtime.memory import available_memory
 
@@ -144,7 +145,26 @@ def curves(
         coefficients = coefficients.sel(outcome=factors["outcome"].to_numpy())
     values = xr.dot(factors.sel(draw=kept), _evaluate(fit, coefficients, points), dim="factor", optimize=True)
     values["tau"] = tau_coordinate(fit.data, points)
-    return values.transpose(*factors.dims[:-1], "tau").rename("curves")
+    values = values.transpose(*factors.dims[:-1], "tau").rename("curves")
+    places = _outcome_places(fit, factors["outcome"])
+    if MEAN_CURVE in fit:
+        mean = fit[MEAN_CURVE].sel(draw=kept)
+        each = [mean_curve_at(mean.isel(outcome=c), fit.data.tau[c], points) for c in np.ravel(places)]
+        mean = xr.DataArray(
+            np.reshape(each, (*places.shape, *each[0].shape)),
+            dims=(*factors["outcome"].dims, "chain", "draw", "tau"),
+        )
+        values += mean
+    return values.copy(data=_in_units(fit, values.to_numpy(), places))
+
+
+def _outcome_places(fit: Posterior, names: xr.DataArray) -> np.ndarray:
+    return np.reshape([fit.data.outcomes.index(name) for name in np.ravel(names)], names.shape)
+
+
+def _in_units(fit: Posterior, values: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """Curves (..., [outcome,] tau) back from the fitted scale. Changes stay on it."""
+    return values if fit.data.levels is not None else fit.transform.inverse(values, outcomes[..., None])
 
 
 def predictive(
@@ -178,6 +198,7 @@ def predictive(
     size = shape[0] * len(times) * shape[2] * len(grid)
     for rows, (noisy, _) in chunks(observe, bound.model, random, states, *shared, size=size):
         values[rows] = noisy[:, series, step.reshape(cells.shape), outcome][..., place]
+    values = _in_units(fit, values, _outcome_places(fit, cells["outcome"]))
     return xr.DataArray(
         values.reshape(len(chains), len(kept), *values.shape[1:]),
         {"chain": chains, "draw": kept, **cells.coords, "tau": tau_coordinate(fit.data, points)},
@@ -206,6 +227,7 @@ def fill_missing(
     values = observed.to_numpy().reshape(*frame.shape[:3], len(grid))
     missing = np.isnan(values) & np.array([np.isin(grid, tau) for tau in data.tau])
     filled = {"mean": values.copy(), "sd": 0 * np.abs(values), "lower": values.copy(), "upper": values.copy()}
+    on_scale = fit.fitted_data.to_xarray().to_numpy().reshape(values.shape)
     size = values[:, 0].size
     times = np.flatnonzero(missing.any((0, 2, 3)))
     states = fit.states(_count(fit, draws, size))[0]
@@ -218,10 +240,11 @@ def fill_missing(
         noisy = np.concatenate([result[0][:, :, : len(part)] for _, result in runs])
         if lengths is not None:
             for s, t, c in np.argwhere(missing[:, part].any(3)):
-                curve = values[s, part[t], c]
+                curve = on_scale[s, part[t], c]
                 known = ~np.isnan(curve)
                 errors = curve[known] - noisy[:, s, t, c, known]
                 noisy[:, s, t, c] += spread_along(errors, known, grid, lengths[:, c])
+        noisy = _in_units(fit, noisy, np.arange(frame.n_outcomes))
         s, t, c, p = np.nonzero(missing[:, part])
         summary = band(xr.DataArray(noisy[:, s, t, c, p], dims=("draw", "cell")), probability)
         for name, array in filled.items():

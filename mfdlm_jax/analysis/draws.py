@@ -92,17 +92,25 @@ def each_draw(
 
 
 def observe(
-    model: Model, key: PRNGKeyArray, params: Params, frame: Frame, times: Array, tau: Array, design: Array
+    model: Model,
+    key: PRNGKeyArray,
+    params: Params,
+    frame: Frame,
+    times: Array,
+    tau: Array,
+    design: Array,
+    known: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Noisy curves (series, time, outcome, point) at these steps and sorted points, and the scale of their noise."""
+    """Noisy curves (series, time, outcome, point) at these steps and sorted points, and the scale of their noise.
 
-    def at_times(value: Any) -> Any:
-        per_time = jnp.ndim(value) >= 2 and jnp.shape(value)[-2] == frame.n_times
-        return jnp.take(value, times, axis=-2) if per_time else value
-
-    noise = jax.tree.map(at_times, model.noise.replay(params, frame))
+    Noise that persists goes on from the cells whose values are `known`; the others are NaN.
+    """
+    noise = model.noise.at_times(model.noise.replay(params, frame), times, frame)
     loadings = model.loadings.replay(params, frame)
     loadings = jnp.broadcast_to(loadings, (frame.n_outcomes, *loadings.shape[1:]))
     curves = jnp.einsum("stck,cpk->stcp", params[FACTORS][:, times], design[None] @ loadings)
-    errors = model.noise.errors(key, noise, tau, curves.shape)
+    if model.mean is not None:
+        curves += frame.points.interpolate(model.mean_values(params, frame), tau)[None, None]
+    past = () if known is None else (known - curves,)
+    errors = model.noise.errors(key, noise, tau, curves.shape, *past)
     return curves + errors, jnp.broadcast_to(model.noise.scale(noise), curves.shape[:3])

@@ -1,5 +1,6 @@
 """The contract of every block: its sites, what it declares about them, and how it is replayed."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, ClassVar, Literal, Self, TypeAlias
@@ -87,6 +88,8 @@ class Block:
     signed: ClassVar[tuple[str, ...]] = ()
     lenient: ClassVar[tuple[str, ...]] = ()
     timeless: ClassVar[bool] = False
+    #: Terms of the density that cannot change when the curves turn, and that the collapsed move may therefore skip.
+    rotation_invariant: ClassVar[tuple[str, ...]] = ()
 
     def __call__(self, frame: Frame) -> Any:
         raise NotImplementedError(f"{type(self).__name__} must define __call__(self, frame).")
@@ -116,6 +119,15 @@ class Block:
             if isinstance(part, Block):
                 yield from part.family()
 
+    @property
+    def reads_points(self) -> bool:
+        """Whether the block needs `frame.points`."""
+        return False
+
+    def axis_labels(self) -> dict[str, Any]:
+        """The labels of any axes of the block's own."""
+        return {}
+
     def reads_clock(self) -> bool:
         """Whether this block itself may depend on the position of a time in the series."""
         return not vars(type(self)).get("timeless", False)
@@ -144,7 +156,7 @@ class Block:
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         """Paths that are dependent over time, continued from the prior to the length of `frame`."""
-        keys = (jax.random.fold_in(key, index) for index in range(len(vars(self))))
+        keys = (jax.random.fold_in(key, index) for index in itertools.count())
         return self._gather(lambda part: part.extend(next(keys), params, frame))
 
     def report(self, params: Params, frame: Frame) -> Params:

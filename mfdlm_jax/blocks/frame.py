@@ -69,6 +69,7 @@ class Frame:
         level, spread, change: For each outcome, the root mean square of its values, of their departures from
             the mean curve, and of their changes from one step to the next.
         paper_priors: Whether defaults are the paper's constants instead.
+        points: The outcomes' `Points`, if a block reads them.
     """
 
     level: Float[Array, " outcome"]
@@ -81,6 +82,7 @@ class Frame:
     n_outcomes: int = _static()
     n_factors: int = _static()
     paper_priors: bool = _static()
+    points: Any = None
     sampling: Sampling = field(default_factory=Sampling)
 
     @property

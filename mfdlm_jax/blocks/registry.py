@@ -6,19 +6,17 @@ import pkgutil
 from collections.abc import Iterator
 from pathlib import Path
 
-_PACKAGE = "mfdlm_jax.blocks."
-
 
 def stored_name(kind: type) -> str:
     """A built-in class goes by its name alone, so that it can move between files."""
-    if kind.__module__.startswith(_PACKAGE):
+    if kind.__module__.startswith("mfdlm_jax."):
         return kind.__name__
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
 @functools.cache
 def _define_built_in_classes() -> None:
-    for module in pkgutil.walk_packages([str(Path(__file__).parent)], _PACKAGE):
+    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
         importlib.import_module(module.name)
 
 

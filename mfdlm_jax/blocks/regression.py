@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -87,6 +90,10 @@ class Regression(Block):
 
     def plain_site(self, name: str, dims: tuple[str, ...], shape: tuple[int, ...]) -> Parameter:
         return Parameter(dims, shape, governs_path=True)
+
+    def without_intercept(self) -> Self:
+        """The block for a model whose mean curve stands in for a static intercept."""
+        return replace(self, intercept=False) if not self.varies and self.covariates.shape[1] else self
 
     def design(self, time: pd.Index) -> np.ndarray:
         """The covariates at these times, (time, covariate)."""
@@ -215,7 +222,9 @@ def _draw_step(
     precision = precision.mean(0) * frame.n_series
     observed = jnp.einsum("tj,tl,tgab->tjalbg", design, design, precision)
     observed = observed.reshape(1, frame.n_times, *(n_covariates * errors.width,) * 2, -1)
-    prior = bands.group_bands(law._replace(lags=tuple(widen(lag, width) for lag in law.lags)), current.shape)
+    prior = bands.group_bands(
+        law._replace(lags=jax.tree.map(partial(widen, width=width), law.lags)), current.shape
+    )
     prior[0] += jnp.moveaxis(widen(observed, width), 4, 2)
     pull = -(design[:, :, None, None] * score(errors, factors).sum(0)[:, None]).reshape(current.shape)
     linear = grouped(pull + score(law, current), width).mT

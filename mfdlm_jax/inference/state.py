@@ -11,7 +11,17 @@ from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.runtime.hints import once
 
 #: The steps of a sweep, as a failure names them.
-STEPS = ("start values", "loadings", "rotation", "factors", "dynamics", "regression", "noise", "NUTS")
+STEPS = (
+    "start values",
+    "loadings",
+    "rotation",
+    "factors",
+    "dynamics",
+    "regression",
+    "noise",
+    "NUTS",
+    "mean curve",
+)
 
 
 class ChainState(NamedTuple):

@@ -81,7 +81,7 @@ class Target:
         site, frame = self.layout[name], problem.frame
         declared = self.model.layout(frame).get(name)
         unit = 1.0 if declared is None or declared.unit is None else declared.unit
-        if site.turns and "outcome" in site.dims:
+        if site.owner == "mean" or (site.turns and "outcome" in site.dims and not site.per_time):
             unit = frame.change[:, None]
         if site.per_time:
             return unit
@@ -93,7 +93,7 @@ class Target:
 
     def chart(self, params: Params, problem: Problem) -> Chart:
         """Coordinates centred at `params`, in which each site has roughly unit posterior spread."""
-        model, (frame, observations) = self.model, problem
+        model, frame = self.model, problem.frame
         params = params | model.loadings.report(params, frame)
         origin = sites.unconstrain(
             model.run_blocks, frame, params, [name for name in self.names if name != FACTORS]
@@ -101,8 +101,8 @@ class Target:
         scale = {
             name: jnp.broadcast_to(self._spread(name, problem), value.shape) for name, value in origin.items()
         }
-        (loadings, noise, system), _ = sites.run(model.run_blocks, frame, sites.given(params))
-        moments = model.noise.moments(None, noise, observations, loadings, params[FACTORS])
+        (loadings, _, system, _), _ = sites.run(model.run_blocks, frame, sites.given(params))
+        moments = model.moments(None, params, problem)
         if COEFFICIENTS in origin:
             statistics = projection.curve_statistics(moments, params[FACTORS], len(loadings))
             precision = jax.vmap(diagonal_blocks)(
@@ -132,7 +132,8 @@ class Target:
     def evaluate(self, z: Params, chart: Chart, problem: Problem) -> tuple[Array, Params]:
         """The log density at `z`, and the values of all latent sites."""
         model, frame = self.model, problem.frame
-        (loadings, noise, system), trace, params, log_jacobian = self._run(z, chart, frame)
+        (loadings, noise, system, mean), trace, params, log_jacobian = self._run(z, chart, frame)
+        problem = problem.less(mean)
         discrete = [name for name, site in self.layout.items() if site.discrete]
         total = sites.log_probability(trace, skip=discrete) + log_jacobian
         if self.integrate:

@@ -4,24 +4,33 @@ Band l holds the blocks P[t, t-l]. For the system A[0] x[t] + ... + A[r] x[t-r] 
 precisions W, it is the sum over m of A[m]' W A[m+l], taken at time t + m.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from mfdlm_jax.kernels.matrices import as_matrices
-from mfdlm_jax.kernels.system import LinearSystem, delay, grouped, initial_weights, take_outcomes, weights
+from mfdlm_jax.kernels.system import (
+    LinearSystem,
+    delay,
+    grouped,
+    initial_weights,
+    present,
+    take_outcomes,
+    weights,
+)
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 from mfdlm_jax.runtime.hints import once
 
 
 def _bands(lags: Sequence[Array], product: Callable[[Array, Array], Array]) -> list[Array]:
     """The bands, where `product(A[m], A[m+l])` is A[m]' W A[m+l] in the caller's layout."""
-    bands = []
-    for band in range(len(lags)):
-        terms = [delay(product(lags[m], lags[m + band]), -m) for m in range(len(lags) - band)]
-        bands.append(once(sum(terms[1:], terms[0])))
-    return bands
+    terms: list[list[Array]] = [[] for _ in lags]
+    for (m, left), (n, right) in itertools.combinations_with_replacement(present(lags), 2):
+        terms[n - m].append(delay(product(left, right), -m))
+    return [once(sum(band[1:], band[0])) if band else jnp.zeros_like(terms[0][0]) for band in terms]
 
 
 def group_bands(system: LinearSystem, shape: tuple[int, ...]) -> list[Array]:
@@ -52,7 +61,9 @@ def outcome_bands(
     initial = take_outcomes(initial_weights(system, shape), outcomes)
     if system.width == 1:  # Nothing is coupled.
         own = take_outcomes(precision, outcomes)
-        lags = [take_outcomes(lag.reshape(*lag.shape[:2], *shape[2:]), outcomes) for lag in system.lags]
+        lags = jax.tree.map(
+            lambda lag: take_outcomes(lag.reshape(*lag.shape[:2], *shape[2:]), outcomes), system.lags
+        )
         bands = _bands(lags, lambda left, right: left * right * own)
     elif system.width == n_outcomes:  # The outcomes of each factor are coupled.
 
@@ -62,8 +73,11 @@ def outcome_bands(
         bands = _bands(system.lags, diagonal)
     else:  # Everything is coupled.
         flat = precision.reshape(*precision.shape[:2], 1, -1, 1)
-        columns = [lag.reshape(*lag.shape[:3], n_outcomes, n_factors).swapaxes(2, 3) for lag in system.lags]
-        lags = [take_outcomes(lag, outcomes) for lag in columns]
+
+        def columns(lag: Array) -> Array:
+            return take_outcomes(lag.reshape(*lag.shape[:3], n_outcomes, n_factors).swapaxes(2, 3), outcomes)
+
+        lags = jax.tree.map(columns, system.lags)
         bands = _bands(lags, lambda left, right: (left * flat).mT @ right)
         initial = as_matrices(initial)
     bands[0] += initial

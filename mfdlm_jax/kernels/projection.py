@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from mfdlm_jax.kernels.curves import CurveStatistics
 from mfdlm_jax.kernels.smoother import Evidence
-from mfdlm_jax.kernels.system import Factors
+from mfdlm_jax.kernels.system import Factors, delay
 from mfdlm_jax.runtime.hints import once
 from mfdlm_jax.runtime.primitives import look_up, primitives
 
@@ -37,12 +38,17 @@ class Projection(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Gaussian curves by their Phi'Phi for each pattern and Phi'y, both to be multiplied by `weight`."""
+    """Gaussian curves by their Phi'Phi for each pattern and Phi'y, both to be multiplied by `weight`.
+
+    If the noise persists, the curve u[t-1] before enters the likelihood at time t too. With `lagged` = (B, C) that
+    adds weight[t] (u[t]' C u[t-1] - u[t-1]' B u[t-1] / 2), where B and C are symmetric and have the patterns of `gram`.
+    """
 
     gram: Float[Array, "outcome pattern basis basis"]
     pattern: Int[Array, "series time outcome"]
     linear: Float[Array, "series time outcome basis"]
     weight: PerCurve
+    lagged: tuple[Array, Array] | None = None
 
 
 def per_curve(table: Array, pattern: Array, smooth: bool = False) -> Array:
@@ -73,7 +79,8 @@ def sandwich(gram: Array, left: Loadings, right: Loadings) -> Float[Array, "outc
 
 def restricted(moments: Moments, span: Loadings) -> Moments:
     """The moments in the smaller basis `span`, for loadings that are known to lie in it."""
-    return moments._replace(gram=sandwich(moments.gram, span, span), linear=by_outcome(moments.linear, span))
+    gram, lagged = jax.tree.map(lambda gram: sandwich(gram, span, span), (moments.gram, moments.lagged))
+    return moments._replace(gram=gram, lagged=lagged, linear=by_outcome(moments.linear, span))
 
 
 def residual_squares(projection: Projection, loadings: Loadings, factors: Factors) -> PerCurve:
@@ -92,12 +99,25 @@ def residual_squares(projection: Projection, loadings: Loadings, factors: Factor
     return lax.cond((expanded >= _CANCELLATION * projection.squares).all(), lambda: expanded, summed)
 
 
+def _lagged_terms(moments: Moments, left: Loadings, right: Loadings, factors: Factors) -> tuple[Array, ...]:
+    """The weighted left' B right and left' C right of each curve, and what they add to the score."""
+    weight = jnp.broadcast_to(moments.weight, (len(moments.weight), *factors.shape[1:3]))[..., None, None]
+    tables = (once(sandwich(gram, left, right)) for gram in moments.lagged or ())
+    before, cross = (once(per_curve(table, moments.pattern) * weight) for table in tables)
+    now, previous = factors[..., None, :], once(delay(factors, 1))[..., None, :]
+    return before, cross, (cross * previous).sum(-1) + delay((cross * now - before * previous).sum(-1), -1)
+
+
 def evidence(moments: Moments, loadings: Loadings, factors: Factors) -> Evidence:
     """What the curves say about the factors, given the loadings."""
     table = once(sandwich(moments.gram, loadings, loadings))
     residual = by_outcome(moments.linear, loadings) - _times(table, moments.pattern, factors)
     weight = once(moments.weight)[..., None]
-    return Evidence(per_curve(table, moments.pattern) * weight[..., None], once(residual * weight))
+    precision = per_curve(table, moments.pattern) * weight[..., None]
+    if moments.lagged is None:
+        return Evidence(precision, once(residual * weight))
+    before, cross, score = _lagged_terms(moments, loadings, loadings, factors)
+    return Evidence(precision + delay(before, -1), once(residual * weight + score), -cross)
 
 
 def _pattern_products(moments: Moments, weighted: Factors, factors: Factors) -> Array:
@@ -119,7 +139,25 @@ def curve_statistics(moments: Moments, factors: Factors, n_sets: int) -> CurveSt
         linear = (weighted.reshape(-1, n_factors).T @ moments.linear.reshape(-1, size))[None]
     else:
         linear = jnp.einsum("stck,stcb->ckb", weighted, moments.linear)
-    return CurveStatistics(products, moments.gram.reshape(n_sets, -1, size, size), linear)
+    statistics = CurveStatistics(products, moments.gram.reshape(n_sets, -1, size, size), linear)
+    if moments.lagged is None:
+        return statistics
+    previous = once(delay(factors, 1))
+    before = _pattern_products(moments, previous * moments.weight[..., None], previous).reshape(
+        products.shape
+    )
+    cross = _pattern_products(moments, weighted, previous).reshape(products.shape)
+    for own, gram in zip((before, -cross - cross.mT), moments.lagged, strict=True):
+        statistics = joined(
+            statistics, CurveStatistics(own, gram.reshape(n_sets, -1, size, size), 0 * linear)
+        )
+    return statistics
+
+
+def joined(first: CurveStatistics, second: CurveStatistics) -> CurveStatistics:
+    """The statistics of the sum of two log likelihoods."""
+    products, gram = (jnp.concatenate(pair, axis=1) for pair in zip(first[:2], second[:2], strict=True))
+    return CurveStatistics(products, gram, first.linear + second.linear)
 
 
 def log_likelihood_change(moments: Moments, old: Loadings, new: Loadings, factors: Factors) -> Array:
@@ -127,4 +165,7 @@ def log_likelihood_change(moments: Moments, old: Loadings, new: Loadings, factor
     change = new - old
     cross = sandwich(moments.gram, change, old + change / 2)
     pull = by_outcome(moments.linear, change) - _times(cross, moments.pattern, factors)
-    return (moments.weight[..., None] * factors * pull).sum()
+    total = (moments.weight[..., None] * factors * pull).sum()
+    if moments.lagged is None:
+        return total
+    return total + (factors * _lagged_terms(moments, change, old + change / 2, factors)[2]).sum()

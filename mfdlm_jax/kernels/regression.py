@@ -5,7 +5,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfdlm_jax.kernels.sums import total_of
-from mfdlm_jax.kernels.system import Factors, LinearSystem, delay, grouped, initial_weights, score, weights
+from mfdlm_jax.kernels.system import (
+    Factors,
+    LinearSystem,
+    delay,
+    grouped,
+    initial_weights,
+    present,
+    score,
+    weights,
+)
 
 
 def mean_statistics(
@@ -20,7 +29,7 @@ def mean_statistics(
     width = system.width
     shape = factors.shape
     lagged = [delay(covariates[None], lag)[:, :, None, :, None, None] for lag in range(system.order + 1)]
-    terms = (matrices[:, :, :, None] * x for matrices, x in zip(system.lags, lagged, strict=True))
+    terms = (matrices[:, :, :, None] * lagged[lag] for lag, matrices in present(system.lags))
     design = sum(terms, jnp.zeros(()))
     design = design.reshape(*design.shape[:3], -1, design.shape[-1])
     precision = grouped(weights(system, shape), width)

@@ -8,28 +8,54 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import bands, cyclic, generator, tridiagonal
 from mfdlm_jax.kernels.matrices import as_matrices
-from mfdlm_jax.kernels.system import Factors, Group, LinearSystem, log_density_and_score, take_outcomes, widen
+from mfdlm_jax.kernels.system import (
+    Factors,
+    Group,
+    LinearSystem,
+    delay,
+    log_density_and_score,
+    take_outcomes,
+    widen,
+)
 from mfdlm_jax.runtime.hints import once
 
 
 class Evidence(NamedTuple):
     """What the curves say about the factors: F'F / noise variance, and F'(y - F factors) / noise variance.
 
-    The precision may be singular or zero, and its series and time axes may have length one.
+    The precision may be singular or zero, and its series and time axes may have length one. Noise that
+    persists ties each time to the one before: `lagged` is then that block of the precision.
     """
 
     precision: Float[Array, "series time outcome factor factor"]
     score: Factors
+    lagged: Float[Array, "series time outcome factor factor"] | None = None
 
     def of(self, group: Group) -> "Evidence":
         """The evidence on the outcomes of `group`."""
-        return self if group is None else Evidence(*(take_outcomes(part, group) for part in self))
+        return self if group is None else jax.tree.map(lambda part: take_outcomes(part, group), self)
+
+    def score_after(self, departure: Factors) -> Factors:
+        """The score once the factors have moved by `departure`."""
+        score = self.score - (self.precision * departure[..., None, :]).sum(-1)
+        if self.lagged is None:
+            return score
+        from_before = (self.lagged * delay(departure, 1)[..., None, :]).sum(-1)
+        return score - from_before - delay((self.lagged * departure[..., None]).sum(-2), -1)
+
+
+def across_outcomes(blocks: Array) -> Array:
+    """Matrices (series, time, outcome, factor, factor) as one block-diagonal (series, time, 1, n, n)."""
+    n_outcomes, n_factors = blocks.shape[2:4]
+    spread = blocks[:, :, :, :, None] * jnp.eye(n_outcomes)[None, None, :, None, :, None]
+    return spread.reshape(*blocks.shape[:2], 1, n_outcomes * n_factors, -1)
 
 
 @dataclass(frozen=True)
@@ -86,18 +112,21 @@ def _conditional(
     """
     log_prior, prior_score = log_density_and_score(system, factors, group)
     linear = prior_score + evidence.score
+    data = [evidence.precision] + ([] if evidence.lagged is None else [evidence.lagged])
     if group is None:
         n_series, n_times, n_outcomes, n_factors = factors.shape
         size = n_outcomes * n_factors
         prior = [widen(jnp.moveaxis(band, 2, 4), size) for band in bands.group_bands(system, factors.shape)]
         prior = [jnp.moveaxis(band, 4, 2) for band in prior]
-        data = evidence.precision[:, :, :, :, None] * jnp.eye(n_outcomes)[None, None, :, None, :, None]
-        data = data.reshape(*data.shape[:2], 1, size, size)
+        data = jax.tree.map(across_outcomes, data)
         linear = linear.reshape(n_series, n_times, 1, size)
     else:
         prior = bands.outcome_bands(system, factors.shape, group)
-        data = evidence.precision
-    prior[0] = data + (prior[0] if prior[0].ndim == 5 else as_matrices(prior[0]))
+    for band, own in enumerate(data):
+        if band == len(prior):
+            prior.append(own)
+        else:
+            prior[band] = own + (prior[band] if prior[band].ndim == 5 else as_matrices(prior[band]))
     return bands.pack(prior, linear), linear.shape, log_prior
 
 

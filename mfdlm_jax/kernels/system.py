@@ -4,7 +4,7 @@ It is the paper's state equation: a VAR with evolution matrix G has A[0] = I and
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,25 +20,29 @@ Group = tuple[int, ...] | Array | None
 
 #: Up to this width, loops over the entries of a group beat calls to a matrix product.
 _NARROW = 8
+#: If there is just one group, they do so only up to this width.
+_SHORT = 4
 
 
 class LinearSystem(NamedTuple):
     """A Gaussian law of the factors. With x = factors - mean, from time r on,
 
-        A[0] x[t] + A[1] x[t-1] + ... + A[r] x[t-r] = e[t],    e[t] ~ N(0, diag(exp(log_variance[t]))),
+        A[0] x[t] + A[1] x[t-1] + ... + A[r] x[t-r] = intercept[t] + e[t],    e[t] ~ N(0, diag(exp(log_variance[t]))),
 
     and the first r values of x in each series are independent N(0, initial_sd^2).
 
     Each A has axes (series, time, n, n, group), where series and time may have length one. The state
     (outcome, factor) is reshaped to (n, group), and groups are independent. So n = 1 couples nothing,
     n = outcomes couples the outcomes of each factor, and n = outcomes * factors couples everything. A[0] has
-    determinant one. The other fields have four axes that broadcast against the factors.
+    determinant one, and a later A that is zero may be None.
+    The other fields have four axes that broadcast against the factors.
     """
 
-    lags: tuple[Array, ...]
+    lags: tuple[Any, ...]
     log_variance: Array
     mean: Array
     initial_sd: Array
+    intercept: Array | None = None
 
     @property
     def order(self) -> int:
@@ -47,6 +51,11 @@ class LinearSystem(NamedTuple):
     @property
     def width(self) -> int:
         return self.lags[0].shape[2]
+
+
+def present(lags: Sequence[Array | None]) -> list[tuple[int, Array]]:
+    """The lags that are not None, each with its matrices."""
+    return [(lag, matrices) for lag, matrices in enumerate(lags) if matrices is not None]
 
 
 def delay(array: Array, steps: int) -> Array:
@@ -92,7 +101,7 @@ def apply(matrices: Array, x: Factors) -> Factors:
     state = grouped(x, width)
     if width == 1:
         return x * matrices.reshape(*matrices.shape[:2], *x.shape[2:])
-    if width > _NARROW and matrices.shape[:2] == (1, 1):
+    if matrices.shape[:2] == (1, 1) and (width > _NARROW or (width > _SHORT and state.shape[3] == 1)):
         product = jnp.einsum("ijg,stjg->stig", matrices[0, 0], state)
     else:
         product = (matrices * state[:, :, None]).sum(3)
@@ -113,15 +122,16 @@ def compose(left: Array, right: Array) -> Array:
     return (widen(left, width)[:, :, :, :, None] * widen(right, width)[:, :, None]).sum(3)
 
 
-def filtered(lags: Sequence[Array], x: Factors) -> Factors:
+def filtered(lags: Sequence[Array | None], x: Factors) -> Factors:
     """A[0] x[t] + ... + A[r] x[t-r]."""
-    terms = [apply(once(matrices), once(delay(x, lag))) for lag, matrices in enumerate(lags)]
+    terms = [apply(once(matrices), once(delay(x, lag))) for lag, matrices in present(lags)]
     return once(sum(terms[1:], terms[0]))
 
 
 def innovations(system: LinearSystem, factors: Factors) -> Factors:
     """The e[t] of the system. Those of the first r times mean nothing."""
-    return filtered(system.lags, factors - system.mean)
+    errors = filtered(system.lags, factors - system.mean)
+    return errors if system.intercept is None else errors - system.intercept
 
 
 def weights(system: LinearSystem, shape: tuple[int, ...]) -> Factors:
@@ -145,7 +155,7 @@ def log_density_and_score(
     less x[t] / initial_sd^2 at the first r times.
     """
     centred = factors - system.mean
-    errors = filtered(system.lags, centred)
+    errors = innovations(system, factors)
     weighted = once(weights(system, factors.shape) * errors)
     start = centred[:, : system.order]
     weighted_start = initial_weights(system, factors.shape)[:, : system.order] * start
@@ -161,7 +171,7 @@ def log_density_and_score(
             return once(apply(own(matrices.swapaxes(2, 3)), weighted))
         return once(own(apply(matrices.swapaxes(2, 3), weighted)))
 
-    terms = [delay(transposed(matrices), -lag) for lag, matrices in enumerate(system.lags)]
+    terms = [delay(transposed(matrices), -lag) for lag, matrices in present(system.lags)]
     initial = jnp.pad(own(weighted_start), [(0, 0), (0, factors.shape[1] - start.shape[1]), (0, 0), (0, 0)])
     return -0.5 * (deviance + factors.size * np.log(2 * np.pi)), once(-sum(terms, initial))
 
@@ -193,12 +203,13 @@ def simulate(system: LinearSystem, noise: Factors, past: Factors | None = None) 
     def step(recent: Array, inputs: tuple[Array, list[Array]]) -> tuple[Array, Array]:
         shock, lags = inputs
         state = shock[:, None]
-        for lag, matrices in enumerate(lags):
+        for lag, matrices in present(lags):
             state = state - apply(matrices[:, None], recent[:, order - 1 - lag, None])
         return jnp.concatenate([recent, state], axis=1)[:, 1:], state[:, 0]
 
     impact = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(remaining(system.lags[0]), 4, 2)), 2, 4)
-    shocks = apply(impact, jnp.exp(0.5 * remaining(system.log_variance)) * noise[:, known:])
-    lags = [time_first(compose(impact, remaining(lag))) for lag in system.lags[1:]]
+    errors = jnp.exp(0.5 * remaining(system.log_variance)) * noise[:, known:]
+    shocks = apply(impact, errors if system.intercept is None else errors + remaining(system.intercept))
+    lags = [None if lag is None else time_first(compose(impact, remaining(lag))) for lag in system.lags[1:]]
     _, later = lax.scan(step, start[:, known - order :], (time_first(shocks), lags))
     return mean + jnp.concatenate([start, later.swapaxes(0, 1)], axis=1)

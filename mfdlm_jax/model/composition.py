@@ -17,14 +17,17 @@ from mfdlm_jax.blocks.frame import Covariates, Frame, scales_of
 from mfdlm_jax.blocks.loadings.base import Loadings
 from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.blocks.loadings.splines import SplineLoadings
+from mfdlm_jax.blocks.mean import MeanCurve
 from mfdlm_jax.blocks.noise.base import Noise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
+from mfdlm_jax.blocks.noise.observations import gather_cells
+from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.transforms import LINKS, Transform
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, projection
-from mfdlm_jax.kernels.projection import Moments
+from mfdlm_jax.kernels.projection import Moments, Projection
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, Group, LinearSystem
 
@@ -35,6 +38,13 @@ class Problem(NamedTuple):
     frame: Frame
     observations: Any
 
+    def less(self, mean: Array | None) -> "Problem":
+        """With the observations less a mean curve, given by its values at `frame.points`."""
+        if mean is None:
+            return self
+        cells = self.observations
+        return self._replace(observations=cells.less(self.frame.points.interpolate(mean, cells.tau)))
+
 
 @dataclass(frozen=True, eq=False)
 class Model(Block):
@@ -44,6 +54,7 @@ class Model(Block):
     dynamics: Dynamics = field(default_factory=RandomWalk)
     noise: Noise = field(default_factory=GaussianNoise)
     regression: Regression | None = None
+    mean: MeanCurve | None = field(default=None, kw_only=True)
     priors: str = field(default="default", kw_only=True)
     scale: Any = field(default=None, kw_only=True)
     transform: str | None = field(default=None, kw_only=True)
@@ -62,9 +73,14 @@ class Model(Block):
             raise InputError(
                 f"{needed} factors cannot be linked when there are {n_factors}. Lower linked (--linked)."
             )
+        if self.regression is not None:
+            checks.instance(self.regression, "regression", Regression, "mf.Regression(covariates)")
+        if self.mean is not None:
+            checks.instance(self.mean, "mean", MeanCurve, "mf.MeanCurve()")
+            object.__setattr__(self, "dynamics", self.dynamics.without_mean())
+            object.__setattr__(self, "regression", self.regression and self.regression.without_intercept())
         if self.regression is None:
             return
-        checks.instance(self.regression, "regression", Regression, "mf.Regression(covariates)")
         if self.regression.intercept and self.dynamics.estimates_mean:
             raise InputError(
                 "The regression's intercept and the mean of the dynamics are the same parameter. "
@@ -89,7 +105,8 @@ class Model(Block):
         bound = self.bind(data) if isinstance(data, Curves) else data
         model, problem = (bound.model, bound.problem) if isinstance(bound, Bound) else (self, bound)
         frame = problem.frame
-        loadings, noise, system = model.run_blocks(frame)
+        loadings, noise, system, mean = model.run_blocks(frame)
+        problem = problem.less(mean)
         if integrate:
             near = jnp.zeros(frame.shape)
             numpyro.factor("likelihood", model.log_marginal(problem, loadings, noise, system, near))
@@ -101,12 +118,22 @@ class Model(Block):
         elif isinstance(bound, Bound):
             grid = bound.data.grid
             curves = projection.by_outcome(factors, (bound.basis(grid) @ loadings).mT)
+            if mean is not None:
+                curves += frame.points.interpolate(mean, grid)[None, None]
             errors = model.noise.errors(numpyro.prng_key(), noise, jnp.asarray(grid), curves.shape)
             numpyro.deterministic("curves", curves + errors)
 
-    def run_blocks(self, frame: Frame) -> tuple[Array, Any, LinearSystem]:
-        """Run all sites but the factors. Returns the loadings, the noise and the law of the factors."""
-        return self.loadings(frame), self.noise(frame), self.factor_law(frame)
+    def run_blocks(self, frame: Frame) -> tuple[Array, Any, LinearSystem, Array | None]:
+        """Run all sites but the factors. Returns the loadings, the noise, the law of the factors and any mean curve."""
+        mean = None if self.mean is None else self.mean(frame)
+        return self.loadings(frame), self.noise(frame), self.factor_law(frame), mean
+
+    def mean_values(self, params: Params, frame: Frame) -> Array | None:
+        return None if self.mean is None else self.mean.replay(params, frame)
+
+    def centred(self, params: Params, problem: Problem) -> Any:
+        """The observations less any mean curve: what the loadings, the factors and the noise describe."""
+        return problem.less(self.mean_values(params, problem.frame)).observations
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         return {FACTORS: Parameter(PER_TIME, frame.shape, signed=True)}
@@ -136,7 +163,10 @@ class Model(Block):
     def log_marginal(
         self, problem: Problem, loadings: Array, noise: Any, system: LinearSystem, near: Factors
     ) -> Array:
-        """The log likelihood with the factors integrated out. `near` is any factors; close ones keep more digits."""
+        """The log likelihood of a problem less its mean, with the factors integrated out.
+
+        `near` is any factors; close ones keep more digits.
+        """
         if not self.noise.gaussian:
             raise InputError(
                 f"The factors cannot be integrated out under {type(self.noise).__name__}; sample them."
@@ -151,13 +181,15 @@ class Model(Block):
         """The likelihood in Gaussian form. Noise that is not normal draws its weights with `key`."""
         noise = self.noise.replay(params, problem.frame)
         loadings = self.loadings.replay(params, problem.frame)
-        return self.noise.moments(key, noise, problem.observations, loadings, params[FACTORS])
+        return self.noise.moments(key, noise, self.centred(params, problem), loadings, params[FACTORS])
 
     def log_likelihood(self, params: Params, problem: Problem) -> Array:
         """The log density of the data given loadings, factors and noise."""
         noise = self.noise.replay(params, problem.frame)
         loadings = self.loadings.replay(params, problem.frame)
-        return self.noise.log_likelihood(noise, problem.observations, loadings, params[FACTORS]).sum()
+        return self.noise.log_likelihood(
+            noise, self.centred(params, problem), loadings, params[FACTORS]
+        ).sum()
 
     def redraw_factors(self, key: PRNGKeyArray | None, params: Params, problem: Problem) -> Factors:
         """All factors at once, given the data and the other parameters: a draw or, without a key, their mean."""
@@ -222,9 +254,25 @@ class Model(Block):
                 n_outcomes=len(data.outcomes),
                 n_factors=int(self.loadings.n_factors or 0),
                 paper_priors=self.priors == "paper",
+                points=self._points(data),
             )
         frame = replace(like.with_times(design), n_series=n_series)
-        return Problem(frame, self.noise.prepare(data, basis))
+        return Problem(frame, self.observations(data, basis))
+
+    def observations(self, data: Curves, basis: Basis) -> Any:
+        """The curves as the noise reads them. A mean curve needs every cell."""
+        prepared = self.noise.prepare(data, basis)
+        return (
+            gather_cells(data, basis)
+            if self.mean is not None and isinstance(prepared, Projection)
+            else prepared
+        )
+
+    def _points(self, data: Curves) -> Points | None:
+        if not any(block.reads_points for block in self.family()):
+            return None
+        points = Points.of(data)
+        return points if self.scale is None else points._replace(average=np.zeros_like(points.average))
 
     def _scales(self, data: Curves) -> tuple[Any, Any, Any]:
         if self.scale is not None:

@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mfdlm_jax.blocks import points
 from mfdlm_jax.blocks.base import COEFFICIENTS
-from mfdlm_jax.data.components import representative
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.sites import Site, Sites
 
-#: `loadings` is stored on the data's points, or on this many of them where every curve has its own.
-_MOST_STORED_POINTS = 1000
-
 
 def stored_grid(bound: Bound) -> np.ndarray:
-    return representative(bound.data.grid, _MOST_STORED_POINTS)
+    return points.stored_grid(bound.data)
 
 
 def _kept_dims(site: Site, bound: Bound) -> list[str | None]:
@@ -48,6 +45,8 @@ def axis_labels(bound: Bound) -> dict[str, Any]:
         "factor": factors,
         "covariate": covariates,
     }
+    for block in bound.model.family():
+        labels |= block.axis_labels()
     return labels | ({} if data.series is None else {"series": np.array(data.series.tolist())})
 
 

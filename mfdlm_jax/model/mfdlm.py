@@ -18,9 +18,10 @@ class MFDLM(Model):
 
     Args:
         loadings: `SplineLoadings`, `NelsonSiegel` or `Svensson`.
-        dynamics: `RandomWalk`, `AR`, `VAR`, `CommonTrend`, `RegimeSwitching`, or a `Dynamics` of your own.
-        noise: `GaussianNoise`, `VolatileNoise`, `CorrelatedNoise` or `StudentNoise`.
+        dynamics: `RandomWalk`, `AR`, `VAR`, `LaggedVAR`, `CommonTrend`, `RegimeSwitching`, or a `Dynamics` of your own.
+        noise: `GaussianNoise`, `VolatileNoise`, `CorrelatedNoise`, `StudentNoise` or `ComposedNoise`.
         regression: Covariates, as a `Regression`.
+        mean: A `MeanCurve`, to give each outcome one.
         priors: "default" priors scale with the data; "paper" gives the paper's constants.
         scale: One scale, or one for each outcome, for default priors that do not look at the data.
         transform: "log", "sqrt", "asinh" or "logit", to fit on that scale. Curves and forecasts come back in the

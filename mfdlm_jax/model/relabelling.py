@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.kernels.smoother import across_outcomes
 from mfdlm_jax.model.sites import Site, Sites
 
 _ROWS, _OTHER_ROWS = ("set", "outcome", "term"), ("outcome_other", "term_other")
@@ -79,3 +80,14 @@ def turned(params: Params, layout: Sites, matrices: Array) -> Params:
         return jnp.moveaxis((rows.reshape(len(rows), -1, rows.shape[-1]) @ each).reshape(rows.shape), 0, axis)
 
     return {name: turn(value, layout[name]) for name, value in params.items() if layout[name].turns}
+
+
+def turned_matrices(params: Params, layout: Sites, rotation: Array) -> Params:
+    """The sites that are matrices over the states: where states x go to R'x, a matrix G goes to R'GR."""
+
+    def turn(value: Array) -> Array:
+        n_outcomes = value.shape[-1] // rotation.shape[-1]
+        whole = across_outcomes(jnp.tile(rotation, (n_outcomes // len(rotation), 1, 1))[None, None])[0, 0]
+        return whole.mT @ value @ whole
+
+    return {name: turn(value) for name, value in params.items() if layout[name].is_matrix}

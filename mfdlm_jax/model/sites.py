@@ -40,6 +40,11 @@ class Site(NamedTuple):
         return "time" in self.dims
 
     @property
+    def is_matrix(self) -> bool:
+        """Whether it is a matrix over all (outcome, factor) states, which turns with the curves on both sides."""
+        return self.signed and self.dims[-2:] == ("state", "state_other")
+
+    @property
     def turns(self) -> bool:
         """Whether it is a vector along the factors, which turns with the curves."""
         return self.signed and self.relative_to is None and self.dims[-1:] == ("factor",)
@@ -172,7 +177,7 @@ def describe(model: Model, problem: Problem) -> Sites:
     sites: Sites = {}
 
     def visit(frame: Frame) -> None:
-        for owner in ("loadings", "dynamics", "regression", "noise"):
+        for owner in ("loadings", "dynamics", "regression", "noise", "mean"):
             block = getattr(model, owner)
             for name, message in ({} if block is None else run(block, frame, feasible)[1]).items():
                 if is_latent(message) or message["type"] == "deterministic":

@@ -9,7 +9,7 @@ from mfdlm_jax.blocks.base import Block
 from mfdlm_jax.inference.driver.draws import plan_storage
 from mfdlm_jax.inference.driver.run import Job, sample
 from mfdlm_jax.inference.driver.setup import prepare
-from mfdlm_jax.inference.gibbs import sweep
+from mfdlm_jax.inference.gibbs import factors
 from mfdlm_jax.inference.settings import Settings
 from tests.support.catalogue import CASES, CONDITIONAL
 from tests.support.stein import z_scores
@@ -21,8 +21,8 @@ LIMIT = stats.t.isf(0.0025 / 5000, 39)
 @pytest.fixture(params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES])
 def case(request, monkeypatch):
     if request.param in CONDITIONAL:
-        monkeypatch.setattr(sweep, "_SMALL_STATE", 0)
-        monkeypatch.setattr(sweep, "_CHEAP_FACTORISATION", 0)
+        monkeypatch.setattr(factors, "_SMALL_STATE", 0)
+        monkeypatch.setattr(factors, "_CHEAP_FACTORISATION", 0)
     return CASES[request.param]()
 
 

@@ -24,7 +24,7 @@ def test_chains_with_opposite_signs_of_a_curve_forecast_alike_before_and_after()
         mean=mean * signs[:, None],
         **still,
     )
-    values = {name: value[:, None].copy() for name, value in before._states()[0].items()}
+    values = {name: value[:, None].copy() for name, value in before.states()[0].items()}
     align(values, {}, before._layout, Symmetry((0, 0), (True, True)), before._basis(data.grid))
     after = handmade(small_model(), data, chains=2, **{name: value[:, 0] for name, value in values.items()})
     np.testing.assert_allclose(after["loadings"][0], after["loadings"][1], atol=1e-12)

@@ -16,7 +16,7 @@ from tests.support.simulators import TAU, autoregression, log_variances, observe
 
 CASES = {}
 #: Cases whose outcomes are drawn one group after another, as those of a large model are.
-CONDITIONAL = {"common_trend", "var_by_outcome"}
+CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns"}
 T = 150
 SD = np.array([[1.0, 0.3], [0.8, 0.25]])
 SPLINES = mf.SplineLoadings(2, knots=5)
@@ -262,3 +262,65 @@ def own_kernels(random):
     centre = np.array([[4.0, -2.0], [-3.0, 2.0]])
     data = observe(random, centre + autoregression(SD * random.normal(size=(T, 2, 2)), MEMORY))
     return OWN_KERNELS, data, {"variance": SD**2, "noise_variance": 0.01}
+
+
+#: A mean curve with a sharp bend, and a noise sd that grows tenfold along tau.
+BENT = 5.0 + np.array([[3.0], [-2.0]]) * (TAU == 0) + TAU
+PROFILE = 0.04 * 10**TAU
+
+
+@case
+def local_slope_with_persistent_noise(random):
+    slopes = np.array([0.5, 0.1]) + autoregression(0.15 * SD * random.normal(size=(T, 2, 2)), 0.9)
+    factors = np.cumsum(slopes + SD * random.normal(size=slopes.shape), axis=0)
+    errors = autoregression(PROFILE * random.normal(size=(T, 2, len(TAU))), 0.7)
+    noise = mf.ComposedNoise(along_tau=True, persistent=True)
+    model = mf.MFDLM(SPLINES, mf.RandomWalk(trend=mf.LocalSlope(damping=0.9)), noise, mean=mf.MeanCurve())
+    truth = {"innovation_sd": SD, "noise_profile": PROFILE[:, None], "noise_persistence": 0.7}
+    return model, observe(random, factors, noise=BENT + errors, missing=0.03), truth
+
+
+@case
+def common_drift_with_all_properties_of_noise(random):
+    gamma = np.array([[0.0, 0.0], [0.7, -0.4]])
+    walks = np.cumsum(np.array([0.5, 0.1]) + SD * random.normal(size=(T, 2, 2)), axis=0)
+    scale = np.exp(log_variances(random, (T, 2), 0.0, 0.8, 0.4) / 2)[..., None] * PROFILE
+    errors = autoregression(scale * random.standard_t(4, size=scale.shape), 0.5)
+    noise = mf.ComposedNoise(along_tau=True, persistent=True, volatile=True, heavy_tails=True)
+    truth = {
+        "gamma": gamma,
+        "drift": [0.5, 0.1],
+        "noise_dof": 4.0,
+        "noise_persistence": 0.5,
+        "noise_volatility_sd": 0.4,
+    }
+    model = mf.MFDLM(SPLINES, mf.CommonTrend(trend=mf.Drift()), noise)
+    return model, observe(random, walks + gamma * walks[:, :1], noise=errors), truth
+
+
+def weekly_var(random, shocks):
+    """Factors whose first outcome leads the second, and that repeat after four steps."""
+    first, fourth = 0.4 * np.eye(4) + 0.3 * np.eye(4, k=-2), 0.3 * np.eye(4)
+    lags = [lambda t, x, matrix=matrix: (matrix @ x.ravel()).reshape(2, 2) for matrix in (first, fourth)]
+    return autoregression(shocks, lags[0], 0.0, 0.0, lags[1]), np.stack([first, fourth])
+
+
+@case
+def lagged_var_by_turns(random):
+    factors, matrices = weekly_var(random, correlated(random, COVARIANCE))
+    errors = autoregression(0.1 * random.normal(size=(T, 2, len(TAU))), 0.5)
+    dynamics = mf.LaggedVAR((1, 4), volatility=mf.Wishart())
+    model = mf.MFDLM(SPLINES, dynamics, mf.ComposedNoise(persistent=True), mean=mf.MeanCurve())
+    truth = {"lagged_transition": matrices, "mean_curve": BENT.T, "innovation_covariance": COVARIANCE}
+    return model, observe(random, factors, noise=BENT + errors), truth
+
+
+@case
+def lagged_var_with_mean_and_correlated_noise(random):
+    factors, _ = weekly_var(random, SD * random.normal(size=(T, 2, 2)))
+    errors = random.multivariate_normal(
+        0 * TAU, 0.01 * np.exp(-np.abs(TAU[:, None] - TAU) / 0.1), size=(T, 2)
+    )
+    dynamics = mf.LaggedVAR((1, 2), volatility=mf.StochasticVolatility())
+    model = mf.MFDLM(SPLINES, dynamics, mf.CorrelatedNoise(), mean=mf.MeanCurve())
+    return model, observe(random, factors, noise=BENT + errors), {"mean_curve": BENT.T, "noise_length": 0.1}

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mfdlm_jax.analysis.contrast.design import Design, design, settle_variation, sides
 from mfdlm_jax.analysis.contrast.draws import Form, contrast_draws
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.blocks.base import MEAN_CURVE, Params
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.driver.tracking import Summary
@@ -82,7 +82,7 @@ class Plan(NamedTuple):
     def draws(self, key: PRNGKeyArray, values: Params, basis: np.ndarray, repeats: int) -> Array:
         """See `contrast_draws`."""
         sites = values["loading_coefficients"], values["factors"]
-        return contrast_draws(key, *sites, basis, self.design, self.form, repeats)
+        return contrast_draws(key, *sites, values.get(MEAN_CURVE), basis, self.design, self.form, repeats)
 
 
 def _named(labels: Any) -> str:

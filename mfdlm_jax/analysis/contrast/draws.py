@@ -76,6 +76,7 @@ def contrast_draws(
     key: PRNGKeyArray,
     coefficients: Float[Array, "set basis factor"],
     factors: Float[Array, "series time outcome factor"],
+    mean: Float[Array, "point outcome"] | None,
     basis: Float[Array, "point basis"],
     design: Design,
     form: Form,
@@ -85,6 +86,8 @@ def contrast_draws(
     curves = basis @ coefficients
     used = factors[design.rows].astype(float)
     fitted = [used[:, :, at] @ curves[at % len(curves)].T for at in form.outcomes]
+    if mean is not None:
+        fitted = [x + mean[None, None, :, at] for x, at in zip(fitted, form.outcomes, strict=True)]
     trials = jnp.stack(
         [erfc(-x / 2**0.5) / 2 if probit else x for x, probit in zip(fitted, form.probit, strict=True)],
         axis=2,

@@ -9,6 +9,7 @@ import xarray as xr
 from mfdlm_jax.analysis.bands import band, check_probability
 from mfdlm_jax.analysis.contrast.definition import Contrast, make_plan
 from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import MEAN_CURVE
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
@@ -71,6 +72,7 @@ def _from_draws(fit: Posterior, contrast: Contrast, seed: int) -> xr.DataArray:
     coefficients = fit["loading_coefficients"].sel(draw=factors["draw"]).to_numpy()
     coefficients = coefficients.reshape(n_chains, n_draws, -1, *coefficients.shape[-2:])
     paths = factors.to_numpy()
+    means = fit[MEAN_CURVE].sel(draw=factors["draw"]).to_numpy() if MEAN_CURVE in fit else None
     basis = fit.basis(grid)
     repeats = -(-_DRAWS // (n_chains * len(kept)))
     with jax.enable_x64(True):
@@ -79,6 +81,7 @@ def _from_draws(fit: Posterior, contrast: Contrast, seed: int) -> xr.DataArray:
         for key, (chain, at) in zip(keys, np.ndindex(n_chains, len(kept)), strict=True):
             draw = chain, kept[at]
             values = {"loading_coefficients": coefficients[draw], "factors": paths[draw]}
+            values |= {} if means is None else {MEAN_CURVE: means[draw]}
             results.append(np.asarray(plan.draws(key, values, basis, repeats)))
     return xr.DataArray(
         np.reshape(results, (n_chains, len(kept), *results[0].shape)),

@@ -24,18 +24,19 @@ def left_out(model: Model, params: Params, problem: Problem) -> PerCurve:
     Let the curve's factors have the smoothed mean m and covariance V, and its log likelihood l the gradient s at m
     and the curvature H. The expectation is Gaussian, and gives l(m) + (log|I - VH| - s'(I - VH)^-1 V s) / 2.
     """
-    (frame, observations), near = problem, params[FACTORS]
+    frame, near = problem.frame, params[FACTORS]
+    observations = model.centred(params, problem)
     loadings = model.loadings.replay(params, frame)
     noise = model.noise.replay(params, frame)
     system = model.system(params, frame)
     moments = model.noise.moments(None, noise, observations, loadings, near)
-    curvature, score = projection.evidence(moments, loadings, near)
+    curvature, score, _ = projection.evidence(moments, loadings, near)
     # Series that differ in nothing but their values share one covariance, and one factorisation.
-    distinct = max(len(part) for part in (curvature, system.log_variance, *system.lags))
+    distinct = max(len(part) for part in jax.tree.leaves((curvature, system.log_variance, system.lags)))
     curvature = jnp.broadcast_to(curvature, (distinct, *frame.shape[1:], frame.n_factors))
 
     # The derivatives of the log integral in the evidence are the first two moments of the step from `near`.
-    second, step = jax.grad(
+    second, step, _ = jax.grad(
         lambda evidence: Smoother().log_integral(system, evidence, near, all_outcomes(system, frame))
     )(Evidence(curvature, score))
     outer = (step[..., None] * step[..., None, :]).reshape(-1, *second.shape)
@@ -55,6 +56,11 @@ def log_likelihood(fit: Posterior, draws: int) -> xr.DataArray:
         raise InputError(
             f"Leaving out a curve needs the factors integrated out, which {type(fit.model.noise).__name__} does not "
             "allow. Compare by fit.dic() or by a backtest."
+        )
+    if fit.model.noise.persists:
+        raise InputError(
+            "A curve cannot be left out by itself when its residuals persist into the next. "
+            "Compare by fit.dic() or by a backtest."
         )
     states, chains, kept = fit.states(draws)
     values = per_draw(left_out, fit, states)

@@ -153,14 +153,19 @@ def simulate(
     totals = {} if given is None else find_totals(given, points, shape, None if given.changes else anchors)
     recent = conditioned(recent, totals, points, times, random) if totals else recent
     recent = recent.continued(with_empty_steps(data, times), random)
-    # The changes since a missing last level are simulated too; rounding their number up saves compilations.
-    n_past = 0 if anchors is None else min(-(-int(anchors.age.max()) // STALE) * STALE, len(data.time))
+    # The steps since a missing last value are simulated too; rounding their number up saves compilations.
+    n_past = 0 if anchors is None else -(-int(anchors.age.max()) // STALE) * STALE
+    if recent.bound.model.noise.persists:
+        complete = not any(np.isnan(values[:, -1]).any() for values in data.values)
+        n_past = max(n_past + 1, 1 if complete else STALE + 1)
+    n_past = min(n_past, len(data.time))
     model, _, basis, problem, transform, _ = recent.bound
     steps = np.arange(len(data.time) - n_past, problem.frame.n_times)
     lengths = noise_lengths(recent.bound, recent.states)
     curves = np.empty((recent.count, shape[0], len(times), shape[1], len(wanted)))
     places = np.searchsorted(points, wanted)
-    shared = (problem.frame, steps, points, basis(points))
+    known = _cells(recent.bound.data, steps, points) if model.noise.persists else None
+    shared = (problem.frame, steps, points, basis(points), known)
     size = len(steps) * int(np.prod(shape))
     for rows, (noisy, scale) in chunks(observe, model, random, recent.states, *shared, size=size):
         if totals:
@@ -170,6 +175,15 @@ def simulate(
     if accumulate or data.levels is None:
         curves = transform.inverse(curves, np.arange(len(data.outcomes))[:, None])
     return curves, recent.states[FACTORS][:, :, len(data.time) :].copy()
+
+
+def _cells(data: Curves, steps: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The values (series, step, outcome, point), and NaN where there are none."""
+    cells = np.full((len(data.values[0]), len(steps), len(data.outcomes), len(points)), np.nan)
+    for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
+        _, there, own = np.intersect1d(points, tau, return_indices=True)
+        cells[:, :, outcome, there] = values[:, steps][..., own]
+    return cells
 
 
 def central_interval(draws: np.ndarray, probability: float) -> np.ndarray:

@@ -132,6 +132,11 @@ def _sums(recent: Recent, totals: Totals, points: np.ndarray, n_times: int) -> S
     spans = [(first, last) for first, last in totals if first < last]
     if not spans:
         return None
+    if not model.noise.adds_up:
+        raise InputError(
+            "Under this noise a level cannot be given several steps after the last known one, as the changes "
+            "between have no simple sum. Give the steps between too, or fit the levels."
+        )
     steps = np.arange(n_times) - len(data.time)
     weights = np.array(
         [((steps >= first) & (steps <= last)) / np.sqrt(last - first + 1) for first, last in spans]
@@ -144,7 +149,7 @@ def _sums(recent: Recent, totals: Totals, points: np.ndarray, n_times: int) -> S
         time=pd.RangeIndex(len(spans)),
         levels=None,
     )
-    return Sums(weights, model.noise.prepare(curves, basis))
+    return Sums(weights, model.observations(curves, basis))
 
 
 def match_totals(

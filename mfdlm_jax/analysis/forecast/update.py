@@ -58,12 +58,18 @@ def _refresh(
 ) -> Params:
     frame = problem.frame
     loadings = model.loadings.replay(params, problem.frame)
+    data = model.centred(params, problem)
+    if sums is not None and model.mean is not None:
+        cells = sums.observations
+        mean = frame.points.interpolate(model.mean_values(params, frame), cells.tau)
+        values = cells.values - sums.weights.sum(1)[None, :, None, None] * mean[None, None]
+        sums = sums._replace(observations=cells._replace(values=values).less(0 * mean))
 
     def sweep(index: Array, params: Params) -> Params:
         keys = generator.split(jax.random.fold_in(key, index), 7)
         system = model.system(params, frame)
         noise = model.noise.replay(params, frame)
-        moments = model.noise.moments(keys[0], noise, problem.observations, loadings, params[FACTORS])
+        moments = model.noise.moments(keys[0], noise, data, loadings, params[FACTORS])
         evidence = projection.evidence(moments, loadings, params[FACTORS])
         first = held & ~started(frame.n_times, system.order)
         pin = jnp.where(first, PIN / frame.change[None, None, :, None] ** 2, 0.0)[..., None]
@@ -76,7 +82,7 @@ def _refresh(
             factors += _pull_of_sums(keys[3], system, evidence, seen, sums.weights, frame)
         params = params | {FACTORS: factors}
         params |= model.dynamics.refresh(keys[4], params, model.unexplained(params, frame), held, frame)
-        params |= model.noise.refresh(keys[5], params, problem.observations, loadings, held, frame)
+        params |= model.noise.refresh(keys[5], params, data, loadings, held, frame)
         if model.regression is not None:
             params |= model.regression.refresh(keys[6], params, model.system(params, frame), frame)
         return params
@@ -104,7 +110,7 @@ def _pull_of_sums(
     """
     n_series, *shape = seen.score.shape
     size, zero = int(np.prod(shape)), jnp.zeros(frame.shape)
-    centred = system._replace(mean=jnp.zeros_like(system.mean))
+    centred = system._replace(mean=jnp.zeros_like(system.mean), intercept=None)
 
     def column(unit: Array) -> Factors:
         score = zero + jnp.einsum("jt,jck->tck", weights, unit)[None]

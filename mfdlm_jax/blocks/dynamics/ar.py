@@ -1,6 +1,7 @@
 """Independent autoregressions of any order."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +82,7 @@ class AR(Autoregressive):
         """The AR coefficients, lag by lag."""
         return ar_coefficients(values[_PARTIAL]) if self.free_ar else values.get("ar", [])
 
-    def lags(self, values: Params, frame: Frame) -> list[Array]:
+    def lag_matrices(self, values: Params, frame: Frame) -> list[Any]:
         return [
             diagonal_lag(1.0, frame),
             *(-diagonal_lag(value, frame) for value in self.coefficients(values)),

@@ -1,8 +1,10 @@
 """What the built-in dynamics share: lag matrices, an optional mean and a volatility block."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
@@ -11,6 +13,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import PER_SERIES, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import normal_moments
 from mfdlm_jax.blocks.dynamics.base import Dynamics, four_axes
+from mfdlm_jax.blocks.dynamics.trends import Drift
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Shocks, Volatility
 from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
@@ -19,7 +22,7 @@ from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.regression import mean_statistics
-from mfdlm_jax.kernels.system import Factors, LinearSystem, compose, filtered, widen
+from mfdlm_jax.kernels.system import Factors, LinearSystem, compose, filtered, present, widen
 
 
 def draw_mean(
@@ -52,11 +55,16 @@ class Autoregressive(Dynamics):
     mean: Setting = field(default=False, kw_only=True)
 
     order: ClassVar[int] = 1
+    #: Random walks may have one, and then make it a field.
+    trend: ClassVar[Drift | None] = None
 
     def __post_init__(self) -> None:
         checks.instance(self.volatility, "volatility", Volatility, "mf.StochasticVolatility()")
         if not isinstance(self.mean, bool):
             checks.within(self.mean, "mean")
+        if self.trend is not None:
+            checks.instance(self.trend, "trend", Drift, "mf.Drift() or mf.LocalSlope()")
+            self.trend.check(self.volatility)
 
     @property
     def n_lags(self) -> int:
@@ -66,6 +74,9 @@ class Autoregressive(Dynamics):
     def estimates_mean(self) -> bool:
         return self.mean is True
 
+    def without_mean(self) -> Self:
+        return replace(self, mean=False) if self.estimates_mean else self
+
     def resolve(self, data: Curves) -> Self:
         if len(data.time) <= self.order:
             raise InputError(
@@ -74,7 +85,7 @@ class Autoregressive(Dynamics):
             )
         return replace(self, volatility=self.volatility.resolve(data))
 
-    def lags(self, values: Params, frame: Frame) -> list[Array]:
+    def lag_matrices(self, values: Params, frame: Frame) -> list[Any]:
         """A[0], ..., A[r] before any correlation of the innovations."""
         raise NotImplementedError
 
@@ -99,14 +110,15 @@ class Autoregressive(Dynamics):
 
     def __call__(self, frame: Frame) -> LinearSystem:
         values = self.sample_coefficients(frame)
-        shocks, lags = _as_shocks(self.volatility(frame), frame), self.lags(values, frame)
+        shocks = _as_shocks(self.volatility(frame), frame)
+        lags = self.lag_matrices(values, frame)
         if shocks.unmix is not None:
-            lags = [compose(shocks.unmix, lag) for lag in lags]
-        width = max(lag.shape[2] for lag in lags)
+            lags = jax.tree.map(partial(compose, shocks.unmix), lags)
+        width = max(matrices.shape[2] for _, matrices in present(lags))
+        lags = jax.tree.map(partial(widen, width=width), lags)
         mean = four_axes(values.get("mean", 0.0), frame, "mean")
-        return LinearSystem(
-            tuple(widen(lag, width) for lag in lags), shocks.log_variance, mean, frame.initial_sd
-        )
+        intercept = None if self.trend is None else self.trend(frame, shocks)
+        return LinearSystem(tuple(lags), shocks.log_variance, mean, frame.initial_sd, intercept)
 
     def shocks(self, params: Params, frame: Frame) -> Shocks:
         return _as_shocks(self.volatility.replay(params, frame), frame)
@@ -118,8 +130,12 @@ class Autoregressive(Dynamics):
         new = {} if self.mean is False else {"mean": factors.mean((0, 1))}
         centred = self.centred(self.current(new, frame), factors)
         new |= self.start_coefficients(centred, frame)
-        innovations = filtered(self.lags(self.current(new, frame), frame), centred)
-        return new | self.volatility.start(innovations[:, self.order :], frame)
+        innovations = filtered(self.lag_matrices(self.current(new, frame), frame), centred)
+        innovations = innovations[:, self.order :]
+        if self.trend is not None:
+            new |= self.trend.start(innovations, frame)
+            innovations -= innovations.mean((0, 1), keepdims=True)
+        return new | self.volatility.start(innovations, frame)
 
     def update(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
         mean_key, coefficient_key, volatility_key = generator.split(key, 3)
@@ -131,11 +147,22 @@ class Autoregressive(Dynamics):
             )
             new = {} if mean is None else {"mean": mean[0]}
         centred = self.centred(values | new, factors)
-        new |= self.update_coefficients(
-            coefficient_key, values | new, centred, self.shocks(params, frame), frame
-        )
-        innovations = filtered(self.lags(values | new, frame), centred)
-        return new | self.volatility.update(volatility_key, params, innovations, self.order, frame)
+        shocks = self.shocks(params, frame)
+        new |= self.update_coefficients(coefficient_key, values | new, centred, shocks, frame)
+        innovations = filtered(self.lag_matrices(values | new, frame), centred)
+        if self.trend is None:
+            return new | self.volatility.update(volatility_key, params, innovations, self.order, frame)
+        return new | self.trend.update(volatility_key, params, innovations, self.volatility, shocks, frame)
+
+    def refresh(
+        self, key: PRNGKeyArray, params: Params, factors: Factors, held: Array, frame: Frame
+    ) -> Params:
+        if self.trend is None:
+            return super().refresh(key, params, factors, held, frame)
+        trend_key, key = generator.split(key)
+        steps = filtered(self.replay(params, frame).lags, self.centred(self.current(params, frame), factors))
+        new = self.trend.refresh(trend_key, params, steps, self.shocks(params, frame), held, frame)
+        return new | super().refresh(key, params | new, factors, held, frame)
 
 
 def _as_shocks(value: Shocks | ArrayLike, frame: Frame) -> Shocks:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
@@ -33,6 +33,8 @@ class Dynamics(Block):
 
     #: Whether one outcome's factors enter another's with a slope.
     links_outcomes: ClassVar[bool] = False
+    #: Whether sets of times are to take turns where the smoother is dear. Its matrices must then be constant.
+    alternates: ClassVar[bool] = False
 
     @property
     def n_lags(self) -> int:
@@ -43,6 +45,10 @@ class Dynamics(Block):
     def estimates_mean(self) -> bool:
         """Whether the factors have a free mean, beside which an intercept would be redundant."""
         return False
+
+    def without_mean(self) -> Self:
+        """The block for a model whose mean curve stands in for a free mean of the factors."""
+        return self
 
     @property
     def fewest_factors(self) -> int:

@@ -1,7 +1,7 @@
 """The common trend model (section 4.1.1 of the paper)."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from mfdlm_jax.blocks.base import PER_SERIES, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import draw_location
 from mfdlm_jax.blocks.distributions import Either
 from mfdlm_jax.blocks.dynamics.ar import AR
+from mfdlm_jax.blocks.dynamics.trends import Drift
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Shocks
 from mfdlm_jax.data import Curves
@@ -39,17 +40,23 @@ class CommonTrend(AR):
         reference: The name or place of the reference outcome; the first by default.
         gamma: Fixed slopes (outcome, factor), or their prior.
         ar, mean, volatility: As in `AR`, but there is no mean by default.
+        trend: A `Drift` or a `LocalSlope`. The reference's factors and the errors are then random walks with it.
     """
 
     linked: int | None = field(default=None, kw_only=True)
     reference: int | str = field(default=0, kw_only=True)
     gamma: Setting = field(default=None, kw_only=True)
     mean: Setting = field(default=False, kw_only=True)
+    trend: Drift | None = field(default=None, kw_only=True)  # type: ignore[misc]
 
     timeless = True
     links_outcomes = True
 
     def __post_init__(self) -> None:
+        if self.trend is not None:
+            if self.order != 1 or not (self.ar is None or np.array_equal(self.ar, 1)):  # type: ignore[arg-type]
+                raise InputError("With a trend the errors are random walks. Leave out order and ar.")
+            object.__setattr__(self, "ar", 1.0)
         super().__post_init__()
         checks.within(self.gamma, "gamma")
         if self.linked is not None:
@@ -123,10 +130,13 @@ class CommonTrend(AR):
         """When the reference's factor enters each outcome, with the factors' four axes."""
         return jnp.ones((1, 1, 1, 1))
 
-    def _trend(self, centred: Factors) -> Factors:
+    def expected_steps(self, values: Params, shocks: Shocks, frame: Frame) -> Array | float:
+        return 0.0 if self.trend is None else self.trend.expected(values, shocks, frame)
+
+    def _reference(self, centred: Factors) -> Factors:
         return centred[:, :, int(self.reference), None]
 
-    def lags(self, values: Params, frame: Frame) -> list[Array]:
+    def lag_matrices(self, values: Params, frame: Frame) -> list[Any]:
         slopes = (values["gamma"] * self.used(frame))[None, None] * self.exposure(values)
         identity = jnp.eye(frame.n_outcomes)[None, None, :, :, None]
         column = identity[:, :, int(self.reference), None]
@@ -147,18 +157,18 @@ class CommonTrend(AR):
         self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
     ) -> Params:
         slope_key, ar_key = generator.split(key)
-        trend = once(jnp.broadcast_to(self.exposure(values) * self._trend(centred), centred.shape))
+        common = once(jnp.broadcast_to(self.exposure(values) * self._reference(centred), centred.shape))
         prior, used, new = self._slope_prior(frame), self.used(frame), {}
         if isinstance(prior, dist.Distribution):
-            whiten = AR.lags(self, values, frame)
+            whiten = AR.lag_matrices(self, values, frame)
             precision, linear = total_of(
                 lambda weight, x, y: (used * weight * x * x, used * weight * x * y),
                 self.precision(shocks, frame),
-                filtered(whiten, trend),
-                filtered(whiten, centred),
+                filtered(whiten, common),
+                filtered(whiten, centred) - self.expected_steps(values, shocks, frame),
             )
             if self.gamma is None:
                 prior = dist.Normal(0.0, jnp.where(used, prior.scale, self._dormant_prior(frame).scale))
             new["gamma"] = draw_location(slope_key, prior, precision, linear, values["gamma"])
-        errors = once(centred - ((values | new)["gamma"] * used)[None, None] * trend)
+        errors = once(centred - ((values | new)["gamma"] * used)[None, None] * common)
         return new | super().update_coefficients(ar_key, values, errors, shocks, frame)

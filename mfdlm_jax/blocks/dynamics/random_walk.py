@@ -1,12 +1,12 @@
 """Random walks."""
 
 from dataclasses import dataclass, field
-
-from jaxtyping import Array
+from typing import Any
 
 from mfdlm_jax.blocks.base import Params, Setting
 from mfdlm_jax.blocks.dynamics.autoregressive import Autoregressive
 from mfdlm_jax.blocks.dynamics.base import diagonal_lag
+from mfdlm_jax.blocks.dynamics.trends import Drift
 from mfdlm_jax.blocks.frame import Frame
 
 
@@ -16,11 +16,13 @@ class RandomWalk(Autoregressive):
 
     Args:
         volatility: `ConstantVolatility` (the default), `StochasticVolatility` or `Wishart`.
+        trend: A `Drift` or a `LocalSlope`, which is added to each step.
     """
 
     mean: Setting = field(default=False, init=False, repr=False)
+    trend: Drift | None = field(default=None, kw_only=True)  # type: ignore[misc]
 
     timeless = True
 
-    def lags(self, values: Params, frame: Frame) -> list[Array]:
+    def lag_matrices(self, values: Params, frame: Frame) -> list[Any]:
         return [diagonal_lag(1.0, frame), diagonal_lag(-1.0, frame)]

@@ -37,6 +37,7 @@ class RegimeSwitching(CommonTrend):
             priors, (outcome, factor). By default Beta(2, 18) and Beta(2, 98): links mostly hold.
     """
 
+    trend: None = field(default=None, init=False, repr=False)
     switch_on: Setting = field(default=None, kw_only=True)
     switch_off: Setting = field(default=None, kw_only=True)
 
@@ -93,14 +94,17 @@ class RegimeSwitching(CommonTrend):
         self, values: Params, centred: Factors, shocks: Shocks, frame: Frame
     ) -> tuple[Array, Array, Array]:
         """The log evidence of each history relative to all links off, and the switching probabilities."""
-        link = (values["gamma"] * self.used(frame))[None, None] * self._trend(centred)
+        link = (values["gamma"] * self.used(frame))[None, None] * self._reference(centred)
         terms = [
             link,
             *(-ar[None, None] * delay(link, lag + 1) for lag, ar in enumerate(self.coefficients(values))),
         ]
         bits = (np.arange(2 ** len(terms))[:, None] >> np.arange(len(terms))) & 1
         explained = jnp.einsum("hl,lstck->thsck", bits.astype(float), jnp.stack(terms))
-        unlinked, precision = filtered(AR.lags(self, values, frame), centred), self.precision(shocks, frame)
+        unlinked, precision = (
+            filtered(AR.lag_matrices(self, values, frame), centred),
+            self.precision(shocks, frame),
+        )
         unlinked, precision = (part.swapaxes(0, 1)[:, None] for part in (unlinked, precision))
         return (
             precision * explained * (unlinked - explained / 2),

@@ -1,6 +1,7 @@
 """Vector autoregressions, with a known or unknown evolution matrix."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +87,7 @@ class VAR(Autoregressive):
             else jnp.moveaxis(matrices, 1, 3)
         )
 
-    def lags(self, values: Params, frame: Frame) -> list[Array]:
+    def lag_matrices(self, values: Params, frame: Frame) -> list[Any]:
         if self.transitions is None:
             return [diagonal_lag(1.0, frame), -self._grouped(values["transition"][None])[None]]
         known, shape = np.asarray(self.transitions, float), self._shape(frame)

@@ -1,16 +1,19 @@
 """The contract of observation noise. As it stands it is normal and independent, so projected data suffice."""
 
-from typing import Any, ClassVar
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import Block, Params
 from mfdlm_jax.blocks.frame import Frame
-from mfdlm_jax.blocks.noise.observations import project
+from mfdlm_jax.blocks.loadings.basis import Basis
+from mfdlm_jax.blocks.noise.observations import Cells, project
+from mfdlm_jax.data import Curves
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.projection import Loadings, Moments, PerCurve, residual_squares
+from mfdlm_jax.kernels.projection import Loadings, Moments, PerCurve, by_outcome, per_curve, residual_squares
 from mfdlm_jax.kernels.system import Factors
 
 
@@ -20,14 +23,37 @@ class Noise(Block):
     The methods take that return value as `value`. Blocks with other laws override them.
     """
 
-    #: Whether the factors can be integrated out exactly.
-    gaussian: ClassVar[bool] = True
-    #: Turns curves and a basis into the `data` of the methods below.
-    prepare: ClassVar[Any] = staticmethod(project)
+    @property
+    def gaussian(self) -> bool:
+        """Whether the factors can be integrated out exactly."""
+        return True
+
+    @property
+    def persists(self) -> bool:
+        """Whether an error depends on the one at the time before."""
+        return False
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether a sum of errors over several steps may be treated as one error of their total variance."""
+        return True
+
+    def prepare(self, data: Curves, basis: Basis) -> Any:
+        """The `data` of the methods below. A model with a mean curve turns a `Projection` into `Cells`."""
+        return project(data, basis)
 
     def scale(self, value: Any) -> PerCurve:
         """The scale of the noise, with three axes."""
         return jnp.reshape(value, (1,) * (3 - jnp.ndim(value)) + jnp.shape(value))
+
+    def at_times(self, value: Any, times: Array, frame: Frame) -> Any:
+        """The value for some of the steps."""
+
+        def select(part: Any) -> Any:
+            per_time = jnp.ndim(part) >= 2 and jnp.shape(part)[-2] == frame.n_times
+            return jnp.take(part, times, axis=-2) if per_time else part
+
+        return jax.tree.map(select, value)
 
     def correlation_length(self, params: Params) -> Any:
         """For noise whose correlation along tau is exp(-distance / length), that length of each outcome."""
@@ -35,6 +61,8 @@ class Noise(Block):
 
     def residual_squares(self, data: Any, loadings: Loadings, factors: Factors) -> PerCurve:
         """Each curve's sum of squared residuals. `data.count` has the number of cells in it."""
+        if isinstance(data, Cells):
+            return (data.residuals(loadings, factors) ** 2).sum(3)
         return residual_squares(data, loadings, factors)
 
     def log_likelihood(self, value: Any, data: Any, loadings: Loadings, factors: Factors) -> PerCurve:
@@ -47,10 +75,23 @@ class Noise(Block):
         self, key: PRNGKeyArray | None, value: Any, data: Any, loadings: Loadings, factors: Factors
     ) -> Moments:
         """The likelihood in Gaussian form. A block that is not `gaussian` draws auxiliary weights with `key`."""
-        return Moments(data.gram, data.pattern, data.linear, self.scale(value) ** -2)
+        weight = self.scale(value) ** -2
+        if isinstance(data, Cells):
+            return Moments(data.gram(data.seen), data.pattern, by_outcome(data.values, data.basis), weight)
+        return Moments(data.gram, data.pattern, data.linear, weight)
+
+    def point_statistics(
+        self, key: PRNGKeyArray, value: Any, data: Cells, residuals: Array
+    ) -> tuple[Array, Array]:
+        """The precision and the score, (outcome, point), of a curve that is added at every time."""
+        precision = per_curve(data.seen, data.pattern) * self.scale(value)[..., None] ** -2
+        return jnp.broadcast_to(precision, residuals.shape).sum((0, 1)), (precision * residuals).sum((0, 1))
 
     def errors(self, key: PRNGKeyArray, value: Any, tau: Array, shape: tuple[int, ...]) -> Array:
-        """Simulate noise (series, time, outcome, point) at the sorted points `tau`."""
+        """Simulate noise (series, time, outcome, point) at the sorted points `tau`.
+
+        Noise that `persists` also takes the errors that are `known`, with NaN for the others.
+        """
         return self.scale(value)[..., None] * generator.normal(key, shape)
 
     def start(self, sd: Array, frame: Frame) -> Params:

@@ -14,15 +14,17 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import draw_scalar, draw_scale, log_prior
 from mfdlm_jax.blocks.frame import Frame
-from mfdlm_jax.blocks.noise.gaussian import ScaleAndShape, bracket
-from mfdlm_jax.blocks.noise.observations import Cells
+from mfdlm_jax.blocks.loadings.basis import Basis
+from mfdlm_jax.blocks.noise.gaussian import GaussianNoise, bracket
+from mfdlm_jax.blocks.noise.observations import Cells, gather_cells
+from mfdlm_jax.data import Curves
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.projection import Loadings, Moments, PerCurve, by_outcome, per_curve
 from mfdlm_jax.kernels.system import Factors
 
 
 @dataclass(frozen=True, eq=False)
-class CorrelatedNoise(ScaleAndShape):
+class CorrelatedNoise(GaussianNoise):
     """Normal errors whose correlation along a curve is exp(-distance / length).
 
     Args:
@@ -38,6 +40,15 @@ class CorrelatedNoise(ScaleAndShape):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.within(self.length, "length", 0)
+
+    def prepare(self, data: Curves, basis: Basis) -> Cells:
+        return gather_cells(data, basis)
+
+    def __call__(self, frame: Frame) -> tuple[Array, ...]:
+        return tuple(self.sample_parameters(frame).values())
+
+    def scale(self, value: Any) -> PerCurve:
+        return value[0][None, None]
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = (frame.n_outcomes,)
@@ -91,6 +102,17 @@ class CorrelatedNoise(ScaleAndShape):
         return Moments(
             gram, data.pattern, by_outcome(steps - passed_back, data.basis), self.scale(value) ** -2
         )
+
+    def point_statistics(
+        self, key: PRNGKeyArray, value: Any, data: Cells, residuals: Array
+    ) -> tuple[Array, Array]:
+        """The precision is a full matrix: the moments in a basis of one function for each point."""
+        n_outcomes, n_points = data.tau.shape
+        points = data._replace(basis=jnp.tile(jnp.eye(n_points), (n_outcomes, 1, 1)), values=residuals)
+        gram, pattern, linear, weight, _ = self.moments(key, value, points, points.basis, residuals)
+        counts = jax.nn.one_hot(jnp.broadcast_to(pattern, data.count.shape), gram.shape[1]).sum((0, 1))
+        weight = weight[0, 0, :, None]
+        return jnp.einsum("cp,cpij->cij", counts * weight, gram), weight * linear.sum((0, 1))
 
     def errors(self, key: PRNGKeyArray, value: Any, tau: Array, shape: tuple[int, ...]) -> Array:
         slopes = jnp.exp(-jnp.diff(tau, prepend=-jnp.inf)[:, None] / value[1][None])[:, None, None]

@@ -1,7 +1,7 @@
-"""Independent normal noise, which is the paper's, and the base of noise that adds one parameter to it."""
+"""Independent normal noise, which is the paper's."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -11,7 +11,6 @@ from mfdlm_jax.blocks.base import Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import draw_scale
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.noise.base import Noise
-from mfdlm_jax.blocks.noise.observations import gather_cells
 from mfdlm_jax.blocks.volatility.base import scale_prior
 from mfdlm_jax.kernels.projection import Loadings, PerCurve
 from mfdlm_jax.kernels.system import Factors
@@ -43,26 +42,20 @@ class GaussianNoise(Noise):
     def update(
         self, key: PRNGKeyArray, params: Params, data: Any, loadings: Loadings, factors: Factors, frame: Frame
     ) -> Params:
-        parameter = self.parameters(frame)["noise_sd"]
-        if not parameter.free:
+        return self.draw(key, params, data.count, self.residual_squares(data, loadings, factors), frame)
+
+    def draw(
+        self, key: PRNGKeyArray, params: Params, count: PerCurve, squares: PerCurve, frame: Frame
+    ) -> Params:
+        """New values of the sites, from each curve's number of cells and sum of squares."""
+        site = self.parameters(frame)["noise_sd"]
+        if not site.free:
             return {}
-        squares = self.residual_squares(data, loadings, factors).sum((0, 1))
         return {
-            "noise_sd": draw_scale(key, parameter.prior, data.count.sum((0, 1)), squares, params["noise_sd"])
+            "noise_sd": draw_scale(
+                key, site.prior, count.sum((0, 1)), squares.sum((0, 1)), params["noise_sd"]
+            )
         }
-
-
-@dataclass(frozen=True, eq=False)
-class ScaleAndShape(GaussianNoise):
-    """Noise that returns its scale and one more parameter for each outcome, and reads every cell."""
-
-    prepare: ClassVar[Any] = staticmethod(gather_cells)
-
-    def __call__(self, frame: Frame) -> tuple[Array, ...]:
-        return tuple(self.sample_parameters(frame).values())
-
-    def scale(self, value: Any) -> PerCurve:
-        return value[0][None, None]
 
 
 def bracket(count: Array, size: float) -> Array:

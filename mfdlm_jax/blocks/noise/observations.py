@@ -1,5 +1,6 @@
 """Curves as the arrays that the noise blocks read: projected on the basis once, or cell by cell."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from mfdlm_jax.data import Curves
 from mfdlm_jax.data.components import patterns_of
 from mfdlm_jax.kernels.projection import Loadings, PerCurve, Projection, by_outcome, per_curve
 from mfdlm_jax.kernels.system import Factors
+from mfdlm_jax.runtime.hints import once
 
 #: The fields, of `Cells` and of `Projection`, that have a row for each pattern of observed points.
-_PER_PATTERN = ("root", "gram", "seen", "previous", "following", "gap")
+_PER_PATTERN = ("root", "gram", "seen", "previous", "following", "gap", "continued")
 
 
 class Cells(NamedTuple):
@@ -20,6 +22,7 @@ class Cells(NamedTuple):
 
     For each pattern of observed points, `previous` and `following` index the neighbouring observed points (one
     past the end where none follows), and `gap` is the distance to the previous one (zero where there is none).
+    Where noise persists, a pattern also says which points are `continued`: observed at the time before too.
     """
 
     basis: Float[Array, "outcome point basis"]
@@ -30,6 +33,22 @@ class Cells(NamedTuple):
     following: Int[Array, "outcome pattern point"]
     gap: Float[Array, "outcome pattern point"]
     count: PerCurve  # type: ignore[assignment]
+    tau: Float[Array, "outcome point"]
+    continued: Float[Array, "outcome pattern point"]
+
+    def less(self, mean: Float[Array, "outcome point"]) -> "Cells":
+        """The cells less a curve for each outcome."""
+        return self._replace(
+            values=once((self.values - mean[None, None]) * per_curve(self.seen, self.pattern))
+        )
+
+    def gram(self, precision: Float[Array, "outcome pattern point"]) -> Array:
+        """Phi' diag(precision) Phi, for each outcome and pattern."""
+        size = self.basis.shape[2]
+        if precision.shape[1] <= size:
+            return (self.basis[:, None] * precision[..., None]).mT @ self.basis[:, None]
+        outer = (self.basis[..., None] * self.basis[:, :, None]).reshape(*self.tau.shape, -1)
+        return (precision @ outer).reshape(*precision.shape[:2], size, size)
 
     def residuals(self, loadings: Loadings, factors: Factors) -> Array:
         """(series, time, outcome, point), zero where a cell is missing."""
@@ -37,9 +56,9 @@ class Cells(NamedTuple):
         return (self.values - fitted) * per_curve(self.seen, self.pattern)
 
 
-def _all_patterns(data: Curves) -> tuple[list[np.ndarray], np.ndarray, int]:
+def _all_patterns(cells: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray, int]:
     """Each outcome's patterns, the index of each curve, and a count rounded up so that like data compile once."""
-    masks, indices = zip(*map(patterns_of, data.values), strict=True)
+    masks, indices = zip(*map(patterns_of, cells), strict=True)
     most = max(map(len, masks))
     size = 1 if most == 1 else min(max(4, 1 << (most - 1).bit_length()), indices[0].size)
     return list(masks), np.stack(indices, axis=2).astype(np.int32), size
@@ -58,7 +77,7 @@ def _counts(data: Curves) -> np.ndarray:
 
 def project(data: Curves, basis: Basis) -> Projection:
     """Reduce each curve to its coordinates in the span of the basis, and what is left over."""
-    masks, pattern, n_patterns = _all_patterns(data)
+    masks, pattern, n_patterns = _all_patterns(data.values)
     size = basis(data.grid[:1]).shape[1]
     root = np.zeros((len(masks), n_patterns, size, size))
     coordinates, linear = np.zeros((2, *pattern.shape, size))
@@ -88,26 +107,47 @@ def project(data: Curves, basis: Basis) -> Projection:
     return Projection(*arrays)
 
 
-def gather_cells(data: Curves, basis: Basis) -> Cells:
+def _beside_previous(values: np.ndarray) -> np.ndarray:
+    """Each curve, and after it the same again but missing wherever the curve before is."""
+    before = np.pad(values[:, :-1], [(0, 0), (1, 0), (0, 0)], constant_values=np.nan)
+    return np.concatenate([values, values + before], axis=2)
+
+
+def gather_cells(data: Curves, basis: Basis, persistent: bool = False) -> Cells:
     """Lay out every cell, with the neighbours of each observed point."""
-    masks, pattern, n_patterns = _all_patterns(data)
+    masks, pattern, n_patterns = _all_patterns(
+        [*map(_beside_previous, data.values)] if persistent else data.values
+    )
     n_points = max(map(len, data.tau))
     design = np.zeros((len(masks), n_points, basis(data.grid[:1]).shape[1]))
+    places = np.full(design.shape[:2], data.grid[-1])
     cells = np.zeros((*pattern.shape, n_points))
-    seen, gap = np.zeros((2, len(masks), n_patterns, n_points))
-    previous, following = np.zeros(seen.shape, np.int32), np.full(seen.shape, n_points, np.int32)
+    seen, gap, continued = np.zeros((3, len(masks), n_patterns, n_points))
+    previous = np.zeros(seen.shape, np.int32)
+    following = np.full(seen.shape, n_points, np.int32)
     for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
         design[outcome, : len(tau)] = basis(tau)
+        places[outcome, : len(tau)] = tau
         cells[:, :, outcome, : len(tau)] = np.nan_to_num(values)
         for index, mask in enumerate(masks[outcome]):
-            points = np.flatnonzero(mask)
+            points = np.flatnonzero(mask[: len(tau)])
             seen[outcome, index, points] = 1.0
-            previous[outcome, index, points[1:]], following[outcome, index, points[:-1]] = (
-                points[:-1],
-                points[1:],
-            )
+            continued[outcome, index, np.flatnonzero(mask[len(tau) :])] = 1.0
+            previous[outcome, index, points[1:]] = points[:-1]
+            following[outcome, index, points[:-1]] = points[1:]
             gap[outcome, index, points[1:]] = np.diff(tau[points])
-    arrays: Any = (design, cells, _compact(pattern), seen, previous, following, gap, _counts(data))
+    arrays: Any = (
+        design,
+        cells,
+        _compact(pattern),
+        seen,
+        previous,
+        following,
+        gap,
+        _counts(data),
+        places,
+        continued,
+    )
     return Cells(*arrays)
 
 

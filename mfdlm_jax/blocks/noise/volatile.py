@@ -50,10 +50,16 @@ class VolatileNoise(LogVarianceProcess, Noise):
     def update(
         self, key: PRNGKeyArray, params: Params, data: Any, loadings: Loadings, factors: Factors, frame: Frame
     ) -> Params:
+        return self.draw(key, params, data.count, self.residual_squares(data, loadings, factors), frame)
+
+    def draw(
+        self, key: PRNGKeyArray, params: Params, count: PerCurve, squares: PerCurve, frame: Frame
+    ) -> Params:
+        """New values of the sites, from each curve's number of cells and sum of squares."""
         path_key, centred_key, weave_key = generator.split(key, 3)
-        log_likelihood = partial(_log_likelihood, data.count, self.residual_squares(data, loadings, factors))
+        log_likelihood = partial(_log_likelihood, count, squares)
         process = self.process(params, frame)
-        path = _draw_path(path_key, process, params[self.path_name], log_likelihood, data.count, held=False)
+        path = _draw_path(path_key, process, params[self.path_name], log_likelihood, count, held=False)
         process = self.update_process(centred_key, params, process, path, frame)
 
         def interweave(place: int, prior: Any, process: Process, path: Array) -> tuple[Process, Array]:
@@ -80,11 +86,14 @@ class VolatileNoise(LogVarianceProcess, Noise):
         self, key: PRNGKeyArray, params: Params, data: Any, loadings: Loadings, held: Array, frame: Frame
     ) -> Params:
         squares = self.residual_squares(data, loadings, params[FACTORS])
-        log_likelihood = partial(_log_likelihood, data.count, squares)
+        return self.redraw_path(key, params, data.count, squares, held, frame)
+
+    def redraw_path(
+        self, key: PRNGKeyArray, params: Params, count: PerCurve, squares: PerCurve, held: Array, frame: Frame
+    ) -> Params:
+        log_likelihood = partial(_log_likelihood, count, squares)
         process = self.process(params, frame)
-        return {
-            self.path_name: _draw_path(key, process, params[self.path_name], log_likelihood, data.count, held)
-        }
+        return {self.path_name: _draw_path(key, process, params[self.path_name], log_likelihood, count, held)}
 
 
 def _log_likelihood(count: PerCurve, squares: PerCurve, path: PerCurve) -> PerCurve:

@@ -31,7 +31,11 @@ def pad_to_buckets(bounds: Mapping[str, Bound]) -> list[dict[str, Bound]]:
         frame = bound.problem.frame
         length = None if bound.model.may_pad else frame.n_times
         alike[
-            fingerprint(bound.model), frame.n_series, frame.n_outcomes, signature(frame.domain), length
+            fingerprint(bound.model),
+            frame.n_series,
+            frame.n_outcomes,
+            signature((frame.domain, frame.points)),
+            length,
         ].append(name)
     buckets = []
     for names in alike.values():

@@ -22,6 +22,7 @@ from mfdlm_jax.kernels import hamiltonian, projection, weak_directions
 from mfdlm_jax.kernels.hamiltonian import Trajectory, Tuning
 from mfdlm_jax.kernels.projection import Loadings, Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
+from mfdlm_jax.kernels.system import log_density as log_factor_density
 from mfdlm_jax.kernels.system import take_outcomes
 from mfdlm_jax.model import relabelling, sites
 from mfdlm_jax.model.composition import Model, Problem
@@ -68,7 +69,7 @@ class _Position(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CollapsedMove:
-    """The move for one model, with the outcomes of `group` integrated out (None for all, as one state)."""
+    """The move for one model, with the outcomes of `group` integrated out (perhaps none; None for all)."""
 
     model: Model
     layout: Sites
@@ -160,6 +161,7 @@ class CollapsedMove:
             # The compensation is no rotation, so each vector that follows it brings its determinant.
             log_weight += reshaped.log_density + reshaped.log_stretch @ self._n_followers(params, frame)
         new = params | relabelling.turned(params, self.layout, follow)
+        new |= relabelling.turned_matrices(params, self.layout, step.rotation)
         new[COEFFICIENTS] = curves @ step.rotation
         smoothing, log_prior = self.model.loadings.follow(params, new[COEFFICIENTS], frame)
         return _Position(new | smoothing, log_weight + log_prior, refitted)
@@ -168,7 +170,9 @@ class CollapsedMove:
         """For each set of curves, how many vectors along the factors follow it and are not integrated out."""
         values = sum(params[name].size for name in params.keys() - {COEFFICIENTS} if self.layout[name].turns)
         counts = np.full(frame.n_outcomes, values / frame.n_factors / frame.n_outcomes)
-        counts[slice(None) if self.group is None else list(self.group)] -= frame.n_series * frame.n_times
+        counts[slice(None) if self.group is None else np.array(self.group, int)] -= (
+            frame.n_series * frame.n_times
+        )
         return counts.reshape(self.model.loadings.n_sets(frame), -1).sum(1)
 
     def __call__(
@@ -184,28 +188,30 @@ class CollapsedMove:
         """One trajectory."""
         model, frame = self.model, problem.frame
         loadings = model.loadings.replay(params, frame)
-        score = projection.evidence(moments, loadings, params[FACTORS]).of(self.group).score
-        table = projection.sandwich(moments.gram, loadings, loadings)
-        span = _reachable(loadings, frame)
+        span = _reachable(loadings, frame, model.loadings.orthonormal)
         nearby = projection.restricted(moments, span)
-        carried = model.dynamics.carry(params, params, {}, frame).keys()
+        skipped = {*model.dynamics.carry(params, params, {}, frame), *model.dynamics.rotation_invariant}
+        table = projection.sandwich(moments.gram, loadings, loadings)
+        score = projection.evidence(moments, loadings, params[FACTORS]).of(self.group or None).score
 
         def log_density(rotation: Array, vector: Array) -> tuple[Array, Array]:
             step = self._step(params, frame, identity, rotation, vector)
             new, total, refitted = self._position(params, frame, step)
             system, trace = sites.run(model.factor_law, frame, sites.given(new))
-            total += sites.log_probability(trace, skip=carried)
-            if refitted is None:
+            total += sites.log_probability(trace, skip=skipped)
+            allowed = in_order(new, self.layout) | ~frame.sampling.ordered
+            if refitted is not None:
+                before, after = span.mT @ loadings, span.mT @ refitted
+                total += projection.log_likelihood_change(nearby, before, after, params[FACTORS])
+            if self.group == ():
+                return total + log_factor_density(system, new[FACTORS]), allowed
+            if refitted is None and moments.lagged is None:
                 evidence = _turned_evidence(table, moments, score, step.rotation, self.group)
             else:
                 curves = span.mT @ new.get(COEFFICIENTS, refitted)
                 evidence = projection.evidence(nearby, curves, new[FACTORS]).of(self.group)
-                before, after = span.mT @ loadings, span.mT @ refitted
-                total += projection.log_likelihood_change(nearby, before, after, params[FACTORS])
-            total += Smoother(frame.sampling.parallel).log_integral(
-                system, evidence, new[FACTORS], self.group
-            )
-            return total, in_order(new, self.layout) | ~frame.sampling.ordered
+            smoother = Smoother(frame.sampling.parallel)
+            return total + smoother.log_integral(system, evidence, new[FACTORS], self.group), allowed
 
         def lift(rotation: Array, change: Array) -> Array:
             """Weak directions are shifted before the curves turn, so a change of the turned curves is turned back."""
@@ -228,10 +234,12 @@ def _weak_shape(frame: Frame) -> tuple[int, int, int]:
     return n_sets, n_directions, frame.n_factors
 
 
-def _reachable(loadings: Loadings, frame: Frame) -> Loadings:
+def _reachable(loadings: Loadings, frame: Frame, orthonormal: bool) -> Loadings:
     """An orthonormal basis of all the curves that a trajectory can reach."""
-    if not frame.domain.weak_directions.size:
+    if not orthonormal:
         return jnp.tile(jnp.eye(frame.domain.n_basis), (len(loadings), 1, 1))
+    if not frame.domain.weak_directions.size:
+        return loadings
     return jnp.linalg.qr(jnp.concatenate([loadings, frame.domain.weak_directions], axis=2))[0]
 
 

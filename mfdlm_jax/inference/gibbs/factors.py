@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.blocks.frame import Frame
-from mfdlm_jax.kernels import generator, projection
+from mfdlm_jax.kernels import alternating, generator, projection
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.model import sites
@@ -23,7 +23,8 @@ class Schedule(NamedTuple):
     """How the factors are drawn: `first`, which the collapsed move integrates out, and then the `rest`.
 
     A group is outcomes that are independent given the others, and None is all outcomes as one state. If
-    `singly`, the rest are drawn one outcome at a time.
+    `singly`, the rest are drawn one outcome at a time. If `first` is empty nothing is integrated out, and sets of
+    times take turns.
     """
 
     first: tuple[int, ...] | None
@@ -45,12 +46,16 @@ def plan_factors(model: Model, problem: Problem, weakest: int) -> Schedule:
     system, *varying = jax.eval_shape(shapes, problem)
     if system.width == 1:
         return Schedule(outcomes)
-    distinct = max(part.shape[0] for part in (*system.lags, system.log_variance, *varying))
+    distinct = max(part.shape[0] for part in jax.tree.leaves((system.lags, system.log_variance, varying)))
     order = max(system.order, 1)
     state = frame.n_outcomes * frame.n_factors * order
     cheap = state <= _SMALL_STATE or distinct * frame.n_times / order * state**3 <= _CHEAP_FACTORISATION
     # Curves that cannot turn change the fit of every outcome when they move, so no factors may stay behind.
-    if cheap or len(outcomes) == 1 or not model.loadings.orthonormal:
+    if cheap or not model.loadings.orthonormal:
+        return Schedule(None)
+    if model.dynamics.alternates:
+        return Schedule(())
+    if len(outcomes) == 1:
         return Schedule(None)
     groups = model.dynamics.groups(frame)
     first = (weakest,) if groups is None else next(group for group in groups if weakest in group)
@@ -66,6 +71,8 @@ def draw_factors(
     # An outcome's evidence involves its own factors only, so it holds until that outcome is drawn.
     evidence = projection.evidence(moments, model.loadings.replay(params, frame), params[FACTORS])
     first, rest, singly = schedule
+    if first == ():
+        return alternating.draw(key, system, evidence, params[FACTORS])
     factors = smoother.draw(first_key, system, evidence, params[FACTORS], first)
     if not singly:
         return smoother.draw(rest_key, system, evidence, factors, rest) if rest else factors

@@ -1,6 +1,6 @@
 """The Gibbs sweep: the paper's (appendix A.2), and the exact one. docs/sampler.md states every move."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,15 +11,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import FACTORS, Params
-from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.errors import InputError
+from mfdlm_jax.inference.gibbs import curves
 from mfdlm_jax.inference.gibbs.collapsed import CollapsedMove
 from mfdlm_jax.inference.gibbs.exchange import propose_labels
 from mfdlm_jax.inference.gibbs.factors import Schedule, draw_factors
 from mfdlm_jax.inference.gibbs.inner_nuts import InnerNuts
 from mfdlm_jax.inference.state import ChainState, first_state
 from mfdlm_jax.inference.symmetry import Symmetry
-from mfdlm_jax.kernels import generator, hamiltonian, projection
+from mfdlm_jax.kernels import generator, hamiltonian
 from mfdlm_jax.kernels.hamiltonian import Tuning
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.model import sites
@@ -57,7 +57,7 @@ class Gibbs:
         """NUTS on the latent sites that no block's update returns."""
 
         def updates(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
-            new = self._update_loadings(key, params, problem.frame, self.model.moments(None, params, problem))
+            new = self._update_loadings(iter((key, key)), params, problem)[0]
             for _, update in self._block_updates():
                 new |= update(key, params, problem)
             return new
@@ -104,8 +104,8 @@ class Gibbs:
         problem = problem._replace(frame=frame)
 
         # Step 1 of the appendix: smoothing parameters and curves.
-        moments = self.model.moments(next(keys), state.params, problem)
-        state = state.updated("loadings", self._update_loadings(next(keys), state.params, frame, moments))
+        new, moments = self._update_loadings(keys, state.params, problem)
+        state = state.updated("loadings", new)
         # Not in the paper: curves exchange places, and turn inside their span.
         if exact and self.model.loadings.orthonormal and not (unordered and all(self.symmetry.flips)):
             params, order = propose_labels(
@@ -133,9 +133,14 @@ class Gibbs:
         order = jnp.argsort(-state.params[str(sites.ranking(self.layout))], axis=1)
         return _reordered(state, relabelled(state.params, self.layout, order), order)
 
-    def _update_loadings(self, key: PRNGKeyArray, params: Params, frame: Frame, moments: Moments) -> Params:
-        statistics = projection.curve_statistics(moments, params[FACTORS], self.model.loadings.n_sets(frame))
-        return self.model.loadings.update(key, params, statistics, frame)
+    def _update_loadings(self, keys: Iterator, params: Params, problem: Problem) -> tuple[Params, Moments]:
+        """New loadings, and the moments that the rest of the sweep uses."""
+        model = self.model
+        if model.mean is not None and model.loadings.orthonormal and problem.frame.sampling.exact:
+            new = curves.update_centred_loadings(next(keys), model, params, problem)
+            return new, model.moments(next(keys), params | new, problem)
+        moments = model.moments(next(keys), params, problem)
+        return curves.update_loadings(next(keys), model, params, problem, moments), moments
 
     def _collapse(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
@@ -178,11 +183,14 @@ class Gibbs:
 
         def noise(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
             loadings = model.loadings.replay(params, problem.frame)
-            return model.noise.update(
-                key, params, problem.observations, loadings, params[FACTORS], problem.frame
-            )
+            data = model.centred(params, problem)
+            return model.noise.update(key, params, data, loadings, params[FACTORS], problem.frame)
 
-        return [(update.__name__, update) for update in (dynamics, regression, noise)]
+        def mean(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
+            return curves.update_mean(key, model, params, problem)
+
+        updates = [(update.__name__, update) for update in (dynamics, regression, noise)]
+        return updates + [("mean curve", mean)] * (model.mean is not None)
 
 
 def _reordered(state: ChainState, params: Params, order: Array) -> ChainState:

@@ -1,5 +1,6 @@
 """Start values: the paper's SVD (appendix A.1), dispersed for the exact samplers."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.stats import ortho_group
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
+from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.data import components
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Bound, Model, Problem
@@ -21,6 +23,7 @@ class Guess(NamedTuple):
     loadings: Any
     factors: Any
     noise_sd: Any
+    mean: Any = None
 
 
 def _close_gaps(filled: np.ndarray) -> np.ndarray:
@@ -81,10 +84,17 @@ def _noise_sd(bound: Bound, loadings: np.ndarray, factors: np.ndarray) -> np.nda
 def first_guesses(bound: Bound, init: str, seed: int, chains: int, published: bool = False) -> list[Guess]:
     """One start for each chain. The `published` SVD start is the same for all; any other is dispersed."""
     model, frame = bound.model, bound.problem.frame
+    average, size = None, frame.level
+    if model.mean is not None:
+        average, size = Points.of(bound.data).average, frame.spread
+        centred = (
+            values - own[: values.shape[2]] for values, own in zip(bound.data.values, average, strict=True)
+        )
+        bound = bound._replace(data=replace(bound.data, values=tuple(centred)))
     grid, filled = components.fill(bound.data, extrapolate=published)
     design = bound.basis(grid)
     if model.loadings.orthonormal:
-        weights = 1.0 if published else 1 / np.asarray(frame.level)[:, None]
+        weights = 1.0 if published else 1 / np.asarray(size)[:, None]
         centre = _principal_curves(filled * weights, design, bound)
     else:
         centre = np.asarray(jax.jit(lambda frame: sites.run(model.loadings, frame, sites.feasible)[0])(frame))
@@ -101,7 +111,7 @@ def first_guesses(bound: Bound, init: str, seed: int, chains: int, published: bo
             [filled[:, :, c] @ solvers[c % len(solvers)].T for c in range(frame.n_outcomes)], axis=2
         )
         spread = np.exp(0.3 * apart * random.normal(size=frame.n_outcomes))
-        starts.append(Guess(loadings, factors, _noise_sd(bound, loadings, factors) * spread))
+        starts.append(Guess(loadings, factors, _noise_sd(bound, loadings, factors) * spread, average))
     return starts
 
 
@@ -112,6 +122,8 @@ def start_values(model: Model, problem: Problem, guess: Guess) -> Params:
         guess.loadings, frame
     )
     values |= model.noise.start(guess.noise_sd, frame)
+    if model.mean is not None:
+        values |= model.mean.start(guess.mean)
     unexplained = guess.factors
     if model.regression is not None:
         values |= model.regression.start(guess.factors, frame)

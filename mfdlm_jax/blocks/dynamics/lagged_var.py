@@ -1,0 +1,192 @@
+"""A vector autoregression across all factors and outcomes, on chosen lags, with shrinkage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.conditionals import accept, draw_scale
+from mfdlm_jax.blocks.distributions import PrecisionGamma
+from mfdlm_jax.blocks.dynamics.autoregressive import Autoregressive
+from mfdlm_jax.blocks.dynamics.base import diagonal_lag
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.volatility.base import Shocks
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.matrices import as_matrices, inverse_root
+from mfdlm_jax.kernels.system import Factors, delay, widen
+
+_MATRICES, _SHRINKAGE, _STABILITY = "lagged_transition", "shrinkage", "stability"
+#: The prior mean and sd of a factor's coefficient on its own past: at the first lag, and at later ones.
+_OWN_FIRST, _OWN_LATER = (0.5, 0.5), (0.0, 0.3)
+#: The response to a shock is judged this many steps later. Past that of random walks, its log pays this steeply.
+_HORIZON, _WALL = 100, 50.0
+
+Matrices = Float[Array, "lag state state"]
+
+
+@dataclass(frozen=True, eq=False)
+class LaggedVAR(Autoregressive):
+    """factors[t] - mean = sum over the lags l of G[l] (factors[t-l] - mean) + innovation, for all outcomes at once.
+
+    Coefficients on other factors are shrunk to zero, by an amount that is learnt for each lag, within and between
+    outcomes. Matrices under which a shock would grow are all but excluded. A fit has G as `lagged_transition`.
+
+    Args:
+        lags: The lags that enter, such as (1, 2, 7) for daily curves with a weekly pattern.
+        shrinkage: The prior sd of a coefficient on another factor: fixed values or a prior, (lag, 2), for the same
+            outcome and for others. By default it is around 0.1.
+        mean: True to estimate a mean for each factor, False for none, a fixed value, or a prior.
+        volatility: `ConstantVolatility` (the default), `StochasticVolatility`, or `Wishart` to link the outcomes'
+            innovations too.
+    """
+
+    lags: Sequence[int] = (1,)
+    shrinkage: Setting = field(default=None, kw_only=True)
+    mean: Setting = field(default=True, kw_only=True)
+
+    timeless = True
+    alternates = True
+    rotation_invariant = (_STABILITY,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        lags: Any = [self.lags] if np.ndim(self.lags) == 0 else list(self.lags)
+        for lag in lags or [None]:
+            checks.whole(lag, "Each of lags (--lags)", 1, _HORIZON)
+        object.__setattr__(self, "lags", tuple(sorted(set(map(int, lags)))))
+        checks.within(self.shrinkage, "shrinkage", 0)
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.lags[-1]
+
+    def axis_labels(self) -> dict[str, Any]:
+        return {"lag": list(self.lags), "source": ["same outcome", "other outcomes"]}
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        size, shape = frame.n_outcomes * frame.n_factors, (len(self.lags), 2)
+        prior = choose(self.shrinkage, PrecisionGamma(2.0, 0.02), "shrinkage", shape)
+        return super().parameters(frame) | {
+            _SHRINKAGE: Parameter(("lag", "source"), shape, prior, judged="leniently", governs_path=True),
+            _MATRICES: Parameter(("lag", "state", "state_other"), (len(self.lags), size, size), signed=True),
+        }
+
+    def _entries(self, frame: Frame) -> tuple[np.ndarray, Array]:
+        """Which entries are on other factors, (source, state, state); and each one's unit, a ratio of spreads."""
+        outcome = np.repeat(np.arange(frame.n_outcomes), frame.n_factors)
+        same = outcome[:, None] == outcome
+        spread = jnp.repeat(frame.spread, frame.n_factors)
+        return np.stack([same & ~np.eye(len(same), dtype=bool), ~same]), spread[:, None] / spread[None]
+
+    def _prior(self, shrinkage: Array, frame: Frame) -> dist.Normal:
+        cross, unit = self._entries(frame)
+        own = np.array([_OWN_FIRST] + [_OWN_LATER] * (len(self.lags) - 1))[..., None, None] * np.eye(
+            len(unit)
+        )
+        return dist.Normal(
+            own[:, 0], own[:, 1] + jnp.tensordot(shrinkage, cross.astype(float), 1) * unit[None]
+        )
+
+    def _log_stability(self, matrices: Matrices, frame: Frame) -> Array:
+        """Zero unless the response to a shock, far ahead, is larger than under independent random walks."""
+        matrices = matrices / self._entries(frame)[1][None]
+        size = matrices.shape[1]
+        side_by_side = jnp.concatenate(list(matrices), axis=1)
+
+        def step(recent: Array, _: None) -> tuple[Array, None]:
+            response = side_by_side @ jnp.concatenate([recent[lag - 1] for lag in self.lags])
+            return jnp.concatenate([jnp.clip(response, -1e100, 1e100)[None], recent[:-1]]), None
+
+        impulse = jnp.zeros((self.order, size, size)).at[0].set(jnp.eye(size))
+        recent = lax.scan(step, impulse, length=_HORIZON)[0]
+        excess = 0.5 * jnp.log(jnp.maximum((recent**2).sum() / (self.order * size), 1.0))
+        return -_WALL * excess**2
+
+    def sample_coefficients(self, frame: Frame) -> Params:
+        values = self.sample_parameters(frame)
+        matrices = numpyro.sample(_MATRICES, self._prior(values[_SHRINKAGE], frame).to_event(3))
+        numpyro.factor(_STABILITY, self._log_stability(matrices, frame))
+        return values | {_MATRICES: matrices}
+
+    def lag_matrices(self, values: Params, frame: Frame) -> list[Any]:
+        given = dict(zip(self.lags, -values[_MATRICES][:, None, None, :, :, None], strict=True))
+        return [diagonal_lag(1.0, frame), *(given.get(lag) for lag in range(1, self.order + 1))]
+
+    def start_coefficients(self, centred: Factors, frame: Frame) -> Params:
+        own = (centred * delay(centred, self.lags[0])).sum((0, 1)) / ((centred**2).sum((0, 1)) + 1e-300)
+        matrices = jnp.zeros((len(self.lags), own.size, own.size)).at[0].set(jnp.diag(own.ravel()))
+        return {_MATRICES: matrices, _SHRINKAGE: jnp.full((len(self.lags), 2), 0.1)}
+
+    def update_coefficients(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
+        row_key, accept_key, shrinkage_key = generator.split(key, 3)
+        old = values[_MATRICES]
+        # The proposal is reversible for the posterior without the wall, so the wall alone decides.
+        proposal = self._redraw_rows(row_key, old, self._prior(values[_SHRINKAGE], frame), centred, shocks)
+        walls = jax.vmap(lambda matrices: self._log_stability(matrices, frame))(jnp.stack([proposal, old]))
+        new = {_MATRICES: jnp.where(accept(accept_key, walls[0] - walls[1]), proposal, old)}
+        site = self.parameters(frame)[_SHRINKAGE]
+        if site.free:
+            cross, unit = self._entries(frame)
+            squares = jnp.einsum("lij,sij->ls", (new[_MATRICES] / unit[None]) ** 2, cross.astype(float))
+            new[_SHRINKAGE] = draw_scale(
+                shrinkage_key, site.prior, cross.sum((1, 2))[None], squares, values[_SHRINKAGE]
+            )
+        return new
+
+    def _redraw_rows(
+        self, key: PRNGKeyArray, matrices: Matrices, prior: dist.Normal, centred: Factors, shocks: Shocks
+    ) -> Matrices:
+        """One equation after another, each a weighted regression given the others (Carriero and others 2022).
+
+        The order is forwards or backwards at random, which makes the pass reversible. Half of the passes go only a
+        random part of the way, so that a chain beside the wall still moves.
+        """
+        size = matrices.shape[1]
+
+        def rows(cells: Array) -> Array:
+            return jnp.broadcast_to(cells, centred.shape)[:, self.order :].reshape(-1, size)
+
+        def by_equation(entries: Array) -> Array:
+            return jnp.broadcast_to(entries, matrices.shape).swapaxes(0, 1).reshape(size, -1)
+
+        design = jnp.concatenate([rows(delay(centred, lag)) for lag in self.lags], axis=1)
+        coefficients, centre, shrink = map(by_equation, (matrices, prior.loc, prior.scale**-2.0))
+        unmix = jnp.eye(size) if shocks.unmix is None else widen(shocks.unmix[0, 0], size)[..., 0]
+        weights = jnp.exp(-shocks.log_variance)
+        if weights.shape[:2] == (1, 1):
+            # All equations share X'X, and equation i sees the errors of j with their precision[i, j].
+            precision = unmix.T @ (weights.reshape(size, 1) * unmix)
+            squares, cross = design.T @ design, rows(centred).T @ design
+            grams = jnp.diagonal(precision)[:, None, None] * squares[None]
+
+            def data_score(i: Array, coefficients: Array) -> Array:
+                return precision[i] @ cross - precision[i] @ coefficients @ squares
+        else:
+            grams = lax.map(lambda weight: (design.T * weight[None]) @ design, rows(weights).T)
+            linear = (rows(weights) * rows(centred)).T @ design
+
+            def data_score(i: Array, coefficients: Array) -> Array:
+                return linear[i] - grams[i] @ coefficients[i]
+
+        roots = inverse_root(grams + as_matrices(shrink))
+        noise = generator.normal(key, (size + 1, design.shape[1] + 1))
+        share = jnp.exp(-2 * jnp.maximum(noise[-1, 0], 0.0))
+
+        def visit(place: Array, coefficients: Array) -> Array:
+            i = jnp.where(noise[-1, 1] > 0, place, size - 1 - place)
+            whitened = roots[i] @ (data_score(i, coefficients) + shrink[i] * (centre[i] - coefficients[i]))
+            step = (1 - jnp.sqrt(1 - share**2)) * whitened + share * noise[i, 1:]
+            return coefficients.at[i].add(step @ roots[i])
+
+        return lax.fori_loop(0, size, visit, coefficients).reshape(size, -1, size).swapaxes(0, 1)

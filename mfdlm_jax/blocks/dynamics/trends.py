@@ -1,0 +1,254 @@
+"""Trends of a random walk: a constant drift, and a slope that changes over time."""
+
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import PER_SERIES, PER_TIME, Block, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.conditionals import PIN, draw_location, log_prior, random_walk
+from mfdlm_jax.blocks.distributions import FactorPaths
+from mfdlm_jax.blocks.dynamics.base import diagonal_lag
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.volatility.base import Shocks, Volatility
+from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
+from mfdlm_jax.blocks.volatility.wishart import Wishart
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.kernels import bands, generator
+from mfdlm_jax.kernels.regression import mean_statistics
+from mfdlm_jax.kernels.smoother import Smoother
+from mfdlm_jax.kernels.system import Factors, LinearSystem, simulate, started
+from mfdlm_jax.kernels.tridiagonal import Tridiagonal
+
+_PATH, _RATIO, _DAMPING, _SD = "standard_slope", "slope_ratio", "damping", "innovation_sd"
+#: The first slope has its stationary variance, but at most this many times that of a step of the slope.
+_WIDEST_START = 50.0
+_WANDER_STEPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Drift(Block):
+    """A constant expected step of each factor: `mf.RandomWalk(trend=mf.Drift())`.
+
+    Args:
+        drift: Fixed values or a prior, (outcome, factor). By default normal, on the scale of the data's changes.
+    """
+
+    drift: Setting = None
+
+    timeless = True
+
+    def __post_init__(self) -> None:
+        checks.within(self.drift, "drift")
+
+    def check(self, volatility: Volatility) -> None:
+        """Refuse innovations that the update cannot handle."""
+        if isinstance(volatility, Wishart):
+            raise InputError(
+                "A trend needs independent innovations. To link outcomes use mf.CommonTrend(trend=...)."
+            )
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        default = dist.Normal(0.0, 100.0 if frame.paper_priors else frame.change[:, None])
+        prior = choose(self.drift, default, "drift", frame.shape[2:])
+        return {"drift": Parameter(PER_SERIES, frame.shape[2:], prior, signed=True)}
+
+    def __call__(self, frame: Frame, shocks: Shocks) -> Array:  # type: ignore[override]
+        """The expected steps, with the factors' four axes."""
+        return self.sample_parameters(frame)["drift"][None, None]
+
+    def expected(self, params: Params, shocks: Shocks, frame: Frame) -> Array:
+        with numpyro.handlers.block():
+            return numpyro.handlers.substitute(self, data=params)(frame, shocks)
+
+    def start(self, steps: Factors, frame: Frame) -> Params:
+        return {"drift": steps.mean((0, 1))}
+
+    def _draw_drift(
+        self, key: PRNGKeyArray, params: Params, steps: Factors, shocks: Shocks, frame: Frame
+    ) -> Params:
+        site = self.parameters(frame)["drift"]
+        if not site.free:
+            return {}
+        weights = jnp.broadcast_to(started(frame.n_times, 1) * jnp.exp(-shocks.log_variance), steps.shape)
+        statistics = weights.sum((0, 1)), (weights * steps).sum((0, 1))
+        return {"drift": draw_location(key, site.prior, *statistics, params["drift"])}
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        params: Params,
+        steps: Factors,
+        volatility: Volatility,
+        shocks: Shocks,
+        frame: Frame,
+    ) -> Params:
+        """New values of the trend's sites and of the volatility's, given the steps of the walk."""
+        drift_key, key = generator.split(key)
+        new = self._draw_drift(drift_key, params, steps, shocks, frame)
+        return new | volatility.update(
+            key, params, steps - self.expected(params | new, shocks, frame), 1, frame
+        )
+
+    def refresh(
+        self, key: PRNGKeyArray, params: Params, steps: Factors, shocks: Shocks, held: Array, frame: Frame
+    ) -> Params:
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSlope(Drift):
+    """An expected step that changes over time, so that forecasts follow the recent trend. A fit has it as `slope`.
+
+        slope[t] - drift = damping (slope[t-1] - drift) + ratio sd z[t],
+
+    where sd is that of the walk's own innovations. Roughly, a forecast's slope averages the last 1 / ratio steps.
+
+    Args:
+        drift: The slope in the long run, as in `Drift`.
+        damping: The share of its departure from the drift that the slope keeps at each step; 1 for no damping.
+            Fixed values or a prior, (outcome, factor).
+        ratio: Fixed values or a prior, (outcome, factor). Gamma with shape 3 and mean 0.15 by default.
+    """
+
+    damping: Setting = field(default=0.95, kw_only=True)
+    ratio: Setting = field(default=None, kw_only=True)
+
+    timeless = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.within(self.damping, "damping", 0, 1 + 1e-9)
+        checks.within(self.ratio, "ratio", 0)
+
+    def check(self, volatility: Volatility) -> None:
+        if not isinstance(volatility, ConstantVolatility):
+            raise InputError(
+                "A local slope is scaled by a constant innovation sd. Use mf.Drift(), or that volatility."
+            )
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        shape = frame.shape[2:]
+        priors = {
+            _DAMPING: choose(self.damping, 0.95, "damping", shape),
+            _RATIO: choose(self.ratio, dist.Gamma(3.0, 20.0), "ratio", shape),
+        }
+        steering = {
+            name: Parameter(PER_SERIES, shape, prior, unit=1.0, judged="leniently", governs_path=True)
+            for name, prior in priors.items()
+        }
+        paths = dict.fromkeys((_PATH, "slope"), Parameter(PER_TIME, frame.shape, signed=True))
+        return super().parameters(frame) | steering | paths
+
+    def _law(self, values: Params, frame: Frame) -> LinearSystem:
+        """The path in units of ratio sd. Its law is the same for all factors, so it can turn with the curves."""
+        damping = values[_DAMPING][None, None]
+        lags = diagonal_lag(1.0, frame), -diagonal_lag(damping, frame)
+        zeros = jnp.zeros_like(damping)
+        return LinearSystem(lags, zeros, zeros, (1 - damping**2 + 1 / _WIDEST_START) ** -0.5)
+
+    def __call__(self, frame: Frame, shocks: Shocks) -> Array:  # type: ignore[override]
+        values = self.sample_parameters(frame)
+        path = numpyro.sample(_PATH, FactorPaths(self._law(values, frame), frame.shape))
+        unit = values[_RATIO][None, None] * jnp.exp(0.5 * shocks.log_variance)
+        return numpyro.deterministic("slope", values["drift"][None, None] + unit * path)
+
+    def start(self, steps: Factors, frame: Frame) -> Params:
+        return super().start(steps, frame) | {_RATIO: jnp.full(frame.shape[2:], 0.15)}
+
+    def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
+        law = self._law(self.current(params, frame), frame)
+        return {_PATH: simulate(law, generator.normal(key, frame.shape), params[_PATH])}
+
+    def _conditional(
+        self, values: Params, steps: Factors, frame: Frame, held: ArrayLike = False
+    ) -> Tridiagonal:
+        """The Gaussian of the path z, given that (steps - drift) / sd = ratio z + a standard normal."""
+        observed = started(frame.n_times, 1)
+        ratio = values[_RATIO][None, None]
+        pin = jnp.where(held & ~observed, PIN, 0.0)
+        linear = (
+            observed * ratio * (steps - values["drift"][None, None]) / values[_SD][None, None]
+            + pin * values[_PATH]
+        )
+        diagonal, lower = bands.group_bands(self._law(values, frame), frame.shape)
+        diagonal += (observed * ratio**2 + pin).reshape(1, frame.n_times, -1, 1, 1)
+        return bands.pack([diagonal, lower], linear.reshape(*frame.shape[:2], -1, 1))
+
+    def _draw_path(self, key: PRNGKeyArray, gaussian: Tridiagonal, frame: Frame) -> Array:
+        path = Smoother(frame.sampling.parallel).solver.draw(
+            gaussian, generator.normal(key, gaussian.linear.shape)
+        )
+        return bands.unpack(path, (*frame.shape[:2], frame.n_outcomes * frame.n_factors, 1)).reshape(
+            frame.shape
+        )
+
+    def _wander(
+        self, key: PRNGKeyArray, values: Params, sites: dict[str, Parameter], steps: Factors, frame: Frame
+    ) -> Params:
+        """Random-walk steps of the log sd and the log ratio, with the path integrated out."""
+        count = frame.n_series * (frame.n_times - 1)
+        squares = ((steps - values["drift"][None, None])[:, 1:] ** 2).sum((0, 1))
+        sizes = {_SD: 1.5 / count**0.5, _RATIO: 0.5}
+        free = [name for name in sizes if sites[name].free]
+
+        def propose(current: Params, noise: Array) -> Params:
+            return {
+                name: current[name] * jnp.exp(sizes[name] * z) for name, z in zip(free, noise, strict=False)
+            }
+
+        def log_density(new: Params) -> Array:
+            sd = (values | new)[_SD]
+            gaussian = self._conditional(values | new, steps, frame)
+            total = Smoother(frame.sampling.parallel).solver.log_partition(gaussian).reshape(sd.shape)
+            total -= count * jnp.log(sd) + 0.5 * squares / sd**2
+            return total + sum(
+                log_prior(sites[name].prior, value) + jnp.log(value) for name, value in new.items()
+            )
+
+        start = {name: values[name] for name in free}
+        return (
+            random_walk(key, start, propose, log_density, (2, *frame.shape[2:]), _WANDER_STEPS)
+            if free
+            else {}
+        )
+
+    def update(
+        self,
+        key: PRNGKeyArray,
+        params: Params,
+        steps: Factors,
+        volatility: Volatility,
+        shocks: Shocks,
+        frame: Frame,
+    ) -> Params:
+        wander_key, path_key, drift_key, weave_key = generator.split(key, 4)
+        values = volatility.current(self.current(params, frame), frame)
+        sites = self.parameters(frame) | volatility.parameters(frame)
+        new = self._wander(wander_key, values, sites, steps, frame)
+        values |= new
+        path = self._draw_path(path_key, self._conditional(values, steps, frame), frame)
+        if not sites["drift"].free:
+            return new | {_PATH: path}
+        unit = values[_RATIO] * values[_SD]
+        shocks = Shocks(2 * jnp.log(values[_SD])[None, None])
+        drift = self._draw_drift(drift_key, values, steps - unit[None, None] * path, shocks, frame)["drift"]
+        # The drift again, now with the slope held: the data hardly tell it from the level of the path.
+        ones = jnp.ones((frame.n_times, 1))
+        precision, linear = (
+            part.reshape(unit.shape) for part in mean_statistics(self._law(values, frame), path, ones)
+        )
+        precision /= unit**2
+        moved = draw_location(
+            weave_key, sites["drift"].prior, precision, linear / unit + precision * drift, drift
+        )
+        return new | {"drift": moved, _PATH: path - ((moved - drift) / unit)[None, None]}
+
+    def refresh(
+        self, key: PRNGKeyArray, params: Params, steps: Factors, shocks: Shocks, held: Array, frame: Frame
+    ) -> Params:
+        values = self.current(params, frame) | {_SD: jnp.exp(0.5 * shocks.log_variance[0, 0])}
+        return {_PATH: self._draw_path(key, self._conditional(values, steps, frame, held), frame)}

@@ -1,0 +1,164 @@
+"""The noise's scale and persistence as smooth functions of tau: linear splines with a random-walk prior."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
+from scipy.fft import dct
+
+from mfdlm_jax.blocks.base import Block, Parameter, Params
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.noise.observations import Cells
+from mfdlm_jax.blocks.points import Points
+from mfdlm_jax.kernels.langevin import scoring_steps
+from mfdlm_jax.kernels.projection import per_curve
+from mfdlm_jax.kernels.system import delay
+
+_SCALE, _PERSISTENCE = "noise_profile_waves", "noise_persistence_waves"
+_MOST_KNOTS = {_SCALE: 16, _PERSISTENCE: 8}
+#: From one end of tau to the other, the log scale and the artanh of the persistence wander by about this much.
+_WANDER = {_SCALE: 2.0, _PERSISTENCE: 1.0}
+#: The prior sd of the average artanh of the persistence.
+_TYPICAL_PERSISTENCE = 1.5
+_STEPS = 3
+
+
+def _waves(name: str, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    """Cosines (wave, knot), in which a random walk along the knots has independent amplitudes; and their sds.
+
+    The scale has no constant wave: that is `noise_sd`.
+    """
+    count = int(np.clip(frame.points.tau.shape[1], 2, _MOST_KNOTS[name]))
+    cosines = dct(np.eye(count), norm="ortho", axis=0)
+    sd = _WANDER[name] / np.sqrt(count - 1) / (2 * np.sin(np.pi * np.arange(1, count) / (2 * count)))
+    return (
+        (cosines[1:], sd) if name == _SCALE else (cosines, np.r_[_TYPICAL_PERSISTENCE * np.sqrt(count), sd])
+    )
+
+
+class Squares(NamedTuple):
+    """Weighted sums over time, (outcome, point), which are all that the two profiles need of the residuals e.
+
+    Of cells that follow an observed one: their number, and e[t]^2, e[t] e[t-1] and e[t-1]^2. Of those that start
+    afresh: their number, and e[t]^2.
+    """
+
+    n_continued: Array
+    now: Array
+    cross: Array
+    before: Array
+    n_fresh: Array
+    fresh: Array
+
+    @classmethod
+    def of(cls, residuals: Array, weights: Array, data: Cells) -> Self:
+        def total(cells: Array) -> Array:
+            return jnp.broadcast_to(cells, residuals.shape).sum((0, 1))
+
+        continued, fresh = (
+            per_curve(part, data.pattern) for part in (data.continued, data.seen - data.continued)
+        )
+        before = continued * delay(residuals, 1)
+        weighted = weights * residuals
+        follows = (
+            total(continued * weighted * residuals),
+            total(weighted * before),
+            total(weights * before**2),
+        )
+        return cls(total(continued), *follows, total(fresh), total(fresh * weighted * residuals))
+
+    def log_likelihood(self, log_sd: Array, persistence: Array) -> Array:
+        kept = 1 - persistence**2
+        squares = self.now - 2 * persistence * self.cross + persistence**2 * self.before + kept * self.fresh
+        log_scales = 0.5 * self.n_fresh * jnp.log(kept) - (self.n_continued + self.n_fresh) * log_sd
+        return (log_scales - 0.5 * squares * jnp.exp(-2 * log_sd)).sum(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles(Block):
+    """Returns the log of the relative scale and the artanh of the persistence, at knots: (outcome, knot) or None."""
+
+    along_tau: bool
+    persistent: bool
+
+    timeless = True
+
+    @property
+    def _names(self) -> list[str]:
+        return [_SCALE] * self.along_tau + [_PERSISTENCE] * self.persistent
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        parameters = {}
+        for name in self._names:
+            sd = _waves(name, frame)[1]
+            dims = ("outcome", name.removesuffix("s"))
+            parameters[name] = Parameter(
+                dims, (frame.n_outcomes, len(sd)), dist.Normal(0.0, sd), judged="hidden"
+            )
+            stored = Parameter(("tau", "outcome"), (len(frame.points.grid), frame.n_outcomes))
+            parameters[name.removesuffix("_waves")] = stored
+        return parameters
+
+    def __call__(self, frame: Frame, typical_sd: Array = 1.0) -> tuple[Array | None, Array | None]:  # type: ignore[assignment]
+        knots = {
+            name: value @ _waves(name, frame)[0] for name, value in self.sample_parameters(frame).items()
+        }
+        profiles = knots.get(_SCALE), knots.get(_PERSISTENCE)
+        if knots:
+            log_sd, persistence = self.at(*profiles, frame.points, frame.points.grid[None])
+            if self.along_tau:
+                numpyro.deterministic("noise_profile", jnp.exp(log_sd).T * typical_sd)
+            if persistence is not None:
+                numpyro.deterministic("noise_persistence", persistence.T)
+        return profiles
+
+    @staticmethod
+    def at(scale: Array | None, persistence: Array | None, points: Points | None, tau: Array) -> tuple:
+        """The log relative scale and the persistence at the points `tau`, (outcome or 1, point)."""
+
+        def spline(knots: Array) -> Array:
+            return (points.hats(knots.shape[1], tau) * knots[:, None]).sum(2)  # type: ignore[union-attr]
+
+        log_sd = jnp.zeros(tau.shape) if scale is None else spline(scale)
+        return log_sd, None if persistence is None else jnp.tanh(spline(persistence))
+
+    def update(self, key: PRNGKeyArray, params: Params, squares: Squares, tau: Array, frame: Frame) -> Params:
+        """Scoring steps for all amplitudes of an outcome at once."""
+        waves = {name: _waves(name, frame) for name in self._names}
+        prior = np.concatenate([sd for _, sd in waves.values()]) ** -2.0
+        # Each profile's design has columns of zeros for the amplitudes of the other.
+        designs = dict.fromkeys((_SCALE, _PERSISTENCE), jnp.zeros((*tau.shape, len(prior))))
+        ends = np.cumsum([len(sd) for _, sd in waves.values()])
+        for (name, (cosines, _)), end in zip(waves.items(), ends, strict=True):
+            columns = np.pad(cosines.T, [(0, 0), (end - len(cosines), len(prior) - end)])
+            designs[name] = frame.points.hats(len(columns), tau) @ columns
+
+        def profiles(x: Array) -> tuple[Array, Array]:
+            return (designs[_SCALE] * x[:, None]).sum(2), jnp.tanh(
+                (designs[_PERSISTENCE] * x[:, None]).sum(2)
+            )
+
+        def log_density(x: Array) -> Array:
+            return squares.log_likelihood(*profiles(x)) - 0.5 * (prior[None] * x**2).sum(1)
+
+        def information(x: Array) -> Array:
+            """A cell has information 2 on its log scale; that on the persistence is Gauss and Newton's."""
+            log_sd, persistence = profiles(x)
+            kept = 1 - persistence**2
+            each = {
+                _SCALE: 2 * (squares.n_continued + squares.n_fresh),
+                _PERSISTENCE: kept**2 * squares.before * jnp.exp(-2 * log_sd)
+                + 2 * persistence**2 * squares.n_fresh,
+            }
+            return (
+                sum((designs[name] * each[name][..., None]).mT @ designs[name] for name in waves)
+                + np.diag(prior)[None]
+            )
+
+        start = jnp.concatenate([params[name] for name in waves], axis=1)
+        drawn = scoring_steps(key, log_density, information, start, _STEPS)
+        return dict(zip(waves, jnp.split(drawn, ends[:-1], axis=1), strict=True))
