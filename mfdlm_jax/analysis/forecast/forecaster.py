@@ -171,7 +171,9 @@ def simulate(
         if totals:
             noisy = noisy.copy()
             match_totals(noisy, scale, n_past, totals, points, None if lengths is None else lengths[rows])
-        curves[rows] = (noisy if anchors is None else anchors.accumulate(noisy, n_past))[..., places]
+        curves[rows] = (noisy[:, :, n_past:] if anchors is None else anchors.accumulate(noisy, n_past))[
+            ..., places
+        ]
     if accumulate or data.levels is None:
         curves = transform.inverse(curves, np.arange(len(data.outcomes))[:, None])
     return curves, recent.states[FACTORS][:, :, len(data.time) :].copy()
