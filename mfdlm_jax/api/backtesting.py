@@ -1,7 +1,10 @@
 """Rolling-origin backtests. Whatever makes a forecast is handed the data up to its origin and no more."""
 
-from collections.abc import Iterator, Sequence
+import textwrap
+import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,25 +14,35 @@ from tqdm.auto import tqdm
 from mfdlm_jax.analysis.curves import check_room
 from mfdlm_jax.analysis.draws import generator_of
 from mfdlm_jax.analysis.forecast import scores
-from mfdlm_jax.analysis.forecast.baselines import BASELINES, Window, predict
+from mfdlm_jax.analysis.forecast.baselines import BASELINES, FEWEST_ERRORS, Window, predict
 from mfdlm_jax.analysis.forecast.forecaster import accumulates, simulate
 from mfdlm_jax.analysis.forecast.recent import Recent
 from mfdlm_jax.analysis.forecast.update import refreshed
 from mfdlm_jax.api.batch import fit_batch
 from mfdlm_jax.api.result import Fit
 from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import Block
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.errors import InputError, SamplingError
 from mfdlm_jax.model.mfdlm import MFDLM
 
-#: A window has at least this many steps more than the longest horizon.
+#: A window has at least this many steps.
 _SHORTEST = 10
+#: The default number of origins. Where the data are too short for it, this share of them precedes the first.
+_ORIGINS, _TRAINING_SHARE = 100, 2 / 3
 #: Fits made, and so held in memory, at one time.
 _FITS_AT_ONCE = 16
 #: Every origin sweeps again over the steps before it, so a new step needs few sweeps of its own.
 _SWEEPS_PER_STEP, _MOST_SWEEPS = 3, 10
-_KEYS = ["outcome", "horizon", "method"]
+_KEYS = ["origin", "outcome", "horizon", "method"]
+_EXAMPLE = "mf.MFDLM(loadings=mf.SplineLoadings(4))"
+_SCORES = ["squared_error", "crps", "coverage"]
+#: How many failed fits the printed result explains, and in how many characters each.
+_MOST_VERDICTS, _VERDICT_WIDTH = 5, 320
+
+Chooser = Callable[[Curves], MFDLM]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,39 +52,57 @@ class Backtest:
     Attributes:
         scores: A row for each origin, outcome, horizon and method, with the number of `cells` scored and their mean
             `squared_error`, `crps` and `coverage`.
-        refits: For each origin of a refit: whether it converged, and its worst R-hat and ESS.
+        refits: For each origin of a refit: whether it `converged`, its worst R-hat and ESS, its `verdict`, and the
+            `seconds` that it took, compilation included. Fits made together share their time equally.
+        thirds: As `scores`, for each `third` of an outcome's points: 1 has the lowest tau, and 3 the highest.
+        diagnostics: `fit.diagnostics()` of every refit, by origin and variable.
     """
 
     scores: pd.DataFrame
     refits: pd.DataFrame
+    thirds: pd.DataFrame
+    diagnostics: pd.DataFrame
 
     def summary(self, by: str | Sequence[str] = ("outcome", "horizon")) -> pd.DataFrame:
         """RMSE, CRPS and the coverage of 95% intervals of each method, over all cells of each group."""
         keys = [by] if isinstance(by, str) else list(by)
-        if not set(keys) <= {"origin", "outcome", "horizon"}:
-            raise InputError(f"by takes some of 'origin', 'outcome' and 'horizon'; got {by!r}.")
-        table, names = self.scores, ["squared_error", "crps", "coverage"]
-        weighted = table.assign(**{name: table[name] * table["cells"] for name in names})
-        groups = weighted.groupby([*keys, "method"], observed=True)
-        means = groups[names].sum().div(groups["cells"].sum(), axis=0)
+        if not set(keys) <= {"origin", "outcome", "horizon", "third"}:
+            raise InputError(f"by takes some of 'origin', 'outcome', 'horizon' and 'third'; got {by!r}.")
+        table = self.thirds if "third" in keys else self.scores
+        means = _pooled(table, [*keys, "method"])[_SCORES]
         means.insert(0, "rmse", np.sqrt(means.pop("squared_error")))
-        return means.assign(origins=groups["origin"].nunique())
+        return means.assign(origins=table.groupby([*keys, "method"], observed=True)["origin"].nunique())
 
     def __repr__(self) -> str:
         table = self.summary().to_string(
             float_format="{:.4g}".format, formatters={"coverage": "{:.1%}".format}
         )
-        first, last = (show_time(time) for time in self.scores["origin"].iloc[[0, -1]])
+        origins = self.scores["origin"]
+        first, last = (show_time(origin) for origin in origins.iloc[[0, -1]])
         converged = f"{self.refits['converged'].sum()} of {len(self.refits)} fits converged"
-        return f"{table}\n\nOrigins from {first} to {last}; {converged}."
+        lines = [table, "", f"Origins from {first} to {last}; {converged}."]
+        failed = self.refits.loc[~self.refits["converged"], "verdict"]
+        for origin, verdict in failed.iloc[:_MOST_VERDICTS].items():
+            lines.append(f"The fit up to {show_time(origin)}. {textwrap.shorten(verdict, _VERDICT_WIDTH)}")
+        if len(failed) > _MOST_VERDICTS:
+            others = ", ".join(map(show_time, failed.index[_MOST_VERDICTS:]))
+            lines.append(f"Nor did the fits up to {others} converge; `refits` has their verdicts.")
+        return "\n".join(lines)
+
+
+def _pooled(table: pd.DataFrame, keys: list[str], sort: bool = True) -> pd.DataFrame:
+    """The number of cells in each group, and their mean scores."""
+    weighted = table.assign(**{name: table[name] * table["cells"] for name in _SCORES})
+    totals = weighted.groupby(keys, observed=True, sort=sort)[["cells", *_SCORES]].sum()
+    return totals.assign(**{name: totals[name] / totals["cells"] for name in _SCORES})
 
 
 def backtest(
-    model: MFDLM,
+    model: MFDLM | Chooser,
     data: Curves,
     *,
     horizons: int | Sequence[int] = 1,
-    origins: int = 100,
+    origins: int = _ORIGINS,
     every: int = 1,
     refit_every: int = 25,
     window: int | None = None,
@@ -85,40 +116,51 @@ def backtest(
     After `diff()` the levels are scored. Future covariates count as known.
 
     Args:
-        model, data: As in `mf.fit`.
+        model: An `mf.MFDLM`, or a function such as `mf.auto` that makes one from the window of each refit.
+        data: As in `mf.fit`.
         horizons: The numbers of steps ahead.
         origins, every: How many origins, and the steps between them. The last leaves room for the longest horizon.
+            Data too short for the default of 100 get those in their last third.
         refit_every: The model is fitted at the first origin and every this many after it, and updated at the others.
         window: The steps that each fit sees; by default as many as lead up to the first origin.
-        baselines: Some of "random-walk", "pca-ar" and "nelson-siegel". By default the first two, and the third if
-            tau is in months or years.
+        baselines: Some of "random-walk", "pca-ar", "nelson-siegel", "drift", "mean" and "lee-carter". By default the
+            first two, the third if tau is in months or years, and the others for a model that `mf.auto` chose.
         forecast_draws: The futures simulated at each origin.
-        progress: Whether to show bars.
+        progress: Whether to show bars, and the first choice of `mf.auto`.
         options: The settings of `mf.fit_batch`: chains, warmup, draws, seed, method, client, ...
     """
-    checks.instance(model, "The first argument", MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")
+    if isinstance(model, Block | type) or not callable(model):
+        checks.instance(model, "The first argument", MFDLM, f"{_EXAMPLE}, or the function mf.auto")
     if not isinstance(data, Curves):
         raise InputError(f"The data must be mf.Curves, not {type(data).__name__}. Use mf.read_curves.")
     steps = _horizons(horizons)
-    names = _baselines(baselines, data)
+    names = None if baselines is None else _named_baselines(baselines, data)
     differenced = accumulates(data, None)
     checks.whole(refit_every, "refit_every (--refit-every)", 1)
     checks.whole(forecast_draws, "forecast_draws (--forecast-draws)", 2)
     ends, length = _plan(len(data.time), steps[-1], origins, every, window)
     size = len(data.values[0]) * steps[-1] * len(data.outcomes) * len(data.grid)
     check_room(forecast_draws * size, "Lower forecast_draws (--forecast-draws) or the horizons.")
-    if model.regression is not None:
-        model.regression.design(data.time[ends[0] - length :])
     rows: list[tuple] = []
     refits = {}
-    fits = _fits(model, data, ends[::refit_every], length, progress, options)
+    diagnostics = {}
+    models = _models(model, data, ends[::refit_every], length, progress)
+    if names is None:
+        names = _default_baselines(data, chosen=bool(models[ends[0]].reasons))
+    fits = _fits(models, data, length, progress, options)
     for place, end in enumerate(tqdm(ends, unit=" origins", disable=not progress)):
         random = generator_of(options.get("seed", 0), end)
         if place % refit_every == 0:
-            fit = next(fits)
-            table = fit.diagnostics()
+            fit, seconds = next(fits)
             recent = Recent.of(fit, forecast_draws).resampled(forecast_draws)
-            refits[data.time[end - 1]] = fit.converged, table["r_hat"].max(), table["ess_bulk"].min()
+            table = diagnostics[data.time[end - 1]] = fit.diagnostics()
+            refits[data.time[end - 1]] = {
+                "converged": fit.converged,
+                "r_hat": table["r_hat"].max(),
+                "ess_bulk": table["ess_bulk"].min(),
+                "seconds": seconds,
+                "verdict": fit.verdict,
+            }
         else:
             latest = _steps(data, end - every - len(recent.bound.data.time), end)
             recent = recent.continued(recent.bound.transform.apply(latest), random)
@@ -128,10 +170,14 @@ def backtest(
         rows += _score(recent, past, future, steps, names, differenced, random)
     if not rows:
         raise InputError("Nothing is observed at the times forecast. Choose more origins, or other horizons.")
-    table = pd.DataFrame(rows, columns=["origin", *_KEYS, "cells", "squared_error", "crps", "coverage"])
     orders = {"outcome": pd.CategoricalDtype(data.outcomes), "method": pd.CategoricalDtype(["model", *names])}
-    diagnostics = pd.DataFrame.from_dict(refits, orient="index", columns=["converged", "r_hat", "ess_bulk"])
-    return Backtest(table.astype(orders), diagnostics.rename_axis("origin"))
+    thirds = pd.DataFrame(rows, columns=[*_KEYS, "third", "cells", *_SCORES])
+    return Backtest(
+        scores=_pooled(thirds, _KEYS, sort=False).reset_index().astype(orders),
+        refits=pd.DataFrame.from_dict(refits, orient="index").rename_axis("origin"),
+        thirds=thirds.astype(orders),
+        diagnostics=pd.concat(diagnostics, names=["origin", "variable"]),
+    )
 
 
 def _horizons(horizons: Any) -> list[int]:
@@ -141,10 +187,16 @@ def _horizons(horizons: Any) -> list[int]:
     return sorted(set(map(int, steps)))
 
 
-def _baselines(baselines: str | Sequence[str] | None, data: Curves) -> list[str]:
-    if baselines is None:
-        maturities = (data.tau_unit or "").lower().startswith(("month", "year")) and data.grid[0] >= 0
-        return [name for name in BASELINES if maturities or name != "nelson-siegel"]
+def _default_baselines(data: Curves, chosen: bool) -> list[str]:
+    names = ["random-walk", "pca-ar"]
+    if (data.tau_unit or "").lower().startswith(("month", "year")) and data.grid[0] >= 0:
+        names.append("nelson-siegel")
+    if chosen:
+        names += ["drift", "mean", "lee-carter"]
+    return names
+
+
+def _named_baselines(baselines: str | Sequence[str], data: Curves) -> list[str]:
     names = [baselines] if isinstance(baselines, str) else list(dict.fromkeys(baselines))
     for name in names:
         checks.one_of(name, "Each of baselines (--baselines)", BASELINES)
@@ -157,36 +209,72 @@ def _plan(n_times: int, horizon: int, origins: int, every: int, window: int | No
     """How many steps are known at each origin, and the length of a window."""
     checks.whole(origins, "origins (--origins)", 1)
     checks.whole(every, "every (--every)", 1)
-    first = n_times - horizon - every * (origins - 1)
-    least = horizon + _SHORTEST
     if window is not None:
-        checks.whole(window, "window (--window)", least)
-    if first < (window or least):
+        checks.whole(window, "window (--window)", _SHORTEST)
+    last = n_times - horizon
+    first = last - every * (origins - 1)
+    if origins == _ORIGINS and first < (window or horizon + FEWEST_ERRORS):
+        training = window or max(_SHORTEST, int(_TRAINING_SHARE * n_times))
+        origins = 1 + max(last - training, 0) // every
+        first = last - every * (origins - 1)
+    least = window or _SHORTEST
+    if first < least:
         raise InputError(
-            f"{origins} origins, a horizon of {horizon} and a window of {window or least} need "
-            f"{n_times - first + (window or least)} time steps, and the data have {n_times}. "
+            f"{origins} origins, a horizon of {horizon} and a window of {least} need "
+            f"{n_times - first + least} time steps, and the data have {n_times}. "
             "Lower origins (--origins), every, window or the horizons."
         )
-    return range(first, n_times - horizon + 1, every), window or first
+    return range(first, last + 1, every), window or first
 
 
 def _steps(data: Curves, start: int, stop: int) -> Curves:
     return data._take(slice(start, stop), None, None)
 
 
+def _models(
+    model: MFDLM | Chooser, data: Curves, ends: range, length: int, progress: bool
+) -> dict[int, MFDLM]:
+    """The model of each refit, by the number of steps known at its origin."""
+    models = {}
+    for end in ends:
+        own = model if isinstance(model, MFDLM) else model(_steps(data, end - length, end))
+        checks.instance(own, "What the function in place of the model returns", MFDLM, _EXAMPLE)
+        if own.regression is not None:
+            own.regression.design(data.time[end - length :])
+        if progress and not models and own is not model and own.reasons:
+            print(f"Chosen from the data up to {show_time(data.time[end - 1])}:\n{own.reasons}\n", flush=True)
+        models[end] = own
+    return models
+
+
 def _fits(
-    model: MFDLM, data: Curves, ends: range, length: int, progress: bool, options: dict
-) -> Iterator[Fit]:
-    for start in range(0, len(ends), _FITS_AT_ONCE):
+    models: dict[int, MFDLM], data: Curves, length: int, progress: bool, options: dict
+) -> Iterator[tuple[Fit, float]]:
+    """Each fit and its seconds. The windows of one model are fitted together."""
+    ends = list(models)
+    size = _FITS_AT_ONCE if all(model is models[ends[0]] for model in models.values()) else 1
+    for start in range(0, len(ends), size):
         windows = {
             show_time(data.time[end - 1]): _steps(data, end - length, end)
-            for end in ends[start : start + _FITS_AT_ONCE]
+            for end in ends[start : start + size]
         }
-        batch = fit_batch(model, windows, progress=progress, **options)
+        began = time.perf_counter()
+        batch = fit_batch(models[ends[start]], windows, progress=progress, **options)
+        seconds = (time.perf_counter() - began) / len(windows)
         for name, error in batch.errors.items():
             kind = InputError if isinstance(error, InputError) else SamplingError
             raise kind(f"The fit up to {name} failed. {error}")
-        yield from batch.values()
+        yield from ((fit, seconds) for fit in batch.values())
+
+
+def _score_baseline(
+    name: str, window: Window, horizon: int, observed: np.ndarray, transform: Transform, outcome: int
+) -> scores.Scores:
+    """The window is on the fitted scale, and the scores are in the user's units."""
+    mean, sd = predict(name, window, horizon)
+    if transform.name is None:
+        return scores.of_normal(mean, sd, observed)
+    return scores.of_transformed_normal(mean, sd, partial(transform.inverse, outcome=outcome), observed)
 
 
 def _score(
@@ -198,9 +286,10 @@ def _score(
     differenced: bool,
     random: np.random.Generator,
 ) -> Iterator[tuple]:
-    """Rows of scores. Only points that the window has seen are forecast."""
+    """Rows of scores, one for each third of tau. Only points that the window has seen are forecast."""
     origin = past.time[-1]
     n_factors = recent.bound.problem.frame.n_factors
+    transform = recent.bound.transform
     if past.levels is not None and future.levels is not None:
         past = past.levels
         future = _steps(replace(future.levels, levels=None), 1, len(future.time) + 1)
@@ -210,7 +299,9 @@ def _score(
         return
     curves = simulate(recent, future.time, points, differenced, None, random)[0]
     for outcome, (name, seen) in enumerate(zip(past.outcomes, known, strict=True)):
-        window = Window(past.tau[outcome][seen], past.values[outcome][..., seen], differenced, n_factors)
+        values = transform.forward(past.values[outcome][..., seen], outcome)
+        window = Window(past.tau[outcome][seen], values, differenced, n_factors)
+        thirds = 1 + 3 * np.flatnonzero(seen) // len(seen)
         for horizon in horizons:
             observed = future.values[outcome][:, horizon - 1, seen]
             draws = curves[:, :, horizon - 1, outcome, np.searchsorted(points, window.tau)]
@@ -218,8 +309,10 @@ def _score(
             if not cells.any():
                 continue
             methods = {"model": scores.of_draws(draws, observed)}
-            methods |= {
-                method: scores.of_normal(*predict(method, window, horizon), observed) for method in baselines
-            }
-            for method, parts in methods.items():
-                yield origin, name, horizon, method, int(cells.sum()), *(part[cells].mean() for part in parts)
+            for method in baselines:
+                methods[method] = _score_baseline(method, window, horizon, observed, transform, outcome)
+            for third in np.unique(thirds[cells.any(0)]):
+                inside = cells & (thirds == third)
+                for method, parts in methods.items():
+                    means = (part[inside].mean() for part in parts)
+                    yield origin, name, horizon, method, int(third), int(inside.sum()), *means

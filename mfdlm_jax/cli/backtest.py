@@ -22,7 +22,13 @@ def backtest(
     reading: ReadingOptions,
     horizons: Annotated[str, option("--horizons", "The numbers of steps ahead.", _PANEL, "1,4,...")] = "1",
     origins: Annotated[
-        int, option("--origins", "How many origins, at the end of the data.", _PANEL, "N")
+        int,
+        option(
+            "--origins",
+            "How many origins, at the end of the data. Short data get fewer than the default.",
+            _PANEL,
+            "N",
+        ),
     ] = 100,
     every: Annotated[int, option("--every", "Steps from one origin to the next.", _PANEL, "N")] = 1,
     refit_every: Annotated[
@@ -33,7 +39,13 @@ def backtest(
         option("--window", "Steps that a fit sees; by default all up to the first origin.", _PANEL, "N"),
     ] = None,
     baselines: Annotated[
-        str | None, option("--baselines", "Some of random-walk, pca-ar and nelson-siegel.", _PANEL, "A,B,...")
+        str | None,
+        option(
+            "--baselines",
+            "Some of random-walk, pca-ar, nelson-siegel, drift, mean and lee-carter.",
+            _PANEL,
+            "A,B,...",
+        ),
     ] = None,
     forecast_draws: Annotated[
         int, option("--forecast-draws", "Futures simulated at each origin.", _PANEL, "N")

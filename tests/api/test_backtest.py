@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import quad
-from scipy.stats import norm
+from scipy.stats import lognorm, norm
 
 import mfdlm_jax as mf
 from mfdlm_jax.analysis.forecast import baselines, scores
+from mfdlm_jax.api import backtesting
 from mfdlm_jax.cli import main
 from tests.support.catalogue import MATURITIES, nelson_siegel_curves
+from tests.support.handmade import handmade
 from tests.support.simulators import TAU, autoregression, small_data, small_model, waves
 
 small = pytest.mark.xdist_group("small")
@@ -63,6 +65,108 @@ def test_a_baseline_recovers_the_process_that_it_assumes(name, differenced):
     np.testing.assert_allclose(found[1], sd, atol=0.03 * sd.max())
 
 
+def test_a_transformed_normal_is_scored_as_the_lognormal():
+    law = lognorm(0.6, scale=np.exp(1))
+    observed = np.array([0.5, 3.0, 12.0])
+    expected = [
+        quad(lambda x: law.cdf(x) ** 2, 0, y)[0] + quad(lambda x: law.sf(x) ** 2, y, 200)[0] for y in observed
+    ]
+    found = scores.of_transformed_normal(np.ones(3), np.full(3, 0.6), np.exp, observed)
+    np.testing.assert_allclose(found.crps, expected, rtol=2e-3)
+    np.testing.assert_allclose(found.squared_error, (law.mean() - observed) ** 2)
+    assert found.covered.tolist() == [False, True, False]
+
+
+def test_lee_carter_starts_from_the_fitted_curve():
+    curves = np.random.default_rng(3).normal(size=(30, 6)).cumsum(0)
+    left, singular, right = np.linalg.svd(curves - curves.mean(0))
+    index = singular[0] * left[:, 0]
+    expected = curves.mean(0) + (index[-1] + 20 * (index[-1] - index[0]) / 29) * right[0]
+    window = baselines.Window(np.arange(6.0), curves[None], False, 3)
+    np.testing.assert_allclose(baselines.predict("lee-carter", window, 20)[0][0], expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "n_times", "differenced"),
+    [
+        *((name, 20, False) for name in baselines.BASELINES),
+        *((name, n_times, False) for name in ("drift", "mean", "lee-carter") for n_times in (37, 400)),
+        ("pca-ar", 20, True),
+    ],
+)
+def test_a_baseline_knows_its_error_twenty_steps_ahead(name, n_times, differenced):
+    """On its own process, the stated variance is that of the errors. Only an AR(1) leaves out its estimation."""
+    random = np.random.default_rng(4)
+    shocks = random.normal(size=(600, n_times + 20, 1))
+    paths = {
+        "random-walk": shocks.cumsum(1),
+        "drift": (shocks + 1).cumsum(1),
+        "lee-carter": (shocks + 1).cumsum(1),
+    }
+    curves = paths.get(name, shocks.cumsum(1) if differenced else shocks) * np.ones(5)
+    errors, variances = [], []
+    for curve in curves:
+        window = baselines.Window(np.arange(1.0, 6), curve[None, :n_times], differenced, 1)
+        mean, sd = baselines.predict(name, window, 20)
+        errors.append(curve[-1] - mean[0])
+        variances.append(sd**2)
+    ratio = np.mean(np.square(errors)) / np.mean(variances)
+    assert 0.75 < ratio < (2.6 if differenced else 1.3)
+
+
+@pytest.fixture
+def unsampled(monkeypatch):
+    """Fits are handmade."""
+
+    class Batch(dict):
+        errors = property(lambda _: {})
+
+    def fit_batch(model, windows, **_):
+        return Batch({name: handmade(model, window) for name, window in windows.items()})
+
+    monkeypatch.setattr(backtesting, "fit_batch", fit_batch)
+
+
+def test_a_function_chooses_from_each_window_and_scores_are_in_the_users_units(unsampled, capsys):
+    logs = small_data(n_times=42)
+    data = replace(logs, values=tuple(np.exp(values / 10) for values in logs.values))
+    windows = []
+
+    def choose(window):
+        windows.append(window.time)
+        return replace(small_model(), transform="log", reasons="# A reason.")
+
+    result = mf.backtest(choose, data, horizons=20, origins=2, refit_every=1, forecast_draws=10)
+    assert [list(time) for time in windows] == [list(data.time[:21]), list(data.time[1:22])]
+    assert capsys.readouterr().out.count("# A reason.") == 1
+    assert list(result.summary([]).index) == ["model", "random-walk", "pca-ar", "drift", "mean", "lee-carter"]
+    assert repr(result).count("The fit up to") == 2 and result.refits["verdict"].iloc[0][:30] in repr(result)
+
+    past = logs.values[0][0, :21] / 10
+    variance = past.var(0, ddof=1) * (1 + 1 / 21)
+    errors = np.exp(past.mean(0) + variance / 2) - data.values[0][0, 40]
+    thirds = result.summary(["origin", "outcome", "third"]).xs("mean", level="method")
+    expected = [np.sqrt(np.mean(part**2)) for part in np.array_split(errors, 3)]
+    np.testing.assert_allclose(thirds.loc[(data.time[20], "a"), "rmse"], expected)
+    whole = result.scores.query("outcome == 'a' and method == 'mean'").iloc[0]
+    assert whole["squared_error"] == pytest.approx(np.mean(errors**2)) and whole["cells"] == len(errors)
+
+
+@pytest.mark.parametrize(
+    ("n_times", "horizon", "window", "expected"),
+    [(111, 1, None, (100, 11)), (60, 1, None, (20, 40)), (57, 20, None, (1, 37)), (60, 1, 50, (10, 50))],
+)
+def test_short_data_get_fewer_origins(n_times, horizon, window, expected):
+    ends, length = backtesting._plan(n_times, horizon, 100, 1, window)
+    assert (len(ends), length) == expected and ends[-1] == n_times - horizon
+
+
+@pytest.mark.parametrize("model", [mf.AR(), mf.MFDLM, "auto", lambda window: None])
+def test_what_is_no_model_is_refused(model):
+    with pytest.raises(mf.InputError, match="MFDLM"):
+        mf.backtest(model, small_data(), progress=False)
+
+
 def recorded(data, monkeypatch):
     """The backtest, and every forecast that it scored."""
     forecasts = []
@@ -107,7 +211,7 @@ def test_later_data_change_no_forecast(differenced, monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"origins": 100}, "need 111 time steps, and the data have 40"),
+        ({"origins": 99}, "need 109 time steps, and the data have 40"),
         ({"window": 39}, "window of 39"),
         ({"horizons": []}, "horizons"),
         ({"refit_every": 0}, "refit_every"),

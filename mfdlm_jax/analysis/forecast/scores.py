@@ -1,5 +1,6 @@
 """Scores of a forecast of each cell against what was then observed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.stats import norm
 from mfdlm_jax.analysis.forecast.forecaster import central_interval
 
 PROBABILITY = 0.95
+#: The nodes of the integrals over a transformed normal.
+_HERMITE_NODES, _QUANTILES = 40, 200
 
 
 class Scores(NamedTuple):
@@ -36,3 +39,20 @@ def of_normal(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray) -> Scores:
     z = np.where(sd > 0, error / np.where(sd > 0, sd, 1.0), np.inf)
     crps = error * (2 * norm.cdf(z) - 1) + sd * (2 * norm.pdf(z) - np.pi**-0.5)
     return Scores(error**2, crps, error <= norm.ppf((1 + PROBABILITY) / 2) * sd)
+
+
+def of_transformed_normal(
+    mean: np.ndarray, sd: np.ndarray, inverse: Callable[[np.ndarray], np.ndarray], observed: np.ndarray
+) -> Scores:
+    """For `inverse` of a normal variable, an increasing function. CRPS is twice the mean loss of the quantiles."""
+
+    def at(z: np.ndarray) -> np.ndarray:
+        return inverse(mean + z.reshape(-1, *[1] * mean.ndim) * sd)
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
+    expected = np.average(at(nodes), axis=0, weights=weights)
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    excess = np.moveaxis(at(norm.ppf(levels)) - observed, 0, -1)
+    losses = ((excess > 0) - levels) * excess
+    lower, upper = at(np.array(norm.interval(PROBABILITY)))
+    return Scores((expected - observed) ** 2, 2 * losses.mean(-1), (lower <= observed) & (observed <= upper))
