@@ -235,7 +235,7 @@ def _models(
     model: MFDLM | Chooser, data: Curves, ends: range, length: int, progress: bool
 ) -> dict[int, MFDLM]:
     """The model of each refit, by the number of steps known at its origin."""
-    models = {}
+    models: dict[int, MFDLM] = {}
     for end in ends:
         own = model if isinstance(model, MFDLM) else model(_steps(data, end - length, end))
         checks.instance(own, "What the function in place of the model returns", MFDLM, _EXAMPLE)
