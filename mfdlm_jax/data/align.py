@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from mfdlm_jax.data.axis_names import shared_names
 from mfdlm_jax.data.calendar import Calendar, infer_calendar, show_time
 from mfdlm_jax.data.limits import check_cells
 from mfdlm_jax.data.outcome import Outcome
@@ -144,4 +145,5 @@ def overlay(name: str, parts: Sequence[Outcome]) -> Outcome:
                 f"{values[s, t, p]:g}, and {more[s, t, p]:g} in {part.name}. Join only files of one outcome."
             )
         np.copyto(values, more, where=np.isnan(values))
-    return Outcome(name, time, tau, values, series, common_unit(parts))
+    names = shared_names([part.axis_names for part in parts])
+    return Outcome(name, time, tau, values, series, common_unit(parts), names)

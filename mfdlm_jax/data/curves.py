@@ -11,6 +11,7 @@ import xarray as xr
 from mfdlm_jax.data import appending, checks, conversion
 from mfdlm_jax.data.align import align, common_unit
 from mfdlm_jax.data.arrays import outcomes_from_arrays
+from mfdlm_jax.data.axis_names import shared_names
 from mfdlm_jax.data.calendar import Calendar, show_time
 from mfdlm_jax.data.fields import CurveFields, is_json
 from mfdlm_jax.data.outcome import RESAMPLED, Outcome
@@ -33,7 +34,7 @@ class Curves(CurveFields):
         series: The labels of independent series (trials, subjects), or None for a single series.
         series_info: A row of labels for each series, such as its subject and condition.
         tau_unit: The unit of tau, where it is known.
-        attrs: Notes that survive storage and slicing.
+        attrs: Notes that survive storage and slicing. `tau_name`, `time_name` and `value_name` label plots.
         levels: After `diff`, the data before it, which have one more step at the start.
     """
 
@@ -301,6 +302,7 @@ def assemble(
             )
         if not part.has_curve.any():
             raise InputError(f"Outcome {part.name!r} is empty: every cell is missing. Leave it out.")
+    axis_names = shared_names([part.axis_names for part in parts])
     parts, calendar = align(parts, calendar)
     series = parts[0].series
     labels = None if series is None or len(series) == 1 else series
@@ -312,7 +314,7 @@ def assemble(
         series=labels,
         series_info=None if series_info is None else _indexed(_in_order(series_info, series), labels),
         tau_unit=tau_unit or common_unit(parts),
-        attrs=dict(attrs or {}),
+        attrs=axis_names | dict(attrs or {}),
         _calendar=calendar,
     )
 

@@ -1,6 +1,6 @@
 """One outcome on its own times, before it is aligned with the others."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ class Outcome:
     values: np.ndarray
     series: pd.Index | None = None
     tau_unit: str | None = None
+    #: What the source calls the points, times and values, as entries of `Curves.attrs`.
+    axis_names: dict[str, str] = field(default_factory=dict)
 
     @property
     def has_curve(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mfdlm_jax.data.arrays import as_floats
+from mfdlm_jax.data.axis_names import axis_names
 from mfdlm_jax.data.outcome import Outcome, from_grid
 from mfdlm_jax.data.tables.layout import Contents, interpret
 from mfdlm_jax.data.tables.options import Options, listed
@@ -59,7 +60,10 @@ def contents_of_frame(
         found = [interpret(table_from_frame(frame[key], what, options), str(key)) for key in groups]
         return Contents([part for contents in found for part in contents.outcomes], None), []
     table = table_from_frame(frame, what, options)
-    return interpret(table, name), table.notes
+    outcomes, info = interpret(table, name)
+    of_columns = axis_names(tau=frame.columns.name)
+    outcomes = [replace(part, axis_names=of_columns | part.axis_names) for part in outcomes]
+    return Contents(outcomes, info), table.notes
 
 
 def outcomes_from_pandas(data: Any, roles: Mapping[str, Any]) -> Contents:
@@ -133,4 +137,9 @@ def _from_array(
     if shares_grid and own.any():
         points, values = points[own], values[:, :, own]
     times = as_times(array.indexes.get(time, array[time].to_numpy()), what)
-    return from_grid(name, times, points, values, labels, unit or array[tau].attrs.get("units"))
+    outcome = from_grid(name, times, points, values, labels, unit or array[tau].attrs.get("units"))
+    quantity = array.attrs.get("long_name")
+    if "units" in array.attrs:
+        quantity = f"{quantity or name} ({array.attrs['units']})"
+    names = axis_names(time=time, tau=array[tau].attrs.get("long_name", tau), value=quantity)
+    return replace(outcome, axis_names=names)

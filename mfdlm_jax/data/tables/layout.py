@@ -1,11 +1,13 @@
 """A wide or long table to outcomes."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mfdlm_jax.data.axis_names import axis_names, corner_names
 from mfdlm_jax.data.outcome import Outcome, from_cells
 from mfdlm_jax.data.tables.point_labels import Point, parse_label, parse_points
 from mfdlm_jax.data.tables.roles import columns_for, show_label
@@ -38,12 +40,16 @@ def interpret(table: Table, name: str) -> Contents:
         if i not in (table.time_column, keys.tau, keys.outcome, *keys.series)
     ]
     series = _series_labels(table, keys.series)
+    time_header = None if table.time_column is None else table.labels[table.time_column]
     if keys.tau is None:
         used = point_columns(table, rest)
         outcomes = wide_outcomes(table, used, _groups(table, keys.outcome, name), series)
+        names = corner_names(time_header)
     else:
         used = _value_columns(table, rest)
         outcomes = _long(table, keys.tau, used, _groups(table, keys.outcome, name), series)
+        value_header = table.labels[used[0]] if len(used) == 1 else None
+        names = axis_names(time=time_header, tau=table.labels[keys.tau], value=value_header)
     unused = [i for i in rest if i not in used and not is_blank(table.columns[i])]
     info = (
         None if series is None else _series_info(table, series, unused + keys.series * (len(keys.series) > 1))
@@ -51,7 +57,7 @@ def interpret(table: Table, name: str) -> Contents:
     ignored = [table.show(i) for i in unused if info is None or show_label(table.labels[i]) not in info]
     if ignored and table.options.columns is None:
         table.notes.append(f"columns not used: {', '.join(ignored)}")
-    return Contents(outcomes, info)
+    return Contents([replace(outcome, axis_names=names) for outcome in outcomes], info)
 
 
 def _key_columns(table: Table) -> _Keys:
