@@ -5,7 +5,8 @@ or subfigure. `outcome` and `factor` take one label or a list, and `start` and `
 series the first is shown, or the one named by `series`.
 """
 
-from mfdlm_jax.plots.fans import forecast
+from mfdlm_jax.plots.fans import forecast, forecast_curves
+from mfdlm_jax.plots.misfits import loading_panels, misfit
 from mfdlm_jax.plots.over_tau import data, loadings
 from mfdlm_jax.plots.over_time import factors, outliers, regimes, residuals, volatilities
 from mfdlm_jax.plots.parameters import slopes, traces
@@ -16,7 +17,10 @@ __all__ = [
     "data",
     "factors",
     "forecast",
+    "forecast_curves",
+    "loading_panels",
     "loadings",
+    "misfit",
     "outliers",
     "regimes",
     "residuals",

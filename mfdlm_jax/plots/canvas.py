@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.axis_names import tau_name
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.data.times import between, nothing_between
 from mfdlm_jax.errors import InputError
@@ -22,6 +23,7 @@ GREY = "#777777"
 _DASHES = ("-", "--", ":", "-.")
 #: Bands are made from about this many draws.
 MOST_DRAWS = 1000
+_FINE_POINTS = 100
 
 #: Where to draw: None for a new pyplot figure, an empty figure or subfigure, or axes, one for each panel.
 Where = Axes | Sequence[Any] | np.ndarray | FigureBase | None
@@ -103,12 +105,59 @@ def ribbon(ax: Axes, x: Any, summary: xr.Dataset, place: int = 0, width: float =
     return ax.plot(x, summary["mean"], linewidth=width, **look)[0]
 
 
+def _capitalised(name: str) -> str:
+    """A name with capitals of its own, such as pH, stays as it is."""
+    return name[:1].upper() + name[1:] if name.islower() else name
+
+
 def tau_label(data: Curves) -> str:
-    return literal(f"τ ({data.tau_unit})" if data.tau_unit else "τ")
+    name = _capitalised(tau_name(data.attrs, data.tau_unit))
+    if name and data.tau_unit:
+        return literal(f"{name} ({data.tau_unit})")
+    return literal(name or data.tau_unit or "Point on the curve")
+
+
+def point_label(data: Curves, point: float) -> str:
+    """Such as "maturity 3 months"."""
+    name = tau_name(data.attrs, data.tau_unit) or "at"
+    return f"{name} {point:g} {data.tau_unit or ''}".strip()
 
 
 def time_label(data: Curves) -> str:
-    return "Date" if isinstance(data.time, pd.DatetimeIndex) else "Time"
+    usual = "Date" if isinstance(data.time, pd.DatetimeIndex) else "Time"
+    return literal(_capitalised(str(data.attrs.get("time_name", usual))))
+
+
+def _quantity(data: Curves, outcomes: Sequence[str]) -> str:
+    return str(data.attrs.get("value_name") or (outcomes[0] if len(outcomes) == 1 else "value"))
+
+
+def value_label(data: Curves, outcome: str) -> str:
+    """The name of the values, or else of the outcome."""
+    name = _quantity(data, [outcome])
+    return literal(name if data.levels is None else f"Change in {name}")
+
+
+def fitted_label(fit: Posterior, *outcomes: str) -> str:
+    """The name of the values on the scale of the fit."""
+    name = _quantity(fit.data, outcomes)
+    if fit.transform.name is not None:
+        name = f"{fit.transform.name}({name})"
+    return literal(name if fit.data.levels is None else f"change in {name}")
+
+
+def value_axis(ax: Axes, data: Curves, outcome: str, transform: str | None) -> None:
+    """Label what has been drawn. Levels that were fitted as logs get a log axis if they span a factor of ten."""
+    ax.set_ylabel(value_label(data, outcome))
+    lowest, highest = ax.dataLim.intervaly
+    if transform == "log" and data.levels is None and 0 < 10 * lowest < highest:
+        ax.set_yscale("log")
+
+
+def fine_grid(data: Curves) -> np.ndarray:
+    """Points on which a loading curve looks smooth: evenly spread, and more where the data have theirs."""
+    grid = data.grid
+    return np.union1d(np.linspace(grid[0], grid[-1], _FINE_POINTS), representative(grid, _FINE_POINTS))
 
 
 def time_ticks(axis: Any, data: Curves) -> None:
@@ -117,7 +166,9 @@ def time_ticks(axis: Any, data: Curves) -> None:
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
-        axis.set_major_locator(ticker.MaxNLocator(6, integer=data.time.dtype.kind in "iu"))
+        axis.set_major_locator(
+            ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=data.time.dtype.kind in "iu")
+        )
 
 
 def time_panels(

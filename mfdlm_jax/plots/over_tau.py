@@ -96,7 +96,10 @@ def data(
         else:
             handles = _some_times(panel, source, name, layer, steps)
         panel.set_title(canvas.literal(name))
-        panel.set(xlabel=canvas.tau_label(curves), ylabel="Value" if curves.levels is None else "Change")
+        panel.set_xlabel(canvas.tau_label(curves))
+        canvas.value_axis(
+            panel, curves, name, source.transform.name if isinstance(source, Posterior) else None
+        )
     if steps:
         words = [show_time(curves.time[step]) for step in steps]
         canvas.side_legend(axes, handles, words, canvas.time_label(curves))
@@ -127,8 +130,7 @@ def loadings(
         ax: Axes, one for each panel, or an empty figure; a new figure by default.
     """
     canvas.check_fit(fit)
-    grid = fit.data.grid
-    tau = np.union1d(np.linspace(grid[0], grid[-1], _POINTS // 2), representative(grid, _POINTS // 2))
+    tau = canvas.fine_grid(fit.data)
     canvas.labels(fit.data.outcomes, outcome, "outcome")
     summary = band(
         canvas.select(fitted_curves.loadings(fit, tau), fit.data, outcome, factor),

@@ -108,7 +108,7 @@ def traces(
             for place, chain in enumerate(trace)
         ]
         panel.set_title(_title(trace), fontsize="medium")
-        panel.set(xlabel="Draw", ylabel="Value")
+        panel.set(xlabel="Draw", ylabel="Sampled value")
         panel.margins(x=0.01)
     if 1 < len(lines) <= len(canvas.COLOURS):
         chains = trace["chain"].to_numpy().tolist()

@@ -39,9 +39,19 @@ def verdict(fit: Posterior) -> str:
     """The verdict in a box that is green only if it has no reservation."""
     colour = "#009E73" if fit.converged and fit.settings.method != "paper" else "#D55E00"
     look = f"border-left:6px solid {colour};background:{colour}1a;padding:.7em 1em;margin:.8em 0"
+    look += ";white-space:pre-wrap"
     first, rest = fit.verdict.split(":", 1) if "onverged:" in fit.verdict[:14] else ("", fit.verdict)
     lead = f"<strong>{escape(first)}:</strong>" if first else ""
     return f'<div class="verdict" role="status" style="{look}">{lead}{escape(rest)}</div>'
+
+
+def choice(fit: Posterior) -> str:
+    """The model that `mf.auto` chose, as Python with its reasons; nothing for any other."""
+    reasons = fit.description["settings"].get("reasons")
+    if not reasons:
+        return ""
+    lead = paragraph("The model was chosen from the data. To change it, paste and edit this:")
+    return f'{lead}<pre style="overflow-x:auto">{escape(str(reasons))}</pre>'
 
 
 def card(fit: Posterior) -> str:

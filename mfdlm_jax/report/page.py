@@ -11,13 +11,14 @@ import pandas as pd
 
 from mfdlm_jax import plots
 from mfdlm_jax.analysis.evidence.criteria import dic
+from mfdlm_jax.analysis.forecast.forecaster import forecast
 from mfdlm_jax.analysis.residuals import outliers, residuals
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath, check_writable, replacing
 from mfdlm_jax.plots.canvas import Sheet
 from mfdlm_jax.posterior.posterior import Posterior
-from mfdlm_jax.report.markup import paragraph, table, verdict
+from mfdlm_jax.report.markup import choice, paragraph, table, verdict
 
 _MOST_OUTCOMES, _MOST_OUTLIERS, _HORIZON, _DPI = 6, 10, 12, 110
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -29,6 +30,7 @@ nav { display: flex; flex-wrap: wrap; gap: .2rem 1.2rem } a { color: #0072B2 }
 figure { margin: 1rem 0 } figcaption { color: #555; font-size: .9rem } img { max-width: 100%; height: auto }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e6e6e6 }
+pre { background: #f6f6f6; padding: .7em 1em; font-size: .85rem }
 tbody th { text-align: left; font-weight: normal } summary { cursor: pointer; padding: .2rem 0 }
 """
 
@@ -42,6 +44,17 @@ def _figure(plot: Callable[..., Any], caption: str, *arguments: Any, **options: 
     source = base64.b64encode(image.getvalue()).decode()
     text = escape(caption)
     return f'<figure><img alt="{text}" src="data:image/png;base64,{source}"><figcaption>{text}</figcaption></figure>'
+
+
+def _forecasts(fit: Posterior, outcomes: list[str]) -> str:
+    future = forecast(fit, _HORIZON)
+    captions: dict[Callable[..., Any], str] = {
+        plots.forecast_curves: "Forecast curves with 95% intervals, and the last observed curves.",
+        plots.forecast: "Forecast means with 50%, 80% and 95% intervals.",
+    }
+    return "\n".join(
+        _figure(plot, caption, fit, future, outcome=outcomes) for plot, caption in captions.items()
+    )
 
 
 def _dic(fit: Posterior) -> str:
@@ -86,7 +99,10 @@ def _sections(fit: Posterior) -> Iterator[tuple[str, list[Part]]]:
         figure(plots.data, "The observed curves, coloured by time."),
         figure(plots.data, "The first and last curves, and the fitted ones with 95% bands.", ends),
     ]  # fmt: skip
-    yield "Loadings", [figure(plots.loadings, f"The loading curves: {bands}")]
+    yield (
+        "Loadings",
+        [figure(plots.loading_panels, f"The loading curves and their shares of variance: {bands}")],
+    )
     yield "Factors", [figure(plots.factors, f"The factors: {bands}")]
     if "log_variance" in fit:
         yield "Volatilities", [figure(plots.volatilities, f"Standard deviations of the innovations: {bands}")]
@@ -100,13 +116,15 @@ def _sections(fit: Posterior) -> Iterator[tuple[str, list[Part]]]:
     if "regime" in fit:
         linked = [name for name in outcomes if fit["gamma"].sel(outcome=name).any()]
         yield "Regimes", [figure(plots.regimes, "The probability that each link is on.", outcome=linked)]
-    yield (
-        "Residuals",
-        [figure(plots.residuals, "Standardised residuals. The dashed lines should hold 95% of them.")],
+    misfit = (
+        "The observed curves less the fitted ones: along the curve, over time, and both. "
+        "Their mean should stay near zero, their band near the dashed lines, and the map should show no pattern."
     )
+    innovations = "Standardised residuals of the factors. The dashed lines should hold 95% of them."
+    yield "Residuals", [figure(plots.misfit, misfit), figure(plots.residuals, innovations)]
     caption = "The probability that a squared residual, or their sum, passes its 95% quantile."
     yield "Outliers", [figure(plots.outliers, caption), partial(_likeliest_outliers, fit)]
-    yield "Forecast", [figure(plots.forecast, "Forecast means with 50%, 80% and 95% intervals.", _HORIZON)]
+    yield "Forecast", [partial(_forecasts, fit, outcomes)]
     yield "DIC", [partial(_dic, fit)]
     yield "Parameters", [partial(_parameters, fit)]
 
@@ -144,7 +162,7 @@ def page(fit: Posterior) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         f"<title>{title}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{title}</h1>\n{verdict(fit)}\n{about}\n<nav>{links}</nav>\n{body}\n</body></html>\n"
+        f"<body><h1>{title}</h1>\n{verdict(fit)}\n{about}\n{choice(fit)}\n<nav>{links}</nav>\n{body}\n</body></html>\n"
     )
 
 

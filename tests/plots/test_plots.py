@@ -103,7 +103,7 @@ def test_residuals_and_outliers_are_those_of_the_fit(rich):
 
 def test_curves_are_drawn_over_tau(rich):
     axes = mf.plots.data(rich.data)
-    assert {*NAMES, "τ ($^$)", "Change", "Date"} <= shown(axes)
+    assert {*NAMES, "$^$", "Change in _a", "Date"} <= shown(axes)
     np.testing.assert_array_equal([line.get_ydata() for line in axes[1].lines], rich.data.values[1][0])
     axes = mf.plots.data(rich, ["2020-01-17"], outcome="_a")
     assert "2020-01-17" in shown(axes)
@@ -118,12 +118,62 @@ def test_curves_are_drawn_over_tau(rich):
 def test_a_fan_continues_the_levels(rich):
     future = rich.forecast(3, draws=100)
     axes = mf.plots.forecast(rich, future, tau=[0.99], history=5)
-    assert "$x_$, τ = 1 $^$" in shown(axes)
+    assert "$x_$, at 1 $^$" in shown(axes)
     past, ahead = axes[0, 1].lines
     levels = rich.data.levels.values[1][0, -5:, -1]
     np.testing.assert_array_equal(past.get_ydata(), levels)
     np.testing.assert_allclose(ahead.get_ydata(), [levels[-1], *future["mean"][:, 1, -1]])
     assert pd.Timestamp(ahead.get_xdata()[-1]) == rich.data.time[-1] + pd.Timedelta(weeks=3)
+
+
+def test_forecast_curves_stand_beside_the_last_levels(rich):
+    future = rich.forecast(3, draws=100)
+    axes = mf.plots.forecast_curves(rich, future, steps=2, history=2)
+    earlier, last, ahead = (line.get_ydata() for line in axes[1].lines)
+    np.testing.assert_array_equal([earlier, last], rich.data.levels.values[1][0, -2:])
+    np.testing.assert_allclose(ahead, future["mean"][1, 1])
+    assert set(heights(axes[1].collections[0])) == {*future["lower"][1, 1].data, *future["upper"][1, 1].data}
+    assert f"Forecast for {rich.data.time[-1] + pd.Timedelta(weeks=2):%Y-%m-%d}" in shown(axes)
+
+
+def residuals_of(fit, outcome):
+    fitted = mean((fit["loadings"] * fit["factors"]).sum("factor")).isel(outcome=outcome)
+    return fit.data.values[outcome][0] - fitted.transpose("time", "tau").to_numpy()
+
+
+def test_the_misfit_is_the_data_less_the_fitted_curves(rich):
+    axes = mf.plots.misfit(rich)
+    expected = residuals_of(rich, 1)
+    by_tau, by_time, by_both = axes[:, 1]
+    np.testing.assert_allclose(by_tau.lines[1].get_ydata(), expected.mean(0), atol=1e-6)
+    np.testing.assert_allclose(by_time.lines[1].get_ydata(), expected.mean(1), atol=1e-6)
+    np.testing.assert_allclose(by_both.collections[0].get_array(), expected.T, atol=1e-6)
+    assert set(NAMES) <= shown(axes)
+
+
+def test_a_panel_states_its_share_of_variance(rich):
+    parts = (rich["loadings"] * rich["factors"]).isel(outcome=2).var("time")
+    variances = mean(parts.mean("tau"))
+    share = float(variances[1] / (variances.sum() + residuals_of(rich, 2).var()))
+    axes = mf.plots.loading_panels(rich, outcome="_a", factor=2)
+    assert f"Factor 2: {share:.1%} of variance" in shown(axes)
+
+
+def test_a_mean_curve_and_a_noise_profile_get_panels(rich):
+    profile = (1 + rich["loadings"].isel(factor=0, drop=True) ** 2) * rich["noise_sd"]
+    posterior = rich.posterior.assign(mean_curve=-profile, noise_profile=profile)
+    fit = replace(rich, groups=rich.groups | {"posterior": posterior})
+    axes = mf.plots.loading_panels(fit)
+    assert [ax.get_title() for ax in axes[2:]] == ["Mean curve", "Noise sd"] and set(NAMES) <= shown(axes)
+    np.testing.assert_allclose(axes[3].lines[1].get_ydata(), mean(profile)[:, 1])
+    upper = mf.plots.misfit(fit)[0, 1].lines[-1].get_ydata()
+    np.testing.assert_allclose(upper, 1.6449 * mean(profile)[:, 1], rtol=1e-4)
+
+
+def test_axes_carry_the_users_names():
+    attrs = {"time_name": "week ending", "value_name": "pH"}
+    axes = mf.plots.data(replace(small_data(), tau_unit="hours", attrs=attrs))
+    assert {"Time of day (hours)", "pH", "Week ending"} <= shown(axes)
 
 
 def test_traces_show_the_chains_that_disagree(rich):
@@ -136,10 +186,22 @@ def test_traces_show_the_chains_that_disagree(rich):
 
 
 @pytest.mark.parametrize(
-    "name", ["data", "loadings", "factors", "residuals", "outliers", "traces", "forecast"]
+    "name",
+    [
+        "data",
+        "loadings",
+        "factors",
+        "residuals",
+        "outliers",
+        "traces",
+        "forecast",
+        "forecast_curves",
+        "loading_panels",
+        "misfit",
+    ],
 )
 def test_the_smallest_fit_is_drawn_on_the_users_axes(bare, name):
-    arguments = (bare, 2) if name == "forecast" else (bare, [3]) if name == "data" else (bare,)
+    arguments = (bare, 2) if "forecast" in name else (bare, [3]) if name == "data" else (bare,)
     count = getattr(mf.plots, name)(*arguments).size
     pyplot.close("all")
     given = pyplot.subplots(count)[1]
@@ -167,6 +229,7 @@ def test_a_series_is_chosen_by_its_label(bare):
         ("regimes", {}, "RegimeSwitching"),
         ("traces", {"variables": "nothing"}, "variables must be"),
         ("forecast", {"future": 0}, "horizon"),
+        ("forecast_curves", {"future": 2, "steps": 3}, "steps must be among 1, 2"),
     ],
 )
 def test_mistakes_are_named(bare, name, options, message):

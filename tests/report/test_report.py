@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import mfdlm_jax as mf
 from mfdlm_jax.cli import app
+from mfdlm_jax.report import markup
 from tests.support.simulators import small_data, small_model
 
 NAMES = ("=1+1 a/b $x_$ Zürich", '</title><b id="x">x</b>')
@@ -72,8 +73,15 @@ def test_a_browser_shows_the_page(fit, page, tmp_path):
     seen = json.loads(unescape(re.search("<pre>(.*)</pre>", dom)[1]))
     assert seen["title"] == f"MFDLM fit of {', '.join(NAMES)}" and seen["injected"] == 0
     assert seen["verdict"] == fit.verdict and seen["top"] < 300
-    assert len(seen["widths"]) == 8 and min(seen["widths"]) > 500
+    assert len(seen["widths"]) == 10 and min(seen["widths"]) > 500
     assert seen["overflow"] == 0 and all(seen["links"])
+
+
+def test_the_page_repeats_the_choice_of_the_model(fit, page):
+    reasons = "mf.MFDLM(\n    # 3 < 4 </pre><b>\n)"
+    chosen = replace(fit, description={**fit.description, "settings": {"reasons": reasons}})
+    assert unescape(re.search("<pre.*?>(.*?)</pre>", markup.choice(chosen), re.DOTALL)[1]) == reasons
+    assert "<pre" not in page.read_text(encoding="utf-8")
 
 
 def test_a_notebook_gets_the_verdict_and_the_diagnostics(fit):
