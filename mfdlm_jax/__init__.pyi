@@ -5,6 +5,7 @@ from .analysis.bands import band as band
 from .analysis.contrast.definition import Contrast as Contrast
 from .api.adapters import GibbsAlgorithm as GibbsAlgorithm
 from .api.adapters import GibbsKernel as GibbsKernel
+from .api.auto import auto as auto
 from .api.backtesting import backtest as backtest
 from .api.batch import fit_batch as fit_batch
 from .api.comparison import compare as compare
@@ -23,6 +24,7 @@ from .blocks.dynamics.trends import LocalSlope as LocalSlope
 from .blocks.dynamics.var import VAR as VAR
 from .blocks.loadings.nelson_siegel import NelsonSiegel as NelsonSiegel
 from .blocks.loadings.nelson_siegel import Svensson as Svensson
+from .blocks.loadings.shrunk import ShrunkLoadings as ShrunkLoadings
 from .blocks.loadings.splines import SplineLoadings as SplineLoadings
 from .blocks.mean import MeanCurve as MeanCurve
 from .blocks.noise.base import Noise as Noise

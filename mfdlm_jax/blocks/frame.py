@@ -24,6 +24,7 @@ class Domain:
         constants: What the loadings need to know of their basis: for splines, the diagonal of the penalty.
         weak_directions: (set, basis, direction): a few smooth functions that are small at the observed points.
         common: Whether all outcomes have the same loading curves.
+        spare: If factors are shrunk, the innovation sd of a spare one over each outcome's `change`.
     """
 
     span: Any
@@ -31,6 +32,7 @@ class Domain:
     weak_directions: Any
     n_basis: int = _static()
     common: bool = _static()
+    spare: Any = None
 
 
 class Covariates(NamedTuple):

@@ -111,6 +111,7 @@ class Regression(Block):
         level, spread, change = (
             self._scale(s, frame).ravel() for s in (frame.level, frame.spread, frame.change)
         )
+        frame = replace(frame, domain=replace(frame.domain, spare=None))
         return replace(frame, level=level, spread=spread, change=change, n_series=1, n_outcomes=len(level))
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:

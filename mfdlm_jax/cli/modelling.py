@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mfdlm_jax.model.mfdlm import MFDLM
 
 _model = partial(option, panel="Model", show_default=False)
-DynamicsName = Literal["random-walk", "ar", "var", "common-trend", "regime-switching"]
+DynamicsName = Literal["random-walk", "trend", "ar", "var", "lagged-var", "common-trend", "regime-switching"]
 ModelFile = Annotated[Path | None, _model("--model", "A Python file that defines `model`.", metavar="FILE")]
 
 
@@ -40,59 +40,100 @@ class ModelOptions:
         Path | None, _model("--covariates", "A table of covariates, a row for each time.", metavar="FILE")
     ] = None
     model: ModelFile = None
+    auto: Annotated[
+        bool, _model("--auto", "Choose from the data what no other flag gives. Start with this.")
+    ] = False
+    transform: Annotated[
+        Literal["log", "sqrt", "asinh", "logit"] | None,
+        _model("--transform", "Fit on this scale. Results come back in the data's units."),
+    ] = None
+    knots: Annotated[
+        str | None, _model("--knots", "How many knots, or their places in tau.", metavar="N|A,B,...")
+    ] = None
+    lags: Annotated[str | None, _model("--lags", "A VAR with these lags and shrinkage.", metavar="1,2,7")] = (
+        None
+    )
 
-    def build(self, reading: ReadingOptions | None = None) -> "MFDLM":
-        """The model that the options describe, for data that are read in this way."""
-
+    def build(self, reading: ReadingOptions | None = None) -> Any:
+        """The model that the options describe or, with --auto, the function that chooses it from the data."""
         reading = reading or ReadingOptions()
         table = reading.covariates(self.covariates)
-        if self.model is None:
-            return self._from_flags(table, reading.diff)
+        if self.model is not None:
+            return self._from_file(self.model, table)
+        if self.lags is not None and self.dynamics not in (None, "lagged-var"):
+            raise InputError(f"--lags gives a lagged VAR, not --dynamics {self.dynamics}. Leave one out.")
+        name = "lagged-var" if self.lags is not None else self.dynamics
+        if not self.auto:
+            return self._from_flags(name or ("ar" if reading.diff else "random-walk"), table)
+        from mfdlm_jax.api.auto import auto
+
+        settings = {"n_factors": self.factors, "knots": self._knots, "dynamics": name, "lags": self._lags}
+        settings |= {
+            "volatility": self.volatility or None,
+            "linked": self.linked,
+            "transform": self.transform,
+        }
+        return partial(auto, **settings, covariates=table, priors=self.priors or "default", quiet=True)  # type: ignore[arg-type]
+
+    @property
+    def _knots(self) -> Any:
+        """A single whole number is a count. A single place has a decimal point or a comma after it."""
+        if self.knots is None:
+            return None
+        return (
+            int(self.knots)
+            if self.knots.isdecimal()
+            else _numbers(self.knots, float, "--knots", "20 or 1,5,15")
+        )
+
+    @property
+    def _lags(self) -> Any:
+        return None if self.lags is None else _numbers(self.lags, int, "--lags", "1,2,7")
+
+    def _from_file(self, path: Path, table: Any) -> "MFDLM":
         flags = {
             "--dynamics": self.dynamics,
             "--linked": self.linked,
             "--volatility": self.volatility or None,
         }
+        flags |= {"--auto": self.auto or None, "--lags": self.lags, "--knots": self.knots}  # type: ignore[dict-item]
         if given := [flag for flag, value in flags.items() if value is not None]:
             raise InputError(
-                f"--model defines the dynamics, so {' and '.join(given)} cannot be used with it. Edit the file."
+                f"--model defines the dynamics and the knots, so {' and '.join(given)} cannot be used with it. "
+                "Edit the file."
             )
-        model = read_model(self.model, table)
+        model = read_model(path, table)
         if self.factors not in (None, model.loadings.n_factors):
             if not model.loadings.orthonormal:
                 raise InputError(
-                    f"The loadings of {self.model} have {model.loadings.n_factors} factors. Leave out --factors."
+                    f"The loadings of {path} have {model.loadings.n_factors} factors. Leave out --factors."
                 )
             model = model.with_factors(self.factors)
-        return model if self.priors is None else replace(model, priors=self.priors)
+        return replace(model, priors=self.priors or model.priors, transform=self.transform or model.transform)
 
-    def _from_flags(self, table: Any, differenced: bool) -> "MFDLM":
+    def _from_flags(self, name: str, table: Any) -> "MFDLM":
         import mfdlm_jax as mf
+        from mfdlm_jax.blocks.dynamics.named import named_dynamics
 
-        name = self.dynamics or ("ar" if differenced else "random-walk")
-        settings: dict[str, Any] = {"volatility": mf.StochasticVolatility()} if self.volatility else {}
-        if name in ("common-trend", "regime-switching"):
-            settings["linked"] = self.linked
-        elif self.linked is not None:
-            raise InputError(
-                "--linked applies to --dynamics common-trend or regime-switching. Add one, or leave it out."
-            )
-        if name in ("ar", "var") and table is not None:
-            settings["mean"] = False
-        kinds = {
-            "random-walk": mf.RandomWalk,
-            "ar": mf.AR,
-            "var": mf.VAR,
-            "common-trend": mf.CommonTrend,
-            "regime-switching": mf.RegimeSwitching,
-        }
-        regression = None if table is None else mf.Regression(table, intercept=name != "random-walk")
+        settings = {"volatility": mf.StochasticVolatility()} if self.volatility else {}
+        dynamics = named_dynamics(name, self._lags, self.linked, **settings)
+        intercept = name not in ("random-walk", "trend")
         return mf.MFDLM(
-            mf.SplineLoadings(self.factors),
-            kinds[name](**settings),
-            regression=regression,
+            mf.SplineLoadings(self.factors, **{} if self.knots is None else {"knots": self._knots}),
+            dynamics if table is None else dynamics.without_mean(),
+            regression=None if table is None else mf.Regression(table, intercept=intercept),
             priors=self.priors or "default",
+            transform=self.transform,
         )
+
+
+def _numbers(text: str, kind: type, flag: str, example: str) -> list[Any]:
+    try:
+        return [kind(part) for part in text.rstrip(",").split(",")]
+    except ValueError:
+        raise InputError(
+            f"{flag} takes numbers separated by commas, such as {example}; got {text!r}."
+        ) from None
 
 
 def read_model(path: Path, covariates: Any = None) -> "MFDLM":

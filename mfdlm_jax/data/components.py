@@ -51,6 +51,19 @@ def fill(data: Curves, extrapolate: bool = True) -> tuple[np.ndarray, np.ndarray
     return grid, filled
 
 
+def close_gaps(filled: np.ndarray) -> np.ndarray:
+    """Give an empty curve the values of the nearest in its series, or else its outcome's mean."""
+    seen, time = ~np.isnan(filled[..., 0]), np.arange(filled.shape[1])[None, :, None]
+    if seen.all():
+        return filled
+    far = 2 * filled.shape[1]
+    before = np.maximum.accumulate(np.where(seen, time, -far), axis=1)
+    after = np.minimum.accumulate(np.where(seen, time, 2 * far)[:, ::-1], axis=1)[:, ::-1]
+    nearest = np.clip(np.where(time - before <= after - time, before, after), 0, filled.shape[1] - 1)
+    closed = np.take_along_axis(filled, nearest[..., None], axis=1)
+    return np.where(np.isnan(closed), np.nanmean(filled, axis=(0, 1)), closed)
+
+
 def stacked(filled: np.ndarray) -> np.ndarray:
     """The curves that are not empty, one to a row."""
     rows = filled.reshape(-1, filled.shape[-1])
@@ -70,6 +83,22 @@ def residual_variances(data: Curves, n_factors: int) -> np.ndarray:
         left = ((rows - rows @ span @ span.T) ** 2).sum(1).mean()
         variances.append(left / spare if spare else sizes[outcome])
     return np.maximum(variances, 1e-12 * sizes)
+
+
+def bending(data: Curves, n_factors: int) -> tuple[np.ndarray, np.ndarray]:
+    """A grid, and the share of the curves' bending that lies before each of its points.
+
+    The error of a spline is least if knots are as dense as a root of the curvature. Here that is the square root of
+    the curvature of the mean curves and of the leading principal curves, each of unit size.
+    """
+    grid, filled = fill(data, extrapolate=False)
+    mean = np.nanmean(filled, axis=(0, 1))
+    sizes = np.maximum(np.sqrt(np.nanmean((filled - mean) ** 2, axis=(0, 1, 3))), 1e-300)
+    principal = np.linalg.svd(stacked((filled - mean) / sizes[:, None]), full_matrices=False)[2][:n_factors]
+    curves = np.vstack([(mean / np.maximum(np.linalg.norm(mean, axis=1, keepdims=True), 1e-300)), principal])
+    curvature = np.abs(CubicSpline(grid, curves, axis=1)((grid[1:] + grid[:-1]) / 2, 2))
+    total = np.cumsum(np.r_[0.0, (np.sqrt(curvature).mean(0) + 1e-300) * np.diff(grid)])
+    return grid, total / total[-1]
 
 
 def explained_variance(data: Curves) -> np.ndarray:

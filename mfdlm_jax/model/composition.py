@@ -9,7 +9,7 @@ import numpyro
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import FACTORS, PER_TIME, Block, Parameter, Params
+from mfdlm_jax.blocks.base import FACTOR_SIZE, FACTORS, PER_TIME, Block, Parameter, Params
 from mfdlm_jax.blocks.distributions import FactorPaths
 from mfdlm_jax.blocks.dynamics.base import Dynamics
 from mfdlm_jax.blocks.dynamics.random_walk import RandomWalk
@@ -138,6 +138,11 @@ class Model(Block):
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         return {FACTORS: Parameter(PER_TIME, frame.shape, signed=True)}
 
+    def log_sizes(self, system: LinearSystem, frame: Frame) -> Array:
+        """The typical log sd of each factor's innovations, over its outcome's changes: (set, factor)."""
+        each = 0.5 * system.log_variance.mean((0, 1)) - jnp.log(frame.change)[:, None]
+        return each.mean(0, keepdims=True) if self.loadings.common else each
+
     def factor_law(self, frame: Frame) -> LinearSystem:
         """Run the sites of the dynamics and the regression."""
         system = self.dynamics(frame)
@@ -147,6 +152,8 @@ class Model(Block):
             )
         if self.regression is not None and self.regression.varies and system.order:
             raise InputError("Time-varying coefficients need white-noise dynamics: mf.AR(0, mean=False).")
+        if self.loadings.ranked_by_size:
+            numpyro.deterministic(FACTOR_SIZE, jnp.exp(self.log_sizes(system, frame)))
         if self.regression is None:
             return system
         return system._replace(mean=system.mean + self.regression(frame))
@@ -222,13 +229,7 @@ class Model(Block):
         Args:
             data: The curves.
         """
-        if not isinstance(data, Curves):
-            raise InputError(
-                f"The data must be mf.Curves, not {type(data).__name__}. "
-                "Use mf.read_curves, mf.Curves.from_pandas, from_xarray or from_arrays."
-            )
-        data.check_usable()
-        data = _without_empty_points(data)
+        data = usable(data)
         fitted = Transform.of(self.transform, data).apply(data)
         model = self.resolve(fitted)
         return model.bind_with(data, model.loadings.basis(fitted))
@@ -287,7 +288,14 @@ def all_outcomes(system: LinearSystem, frame: Frame) -> Group:
     return tuple(range(frame.n_outcomes)) if system.width == 1 else None
 
 
-def _without_empty_points(data: Curves) -> Curves:
+def usable(data: Curves) -> Curves:
+    """The curves without the points that are never observed, or an `InputError` if they cannot be fitted."""
+    if not isinstance(data, Curves):
+        raise InputError(
+            f"The data must be mf.Curves, not {type(data).__name__}. "
+            "Use mf.read_curves, mf.Curves.from_pandas, from_xarray or from_arrays."
+        )
+    data.check_usable()
     seen = [~np.isnan(values).all((0, 1)) for values in data.values]
     if all(points.all() for points in seen):
         return data

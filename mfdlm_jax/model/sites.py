@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from mfdlm_jax.blocks.base import FACTORS, PER_TIME, Block, Judged, Params
+from mfdlm_jax.blocks.base import FACTOR_SIZE, FACTORS, PER_TIME, Block, Judged, Params
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.model.composition import Model, Problem
 
@@ -185,4 +185,7 @@ def describe(model: Model, problem: Problem) -> Sites:
         run(model.factor_law, frame, feasible)
 
     jax.eval_shape(visit, problem.frame)
+    if model.loadings.ranked_by_size:
+        shape = model.loadings.n_sets(problem.frame), problem.frame.n_factors
+        sites[FACTOR_SIZE] = Site(("set", "factor"), shape, "dynamics", judged="hidden", ranks=True)
     return sites | {FACTORS: Site(PER_TIME, problem.frame.shape, FACTORS, latent=True, signed=True)}

@@ -48,15 +48,17 @@ def test_the_sweep_samples_the_numpyro_density(case, x64):
 def test_known_parameters_are_recovered(case):
     model, data, truth = case
     fit = mf.fit(model, data, chains=2, warmup=400, draws=400, progress=False)
-    if model.loadings.orthonormal and "loadings" not in truth:
+    if model.loadings.orthonormal and model.loadings.n_factors == 2 and "loadings" not in truth:
         truth = truth | {"loadings": np.sqrt(2) * np.sin(np.pi * np.outer(data.grid, [1, 2]))}
     mean, sd = (getattr(fit.posterior, moment)(("chain", "draw")) for moment in ("mean", "std"))
     # A fit makes each curve positive where it is largest, which for the second wave is a tie.
     signs = np.sign((mean["loadings"].to_numpy() * truth["loadings"]).sum(0)) if "loadings" in truth else 1.0
     for name, true in truth.items():
         estimate, spread = mean[name].to_numpy(), sd[name].to_numpy()
-        if name in ("loadings", "mean", "coefficients"):
+        if name in ("loadings", "mean", "coefficients", "drift"):
             estimate = estimate * signs
+        elif name == "lagged_transition":
+            estimate = estimate * np.outer(np.tile(signs, 2), np.tile(signs, 2))
         elif name == "innovation_covariance" and np.ndim(signs) == 2:
             estimate = estimate * np.einsum("ak,bk->kab", signs, signs)
         slack = 0.02 if name == "loadings" else 1e-9  # Few knots cannot follow a sine exactly.

@@ -324,3 +324,16 @@ def lagged_var_with_mean_and_correlated_noise(random):
     dynamics = mf.LaggedVAR((1, 2), volatility=mf.StochasticVolatility())
     model = mf.MFDLM(SPLINES, dynamics, mf.CorrelatedNoise(), mean=mf.MeanCurve())
     return model, observe(random, factors, noise=BENT + errors), {"mean_curve": BENT.T, "noise_length": 0.1}
+
+
+@case
+def spare_factors(random):
+    factors = np.cumsum(SD * random.normal(size=(T, 2, 2)), axis=0)
+    model = mf.MFDLM(
+        mf.ShrunkLoadings(4, knots=5, placement="curvature"), mf.RandomWalk(), mean=mf.MeanCurve()
+    )
+    return (
+        model,
+        observe(random, factors, noise=BENT + 0.2 * random.normal(size=(T, 2, len(TAU)))),
+        {"noise_sd": 0.2},
+    )

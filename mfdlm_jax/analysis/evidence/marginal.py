@@ -41,6 +41,10 @@ def _check(fit: Posterior) -> None:
             f"The marginal likelihood needs the factors integrated out, which {type(model.noise).__name__} does not "
             "allow. Compare by fit.dic() or by a backtest."
         )
+    if model.loadings.ranked_by_size:
+        raise InputError(
+            f"The constant of the prior of {type(model.loadings).__name__} is unknown. {instead}"
+        )
     if model.loadings.orthonormal and fit.settings.method == "paper":
         raise InputError(
             "The marginal likelihood needs draws from the posterior, and the paper's sweep does not give them. "

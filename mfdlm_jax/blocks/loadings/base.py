@@ -20,6 +20,8 @@ class Loadings(Block):
     #: Whether there may be any number of curves, orthonormal and free to turn inside their span. Their
     #: coefficients are then sampled, and the constants of their basis are a diagonal roughness penalty.
     orthonormal: ClassVar[bool] = False
+    #: Whether the factors are numbered by the size of their innovations, and not by a site of this block.
+    ranked_by_size: ClassVar[bool] = False
     n_factors: int | None
     common: bool
 

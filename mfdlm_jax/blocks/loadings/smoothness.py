@@ -5,7 +5,8 @@ not normalised, so the two sites' log densities mean something only as a sum; th
 from the marginal and the conditional of that joint law by a short Markov chain.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +29,18 @@ _RADIAL_SD = 0.05
 _PRIOR_SWEEPS = 400
 
 
-class Smoothness(NamedTuple):
-    """The diagonal `penalty` of the basis, its `rank`, and a `prior` of each smoothing parameter or None."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Smoothness:
+    """The diagonal `penalty` of the basis, its `rank`, and a `prior` of each smoothing parameter or None.
+
+    If the parameter is `shared`, the curves of a set have just one.
+    """
 
     penalty: Array
     rank: int
     prior: Distribution | None = None
+    shared: bool = field(default=False, metadata={"static": True})
 
     def roughness(self, loadings: Loadings) -> Float[Array, "set factor"]:
         """The integrated squared second derivative of each curve."""
@@ -54,6 +61,10 @@ class Smoothness(NamedTuple):
     ) -> Array:
         """The paper's truncated gamma of shape (rank - 1) / 2, corrected for another prior if there is one."""
         rate = 0.5 * self.roughness(loadings)
+        if self.shared:
+            shape = (rate.shape[1] * self.rank - 1) / 2
+            drawn = variates.truncated_gamma(key, shape, rate.sum(1, keepdims=True), FLOOR, jnp.inf)
+            return jnp.broadcast_to(drawn, rate.shape)
         if self.prior is None:
             return variates.ordered_gamma(key, smoothing, (self.rank - 1) / 2, rate, FLOOR, ordered)
         if isinstance(self.prior, dist.Gamma):
@@ -128,11 +139,13 @@ class SmoothingPrior(Custom):
     """
 
     pytree_data_fields = ("smoothness",)
-    pytree_aux_fields = ("ordered",)
+    pytree_aux_fields = ("ordered", "n_factors")
 
     def __init__(self, smoothness: Smoothness, shape: tuple[int, int], ordered: bool) -> None:
-        self.smoothness, self.ordered = smoothness, ordered
-        super().__init__((), shape)
+        self.smoothness = smoothness
+        self.ordered = ordered
+        self.n_factors = shape[1]
+        super().__init__((), (shape[0], 1) if smoothness.shared else shape)
 
     @constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> Any:
@@ -142,8 +155,9 @@ class SmoothingPrior(Custom):
         return constraints.independent(constraints.greater_than(FLOOR) if prior is None else prior.support, 2)
 
     def draw(self, key: PRNGKeyArray) -> Array:
-        shape = (self.event_shape[0], len(self.smoothness.penalty), self.event_shape[1])
-        return jnp.sort(self.smoothness.draw_prior(key, shape, None)[1], axis=1, descending=True)
+        shape = (self.event_shape[0], len(self.smoothness.penalty), self.n_factors)
+        drawn = self.smoothness.draw_prior(key, shape, None)[1]
+        return jnp.sort(drawn, axis=1, descending=True)[:, : self.event_shape[1]]
 
     def log_prob(self, value: Any) -> Array:
         return self.smoothness.log_smoothing(value).sum()

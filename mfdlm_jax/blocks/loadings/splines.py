@@ -19,7 +19,7 @@ from mfdlm_jax.blocks.loadings.base import Loadings
 from mfdlm_jax.blocks.loadings.basis import Basis, prune_knots, spline_basis
 from mfdlm_jax.blocks.loadings.smoothness import FLOOR, CurvePrior, SmoothingPrior, Smoothness
 from mfdlm_jax.data import Curves
-from mfdlm_jax.data.components import factor_range, residual_variances
+from mfdlm_jax.data.components import bending, factor_range, residual_variances
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import curves, generator, sphere
 from mfdlm_jax.kernels.projection import Loadings as Coefficients
@@ -29,6 +29,8 @@ _MOST_KNOTS = 200
 #: A function is barely seen if its weighted mean square over the observed cells is below this share of its norm's.
 _BARELY_SEEN, _MOST_WEAK = 0.3, 4
 _MOST_DEFAULT_FACTORS = 10
+#: Later principal curves bend mostly with the noise.
+_BENDING_FACTORS = 3
 #: The density has a spike where a curve is exactly linear. A search for the mode pays one nat for this much
 #: smoothing, which is already indistinguishable from linear.
 _LINEAR = 1e3
@@ -42,7 +44,8 @@ class SplineLoadings(Loadings):
         n_factors: The number of curves K. By default the upper end of `factor_range`, and at most 10.
         common: Whether all outcomes share the curves.
         knots: How many interior knots (fewer where the points cannot carry them), or their places in tau.
-        placement: "quantile" of the distinct points, or "even".
+        placement: "quantile" of the distinct points; "even"; or "curvature", half by those quantiles and half by
+            where the curves bend.
         period: The length of a cycle in tau, to make the curves periodic.
         smoothing: The smoothing parameters: decreasing fixed values, or a prior for each.
     """
@@ -64,7 +67,7 @@ class SplineLoadings(Loadings):
             checks.whole(self.knots, "knots", 0, _MOST_KNOTS)
         else:
             checks.within(self.knots, "knots")
-        checks.one_of(self.placement, "placement", ("quantile", "even"))
+        checks.one_of(self.placement, "placement", ("quantile", "even", "curvature"))
         checks.within(self.period, "period", 0)
         checks.within(self.smoothing, "smoothing", 0)
         if self.fixed_smoothing and (np.diff(np.atleast_1d(np.asarray(self.smoothing))) > 0).any():
@@ -103,7 +106,11 @@ class SplineLoadings(Loadings):
                 else min(int(self.knots), len(unit) - 4)
             )
             levels = np.linspace(0, 1, max(count, 0) + 2)[1:-1]
-            interior = np.quantile(unit, levels) if self.placement == "quantile" else levels
+            interior = levels if self.placement == "even" else np.quantile(unit, levels)
+            if self.placement == "curvature":
+                places, bends = bending(data, min(self.n_factors or _BENDING_FACTORS, _BENDING_FACTORS))
+                points = np.interp(places, grid, np.linspace(0, 1, len(grid)))
+                interior = (np.interp(levels, (bends + points) / 2, places) - low) / (high - low)
             fewest = max((self.n_factors or 1), 2) if periodic else max((self.n_factors or 1) - 3, 0)
             interior = prune_knots(interior, unit, fewest, periodic)
         else:
@@ -183,16 +190,23 @@ class SplineLoadings(Loadings):
     def mode_penalty(self, params: Params) -> Array:
         return jnp.sum(params.get(SMOOTHING, 0.0)) / _LINEAR
 
+    def draw_smoothing(
+        self, key: PRNGKeyArray, params: Params, loadings: Coefficients, frame: Frame
+    ) -> Params:
+        if self.fixed_smoothing:
+            return {}
+        return {
+            SMOOTHING: self.smoothness(frame).draw_smoothing(
+                key, loadings, params[SMOOTHING], frame.sampling.ordered
+            )
+        }
+
     def update(
         self, key: PRNGKeyArray, params: Params, statistics: curves.CurveStatistics, frame: Frame
     ) -> Params:
         smoothing_key, curve_key = generator.split(key)
         loadings = self.replay(params, frame)
-        new = {}
-        if not self.fixed_smoothing:
-            new[SMOOTHING] = self.smoothness(frame).draw_smoothing(
-                smoothing_key, loadings, params[SMOOTHING], frame.sampling.ordered
-            )
+        new = self.draw_smoothing(smoothing_key, params, loadings, frame)
         keys = jax.random.split(curve_key, len(loadings))
         prior = self.prior_precision(params | new, frame)
         if frame.sampling.exact:

@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, PER_SERIES, Params
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.inference.symmetry import in_order
-from mfdlm_jax.kernels import hamiltonian, projection, weak_directions
+from mfdlm_jax.kernels import generator, hamiltonian, projection, weak_directions
 from mfdlm_jax.kernels.hamiltonian import Trajectory, Tuning
 from mfdlm_jax.kernels.projection import Loadings, Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
@@ -36,6 +36,8 @@ _DURATION = 2.1
 _DURATION_WITH_PATHS = 3.6
 #: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
 _MOST_SHIFTED = 300
+#: Of two factors, the one whose innovations are r times larger is ranked first with odds r to this power.
+_RANKING_POWER = 4.0
 
 
 class _Step(NamedTuple):
@@ -104,6 +106,9 @@ class CollapsedMove:
     def _unconstrained(self, params: Params, frame: Frame) -> Params:
         return sites.unconstrain(self._sites, frame, params, self.shifted)
 
+    def _relabels(self, frame: Frame) -> bool:
+        return self.model.loadings.ranked_by_size or not frame.sampling.exchangeable
+
     def _step(self, params: Params, frame: Frame, identity: Array, rotation: Array, vector: Array) -> _Step:
         """Cut the trajectory's flat vector into its parts.
 
@@ -115,11 +120,7 @@ class CollapsedMove:
             nonlocal offset
             offset += math.prod(shape)
             part = vector[offset - math.prod(shape) : offset].reshape(shape)
-            return (
-                part
-                if frame.sampling.exchangeable
-                else relabelling.relabel(part, Site(dims, shape), identity)
-            )
+            return relabelling.relabel(part, Site(dims, shape), identity) if self._relabels(frame) else part
 
         weak = take(_weak_shape(frame), ("set", "direction", "factor"))
         declared = self.model.layout(frame)
@@ -129,7 +130,7 @@ class CollapsedMove:
             shifts[name] = unit * take(value.shape, self.layout[name].dims)
         shapes = self.model.dynamics.path_waves(frame)
         waves = {name: take(shape, ("wave", *PER_SERIES)) for name, shape in shapes.items()}
-        if self.model.loadings.orthonormal and not frame.sampling.exchangeable:
+        if self.model.loadings.orthonormal and self._relabels(frame):
             rotation = jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
         return _Step(rotation, weak, shifts, waves)
 
@@ -187,6 +188,12 @@ class CollapsedMove:
     ) -> tuple[Params, Trajectory]:
         """One trajectory."""
         model, frame = self.model, problem.frame
+        if model.loadings.ranked_by_size:
+            # Spare factors come and go, so the metric belongs to ranks. A ranking is drawn, and then conditioned on.
+            rank_key, key = generator.split(key)
+            worth = _RANKING_POWER * model.log_sizes(model.system(params, frame), frame)
+            ranking = jnp.argsort(-worth - jax.random.gumbel(rank_key, worth.shape), axis=1)
+            identity = jnp.argsort(ranking, axis=1)
         loadings = model.loadings.replay(params, frame)
         span = _reachable(loadings, frame, model.loadings.orthonormal)
         nearby = projection.restricted(moments, span)
@@ -199,6 +206,8 @@ class CollapsedMove:
             new, total, refitted = self._position(params, frame, step)
             system, trace = sites.run(model.factor_law, frame, sites.given(new))
             total += sites.log_probability(trace, skip=skipped)
+            if model.loadings.ranked_by_size:
+                total += _log_ranking_probability(_RANKING_POWER * model.log_sizes(system, frame), ranking)
             allowed = in_order(new, self.layout) | ~frame.sampling.ordered
             if refitted is not None:
                 before, after = span.mT @ loadings, span.mT @ refitted
@@ -227,6 +236,12 @@ class CollapsedMove:
         end = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, lift)
         step = self._step(params, frame, identity, end.rotation, end.shift)
         return self._position(params, frame, step).params, end
+
+
+def _log_ranking_probability(worth: Array, ranking: Array) -> Array:
+    """Plackett and Luce's law: each next factor is picked from those left, in proportion to exp(worth)."""
+    ordered = jnp.exp(jnp.take_along_axis(worth - worth.mean(), ranking, axis=1))
+    return jnp.log(ordered / (ordered @ np.tri(worth.shape[1]))).sum()
 
 
 def _weak_shape(frame: Frame) -> tuple[int, int, int]:

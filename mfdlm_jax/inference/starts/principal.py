@@ -26,19 +26,6 @@ class Guess(NamedTuple):
     mean: Any = None
 
 
-def _close_gaps(filled: np.ndarray) -> np.ndarray:
-    """Give an empty curve the values of the nearest in its series, or else its outcome's mean."""
-    seen, time = ~np.isnan(filled[..., 0]), np.arange(filled.shape[1])[None, :, None]
-    if seen.all():
-        return filled
-    far = 2 * filled.shape[1]
-    before = np.maximum.accumulate(np.where(seen, time, -far), axis=1)
-    after = np.minimum.accumulate(np.where(seen, time, 2 * far)[:, ::-1], axis=1)[:, ::-1]
-    nearest = np.clip(np.where(time - before <= after - time, before, after), 0, filled.shape[1] - 1)
-    closed = np.take_along_axis(filled, nearest[..., None], axis=1)
-    return np.where(np.isnan(closed), np.nanmean(filled, axis=(0, 1)), closed)
-
-
 def _orthonormal(matrix: np.ndarray) -> np.ndarray:
     basis, triangle = np.linalg.qr(matrix)
     return basis * np.where(np.diagonal(triangle, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
@@ -98,7 +85,7 @@ def first_guesses(bound: Bound, init: str, seed: int, chains: int, published: bo
         centre = _principal_curves(filled * weights, design, bound)
     else:
         centre = np.asarray(jax.jit(lambda frame: sites.run(model.loadings, frame, sites.feasible)[0])(frame))
-    filled = _close_gaps(filled)
+    filled = components.close_gaps(filled)
     apart = init == "random" or not published
     starts = []
     for chain in range(chains):

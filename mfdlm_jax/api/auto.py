@@ -1,0 +1,149 @@
+"""A model chosen from the data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.dynamics.base import Dynamics
+from mfdlm_jax.blocks.dynamics.common_trend import CommonTrend
+from mfdlm_jax.blocks.dynamics.lagged_var import LaggedVAR
+from mfdlm_jax.blocks.dynamics.named import NAMES, named_dynamics
+from mfdlm_jax.blocks.dynamics.trends import Drift, LocalSlope
+from mfdlm_jax.blocks.loadings.shrunk import ShrunkLoadings
+from mfdlm_jax.blocks.mean import MeanCurve, points_repeat
+from mfdlm_jax.blocks.noise.composed import ComposedNoise
+from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
+from mfdlm_jax.blocks.regression import Regression
+from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility
+from mfdlm_jax.blocks.volatility.wishart import Wishart
+from mfdlm_jax.data import Curves
+from mfdlm_jax.data.transforms import Transform
+from mfdlm_jax.inference.selection import spread
+from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
+from mfdlm_jax.inference.selection.factors import principal_components
+from mfdlm_jax.model.composition import usable
+from mfdlm_jax.model.mfdlm import MFDLM
+from mfdlm_jax.model.source import as_python
+
+#: A common trend costs the square of the outcomes, so more than this many are left unlinked.
+_MOST_LINKED = 16
+#: Positive curves are logged if their mean spans this factor, and their spread grows at least as this power of it.
+_WIDE_RANGE, _PROPORTIONAL = 30.0, 0.6
+
+
+def _calls_for_logs(data: Curves) -> bool:
+    def wide(values: np.ndarray) -> bool:
+        mean, sd = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
+        if not (np.nanmin(values) > 0 and mean.max() > _WIDE_RANGE * mean.min() and sd.min() > 0):
+            return False
+        return bool(np.polyfit(np.log(mean), np.log(sd), 1)[0] > _PROPORTIONAL)
+
+    return data.levels is None and all(map(wide, data.values))
+
+
+def _dynamics(
+    choice: Choice, data: Curves, name: str | None, volatility: bool | None, linked: int | None
+) -> tuple[Dynamics, list[str]]:
+    """The block for the validated choice, with its volatility and its links; and the reasons."""
+    reasons = [choice.reason]
+    settings: dict[str, Any] = {}
+    ratio = spread.volatility_range((choice.innovations**2).sum((2, 3)))
+    if volatility or (volatility is None and ratio is not None):
+        settings["volatility"] = StochasticVolatility()
+        reasons.append(
+            "a volatility was asked for" if volatility else f"their sd varies {ratio:.1f}-fold over time"
+        )
+    link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
+    if name is not None or (link is None and linked is None):
+        return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
+    if link is not None:
+        reasons.append(f"the outcomes' innovations have a correlation of {link[1]:.2f}, so they are linked")
+    if choice.name == "lagged-var" and linked is None:
+        return LaggedVAR(choice.lags, **{"volatility": Wishart()} | settings), reasons
+    settings |= {"linked": linked, "reference": data.outcomes[link[0]] if link else 0}
+    if choice.name == "trend":
+        return CommonTrend(trend=Drift() if "volatility" in settings else LocalSlope(), **settings), reasons
+    return CommonTrend(**settings, **{"ar": 1.0} if choice.name == "random-walk" else {"mean": True}), reasons
+
+
+def auto(
+    data: Curves,
+    *,
+    n_factors: int | None = None,
+    knots: Any = None,
+    dynamics: str | None = None,
+    lags: Sequence[int] | None = None,
+    volatility: bool | None = None,
+    linked: int | None = None,
+    transform: str | None = None,
+    covariates: pd.DataFrame | None = None,
+    priors: str = "default",
+    quiet: bool = False,
+) -> MFDLM:
+    """Choose a model from the data, and print it as Python with a reason for each part. What you give holds.
+
+    `mf.fit` samples such a model until it has converged. docs/auto.md has the rules.
+
+    Args:
+        data: The curves that will be fitted, and no later ones.
+        n_factors, knots: As in `ShrunkLoadings`.
+        dynamics: "random-walk", "trend", "ar", "var", "lagged-var", "common-trend" or "regime-switching".
+        lags: The lags of a `LaggedVAR`, which they imply.
+        volatility: Whether the factors have stochastic volatility.
+        linked: How many factors have a slope on a common trend.
+        transform, priors: As in `MFDLM`.
+        covariates: A table indexed by time, for a `Regression`.
+        quiet: Do not print. The text stays in the model's `reasons`.
+
+    >>> chosen = mf.auto(data, n_factors=2)
+    model = mf.MFDLM(
+        # Loadings: as asked...
+    """
+    data = usable(data)
+    MFDLM(ShrunkLoadings(n_factors), transform=transform, priors=priors).loadings.check_points(data)
+    dynamics = "lagged-var" if lags is not None and dynamics is None else dynamics
+    if dynamics is not None:
+        checks.one_of(dynamics, "dynamics (--dynamics)", NAMES)
+    reasons = {"transform": "as asked", "regression": "as asked", "priors": "as asked"}
+    if transform is None and _calls_for_logs(data):
+        transform, reasons["transform"] = (
+            "log",
+            "the values span orders of magnitude, and vary in proportion to their size",
+        )
+    data = Transform.of(transform, data).apply(data)
+    regression = None if covariates is None else Regression(covariates, intercept=False)
+    design = np.zeros((len(data.time), 0)) if regression is None else regression.design(data.time)
+
+    scores, residuals, reasons["loadings"] = principal_components(data, n_factors, design)
+    loadings = ShrunkLoadings(n_factors or scores.shape[3], placement="curvature")
+    choice = choose_dynamics(scores, dynamics)
+    block, why = _dynamics(
+        choice if lags is None else choice._replace(lags=tuple(lags)), data, dynamics, volatility, linked
+    )
+    reasons["dynamics"] = "; ".join(why)
+    on_grid = points_repeat(data)
+    reasons["mean"] = "the factors need then describe only departures from it"
+    properties = spread.noise_properties(residuals, on_grid)
+    reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"
+
+    model = MFDLM(
+        replace(
+            loadings,
+            n_factors=max(loadings.n_factors or 1, linked or 1),
+            **{} if knots is None else {"knots": knots},
+        ),
+        block,
+        ComposedNoise(**dict.fromkeys(properties, True)) if properties else GaussianNoise(),  # type: ignore[arg-type]
+        regression,
+        mean=MeanCurve() if on_grid else None,
+        transform=transform,
+        priors=priors,
+    )
+    model = replace(model, reasons=as_python(model, reasons))
+    if not quiet:
+        print(model.reasons)
+    return model

@@ -1,0 +1,145 @@
+"""Choosing the dynamics by forecasting the scores, from rolling origins in the later half of the data.
+
+Scores are (series, time, state). A forecaster takes those before a time, and returns a function that forecasts
+from any later origin; so nothing after an origin informs its forecast, but for the components themselves.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_LONGEST_LAG, _MOST_LAGS, _LONGEST_HORIZON = 14, 4, 8
+_MOST_ORIGINS, _REFITS = 300, 6
+#: A full VAR is tried up to this many states, and with this many steps for each of its coefficients in an equation.
+_MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
+#: A richer model must cut the squared error by this share, and by this many standard errors.
+_CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
+#: The prior sd of a coefficient on another state, as in `LaggedVAR`.
+_SHRINKAGE = 0.2
+
+
+class Recursion(NamedTuple):
+    """x[t] = constant + sum over `lags` of x[t - lag] @ matrices[lag]."""
+
+    constant: np.ndarray
+    lags: tuple[int, ...]
+    matrices: np.ndarray
+
+    def forecast(self, scores: np.ndarray, origins: np.ndarray, horizon: int) -> np.ndarray:
+        """(step, series, origin, state), from the scores up to and including each origin."""
+        path = [scores[:, np.maximum(origins - back, 0)] for back in range(self.lags[-1])][::-1]
+        for _ in range(horizon):
+            terms = (path[-lag] @ matrix for lag, matrix in zip(self.lags, self.matrices, strict=True))
+            path.append(sum(terms, self.constant))
+        return np.stack(path[-horizon:])
+
+
+def _walk(scores: np.ndarray) -> Recursion:
+    return Recursion(np.zeros(scores.shape[2]), (1,), np.eye(scores.shape[2])[None])
+
+
+def _trend(scores: np.ndarray) -> Recursion:
+    return _walk(scores)._replace(constant=np.diff(scores, axis=1).mean((0, 1)))
+
+
+def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values from time `first` on (row, state), and their lags (row, lag, state)."""
+    n_times, size = scores.shape[1:]
+    earlier = [scores[:, first - lag : n_times - lag].reshape(-1, size) for lag in lags]
+    return scores[:, first:].reshape(-1, size), np.stack(earlier, axis=1)
+
+
+def _autoregression(scores: np.ndarray, lags: tuple[int, ...] = (1,), across: float = 1e-6) -> Recursion:
+    """The posterior mean under `LaggedVAR`'s prior, with the sd `across` for coefficients on other states."""
+    mean = scores.mean((0, 1))
+    now, before = _lagged(scores - mean, lags, lags[-1])
+    size = len(mean)
+    design = before.reshape(len(now), -1)
+    squares, cross = design.T @ design, design.T @ now
+    variances = np.minimum(np.diff(scores, axis=1).var((0, 1)), now.var(0)) + 1e-300
+    matrices = np.zeros((len(lags) * size, size))
+    for state in range(size):
+        own = np.tile(np.arange(size) == state, len(lags))
+        precision = variances[state] * np.where(own, 0.5, across) ** -2.0
+        centre = 0.5 * (np.arange(len(own)) == state)
+        matrices[:, state] = np.linalg.solve(
+            squares + np.diag(precision), cross[:, state] + precision * centre
+        )
+    matrices = matrices.reshape(len(lags), size, size)
+    return Recursion(mean - mean @ matrices.sum(0), lags, matrices)
+
+
+def _lag_sets(scores: np.ndarray) -> list[tuple[int, ...]]:
+    """Lag 1, and then more, each time adding the lag that best helps every state's regression on its own past."""
+    longest = min(_LONGEST_LAG, scores.shape[1] // 8)
+
+    def squared_error(lags: tuple[int, ...]) -> float:
+        now, before = _lagged(scores, lags, longest)
+        fitted = [before[..., k] @ np.linalg.lstsq(before[..., k], now[:, k])[0] for k in range(now.shape[1])]
+        return float(((now - np.transpose(fitted)) ** 2).sum())
+
+    sets: list[tuple[int, ...]] = [(1,)]
+    while len(sets) < min(_MOST_LAGS, longest):
+        wider = (tuple(sorted({*sets[-1], lag})) for lag in range(2, longest + 1) if lag not in sets[-1])
+        sets.append(min(wider, key=squared_error))
+    return sets
+
+
+def _losses(fit: Callable[[np.ndarray], Recursion], scores: np.ndarray, horizon: int) -> np.ndarray:
+    """Squared errors (2, origin), one step ahead and `horizon` steps ahead."""
+    n_times = scores.shape[1]
+    origins = np.arange(max(n_times // 2, n_times - horizon - _MOST_ORIGINS), n_times - horizon)
+    losses = []
+    for part in np.array_split(origins, min(_REFITS, len(origins))):
+        forecasts = fit(scores[:, : part[0] + 1]).forecast(scores, part, horizon)
+        losses.append(
+            [((forecasts[step - 1] - scores[:, part + step]) ** 2).sum((0, 2)) for step in (1, horizon)]
+        )
+    return np.hstack(losses)
+
+
+class Choice(NamedTuple):
+    """`name` is "random-walk", "trend", "ar" or "lagged-var". `innovations` have the axes of the scores."""
+
+    name: str
+    lags: tuple[int, ...]
+    innovations: np.ndarray
+    reason: str
+
+
+def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
+    """Go from the simplest model to richer ones, and take each that wins clearly. `among` allows one kind only."""
+    flat = scores.reshape(*scores.shape[:2], -1)
+    n_series, n_times, size = flat.shape
+    horizon = int(np.clip(n_times // 6, 1, _LONGEST_HORIZON))
+    candidates: dict[tuple[str, tuple[int, ...]], Callable[[np.ndarray], Recursion]] = {
+        ("random-walk", ()): _walk,
+        ("trend", ()): _trend,
+        ("ar", ()): _autoregression,
+    }
+    for lags in _lag_sets(flat):
+        feasible = size <= _MOST_STATES and n_series * n_times >= _STEPS_PER_COEFFICIENT * size * len(lags)
+        if feasible or (among == "lagged-var" and lags == (1,)):
+            candidates["lagged-var", lags] = lambda past, lags=lags: _autoregression(past, lags, _SHRINKAGE)  # type: ignore[misc]
+    allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]
+    best, reason = allowed[0], "the series are too short to try others"
+    if n_times >= 8:
+        unit = _losses(_walk, flat, horizon).mean(1, keepdims=True) + 1e-300
+        losses = {key: _losses(candidates[key], flat, horizon) / unit for key in allowed}
+        for key in allowed[1:]:
+            gains = ((losses[best] - losses[key]) / losses[best].mean(1, keepdims=True)).mean(0)
+            if gains.mean() > max(_CLEAR_GAIN, _CLEAR_ERRORS * gains.std() / np.sqrt(len(gains))):
+                best = key
+        near, far = np.sqrt(losses[best].mean(1))
+        reason = (
+            f"in validation its error was {near:.2f} of a random walk's at 1 step, and {far:.2f} at {horizon}"
+        )
+        if best[0] == "random-walk":
+            reason = "in validation no trend or autoregression forecast clearly better"
+    recursion = candidates[best](flat)
+    origins = np.arange(recursion.lags[-1] - 1, n_times - 1)
+    innovations = flat[:, origins + 1] - recursion.forecast(flat, origins, 1)[0]
+    return Choice(
+        *best, innovations.reshape(n_series, -1, *scores.shape[2:]), reason if among is None else "as asked"
+    )

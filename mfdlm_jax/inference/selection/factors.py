@@ -1,0 +1,71 @@
+"""Principal components that stand in for the factors: their number, their scores, and what they leave."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfdlm_jax.data import Curves, components
+
+#: Past this many factors a sweep grows dear, and a residual that persists carries what is left.
+_MOST_FACTORS = 8
+#: Factors are added until they explain this share of the changes from step to step, or are lost in the noise;
+_SHARE = 0.995
+#: in the second case this many more are allowed, for shrinkage to decide on.
+_SPARE = 3
+
+
+class Components(NamedTuple):
+    """Centred curves as `scores` (series, time, outcome, factor), with each outcome in units of its own changes.
+
+    `residuals` has, for each outcome, what they leave at its own points (series, time, point); NaN where missing.
+    """
+
+    scores: np.ndarray
+    residuals: list[np.ndarray]
+    reason: str
+
+
+def _above_noise(rows: np.ndarray) -> int:
+    """How many singular values pass Gavish and Donoho's (2014) threshold for noise of unknown size."""
+    singular = np.linalg.svd(rows, compute_uv=False)
+    shape = min(rows.shape) / max(rows.shape)
+    return int((singular > np.polyval([0.56, -0.95, 1.82, 1.43], shape) * np.median(singular)).sum())
+
+
+def _count(curves: np.ndarray, most: int) -> tuple[int, str]:
+    changes = components.stacked(np.diff(curves, axis=1))
+    # Each point is scaled by its changes, so that noise is about as large everywhere.
+    rows = components.stacked(curves) / np.maximum(changes.std(0), 1e-3 * changes.std())
+    clear = _above_noise(rows)
+    squares = np.linalg.svd(changes, compute_uv=False) ** 2
+    enough = max(int(np.searchsorted(np.cumsum(squares), _SHARE * squares.sum())) + 1, 2)
+    count = max(min(clear + _SPARE, enough, most), 1)
+    if count == enough:
+        return count, f"{count} components explain {_SHARE:.1%} of the changes"
+    return (
+        count,
+        f"{clear} component{'s stand' if clear != 1 else ' stands'} out from the noise; spare ones are shrunk",
+    )
+
+
+def principal_components(data: Curves, n_factors: int | None, covariates: np.ndarray) -> Components:
+    """The components of the curves, less their mean and what the `covariates` (time, covariate) explain."""
+    grid, curves = components.fill(data, extrapolate=False)
+    curves = components.close_gaps(curves)
+    design = np.column_stack([np.ones(len(covariates)), covariates])
+    explained = np.tensordot(design, np.tensordot(np.linalg.pinv(design), curves.mean(0), 1), 1)
+    curves = curves - explained[None]
+    unit = np.maximum(np.sqrt((np.diff(curves, axis=1) ** 2).mean((0, 1, 3))), 1e-300)
+    curves /= unit[:, None]
+    reason = "as asked"
+    if n_factors is None:
+        n_curves = int(np.prod(curves.shape[:3]))
+        n_factors, reason = _count(curves, min(_MOST_FACTORS, max(map(len, data.tau)) // 2, n_curves // 3))
+    directions = np.linalg.svd(components.stacked(curves), full_matrices=False)[2][:n_factors]
+    scores = curves @ directions.T
+    left = (curves - scores @ directions) * unit[:, None]
+    residuals = []
+    for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
+        nearest = np.minimum(np.searchsorted(grid, tau), len(grid) - 1)
+        residuals.append(np.where(np.isnan(values), np.nan, left[:, :, outcome, nearest]))
+    return Components(scores, residuals, reason)

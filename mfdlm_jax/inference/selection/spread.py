@@ -1,0 +1,67 @@
+"""How the size of innovations and residuals varies, and what ties them together."""
+
+import warnings
+
+import numpy as np
+
+#: A changing variance is looked for in stretches of this many steps, if there are this many of them,
+_STRETCH, _FEWEST_STRETCHES = 20, 6
+#: and is found if the sd of calm and of wild stretches differs by this factor. For constant variance it is 1.5.
+_CLEAR_RANGE = 2.2
+_PARTS_OF_TAU, _CLEAR_PROFILE = 6, 1.3
+_CLEAR_PERSISTENCE, _CLEAR_KURTOSIS = 0.1, 7.0
+#: Student-t noise makes a sweep several times dearer, which is worth it up to this many cells.
+_MOST_HEAVY_CELLS = 20_000
+_CLEAR_CORRELATION = 0.3
+
+
+def volatility_range(squares: np.ndarray) -> float | None:
+    """From squares (series, time): the sd of the wildest tenth of stretches over the calmest's, if clearly large."""
+    count = squares.shape[1] // _STRETCH
+    if count < _FEWEST_STRETCHES:
+        return None
+    stretches = np.nanmean(squares[:, -count * _STRETCH :].reshape(len(squares), count, _STRETCH), axis=2)
+    calm, wild = np.sqrt(np.nanquantile(stretches, [0.1, 0.9]))
+    return wild / calm if wild > _CLEAR_RANGE * calm > 0 else None
+
+
+def reference_outcome(innovations: np.ndarray) -> tuple[int, float] | None:
+    """The outcome whose innovations (series, time, outcome, factor) go most with the others', if they clearly do."""
+    rows = np.moveaxis(innovations, 2, 0).reshape(innovations.shape[2], -1)
+    if len(rows) < 2:
+        return None
+    correlations = np.abs(np.nan_to_num(np.corrcoef(rows))) - np.eye(len(rows))
+    place = int(correlations.sum(1).argmax())
+    strongest = float(correlations[place].max())
+    return (place, strongest) if strongest > _CLEAR_CORRELATION else None
+
+
+def _properties(residuals: np.ndarray) -> dict[str, str]:
+    found = {}
+    sd = np.sqrt(np.nanmean(residuals**2, axis=(0, 1)))
+    parts = [np.nanmean(part) for part in np.array_split(sd, min(_PARTS_OF_TAU, len(sd)))]
+    if max(parts) > _CLEAR_PROFILE * min(parts) > 0:
+        found["along_tau"] = f"its sd varies {max(parts) / min(parts):.1f}-fold along tau"
+    standard = residuals / sd
+    persistence = np.nanmean(standard[:, 1:] * standard[:, :-1])
+    if persistence > _CLEAR_PERSISTENCE:
+        found["persistent"] = f"its autocorrelation is {persistence:.2f}"
+        standard = standard[:, 1:] - persistence * standard[:, :-1]
+    by_curve = np.nanmean(standard**2, axis=2)
+    if (ratio := volatility_range(by_curve)) is not None:
+        found["volatile"] = f"its sd varies {ratio:.1f}-fold over time"
+        standard = standard / np.sqrt(by_curve)[..., None]
+    kurtosis = np.nanmean(standard**4) / np.nanmean(standard**2) ** 2
+    if kurtosis > _CLEAR_KURTOSIS:
+        found["heavy_tails"] = f"its kurtosis is {kurtosis:.0f}"
+    return found
+
+
+def noise_properties(residuals: list[np.ndarray], on_grid: bool) -> dict[str, str]:
+    """The arguments of `ComposedNoise` that any outcome's residuals (series, time, point) call for, with reasons."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # A mean of no cells is NaN, which calls for nothing.
+        found = {name: reason for own in residuals[::-1] for name, reason in _properties(own).items()}
+    if sum(own.size for own in residuals) > _MOST_HEAVY_CELLS:
+        found.pop("heavy_tails", None)
+    return found if on_grid else {}
