@@ -1,4 +1,4 @@
-"""How often 90% intervals cover the truth, `gibbs` beside `paper`: `python -m benchmarks.coverage [COUNT]`.
+"""How often 90% intervals cover the truth, by sampler: `python -m benchmarks.coverage [COUNT]`.
 
 Each data set is drawn from the model's own prior, so an exact sampler covers 90% of the time on average. The table
 in docs/sampler.md is rewritten.
@@ -32,6 +32,12 @@ QUANTITIES = {
     "gamma": "Slopes",
     "curves": "Fitted curves",
 }
+_FIXED = {"chains": 1, "warmup": 300, "draws": 800}
+RUNS = {
+    "`gibbs`": _FIXED,
+    '`gibbs`, `draws="auto"`': {"chains": 4, "draws": "auto"},
+    "`paper`": _FIXED | {"method": "paper"},
+}
 
 
 def covered(fit: mf.Fit, truth: xr.Dataset) -> list[float]:
@@ -58,13 +64,11 @@ def covered(fit: mf.Fit, truth: xr.Dataset) -> list[float]:
     ]
 
 
-def main(count: int) -> None:
+def coverage_table(count: int) -> str:
     simulated = [MODEL.simulate(TAU, TIMES, OUTCOMES, seed=seed) for seed in range(count)]
     columns = []
-    for method in ("gibbs", "paper"):
-        fits = mf.fit_batch(
-            MODEL, [data for data, _ in simulated], method=method, chains=1, warmup=300, draws=800
-        )
+    for options in RUNS.values():
+        fits = mf.fit_batch(MODEL, [data for data, _ in simulated], **options)
         shares = 100 * np.array(
             [covered(fits[str(place)], truth) for place, (_, truth) in enumerate(simulated)]
         )
@@ -73,7 +77,11 @@ def main(count: int) -> None:
             [f"{mean:.1f}% ± {error:.1f}" for mean, error in zip(shares.mean(0), errors, strict=True)]
         )
     rows = [list(row) for row in zip(QUANTITIES.values(), *columns, strict=True)]
-    table = markdown([f"Coverage over {count} data sets", "`gibbs`", "`paper`"], rows)
+    return markdown([f"Coverage over {count} data sets", *RUNS], rows)
+
+
+def main(count: int) -> None:
+    table = coverage_table(count)
     print(table)
     replace_section(Path(__file__).parents[1] / "docs" / "sampler.md", "coverage", table)
 

@@ -5,7 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from mfdlm_jax.api.fitting import ModelSource, is_chooser, model_for
 from mfdlm_jax.api.result import Fit, load
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.data import Curves
@@ -22,7 +23,7 @@ from mfdlm_jax.errors import InputError, SamplingError
 from mfdlm_jax.files import FilePath, check_writable
 from mfdlm_jax.inference.driver import draws, lanes, run, setup
 from mfdlm_jax.inference.driver.buckets import pad_to_buckets
-from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.inference.settings import ARGUMENTS, Settings, settle
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.posterior import runs
@@ -41,14 +42,16 @@ Outcome = Fit | Exception
 class Batch(Mapping[str, Fit]):
     """The fits of a batch by name; stored ones are read when asked for. `errors` has the data sets that failed."""
 
-    def __init__(self, fits: dict[str, Fit | Path], errors: dict[str, Exception], model: MFDLM) -> None:
-        self._fits, self.errors, self._model = fits, errors, model
+    def __init__(
+        self, fits: dict[str, Fit | Path], errors: dict[str, Exception], models: dict[str, MFDLM]
+    ) -> None:
+        self._fits, self.errors, self._models = fits, errors, models
 
     def __getitem__(self, name: str) -> Fit:
         if name in self.errors:
             raise KeyError(f"{name} failed: {self.errors[name]}")
         fit = self._fits[name]
-        return load(fit, self._model) if isinstance(fit, Path) else fit
+        return load(fit, self._models[name]) if isinstance(fit, Path) else fit
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fits)
@@ -152,7 +155,7 @@ def _groups(bucket: dict[str, Bound], tasks: dict[str, _Task], packs: int) -> It
     remaining = [tasks[name]._replace(padded=padded) for name, padded in bucket.items() if name in tasks]
     if not remaining:
         return
-    padded, settings = remaining[0].padded, remaining[0].settings
+    padded, settings = remaining[0].padded, remaining[0].settings.largest
     width, sharded = _arrangement(padded, settings, len(bucket) * settings.chains)
     each = sum(
         draws.memory_needed(draws.plan_storage(setup.describe(padded), padded, settings), padded, settings)
@@ -164,7 +167,7 @@ def _groups(bucket: dict[str, Bound], tasks: dict[str, _Task], packs: int) -> It
 
 
 def fit_batch(
-    model: MFDLM,
+    model: ModelSource,
     datasets: Mapping[str, Curves | Callable[[], Curves]] | Sequence[Curves],
     *,
     out: FilePath | None = None,
@@ -177,21 +180,22 @@ def fit_batch(
     Each gets its own seed, from `seed` and its name. Data sets of similar length are padded to one shape.
 
     Args:
-        model: An `mf.MFDLM`.
+        model: An `mf.MFDLM`, or a function such as `mf.auto` that returns one for each data set. Data sets with
+            the same model share a program.
         datasets: Curves, or functions that read them, by name. A list is named "0", "1", ...
         out: A folder in which each fit is stored as it finishes. Fits already there are not repeated.
         client: A `dask.distributed.Client`, or the address of a scheduler, to run on a cluster.
         progress: Whether to show a bar.
         options: The settings of `mf.fit`: method, chains, warmup, draws, thin, seed, init, store, ...
+            With `draws="auto"`, each data set leaves as soon as it has converged.
     """
-    checks.instance(model, "The first argument", MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")
-    if unknown := options.keys() - {field.name for field in fields(Settings)}:
-        raise InputError(
-            f"fit_batch has no settings {sorted(unknown)}. It takes {[field.name for field in fields(Settings)]}."
-        )
+    if not is_chooser(model):
+        checks.instance(model, "The first argument", MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")
+    if unknown := options.keys() - set(ARGUMENTS):
+        raise InputError(f"fit_batch has no settings {sorted(unknown)}. It takes {list(ARGUMENTS)}.")
     if isinstance(datasets, Curves):
         raise InputError("fit_batch takes a dict or list of data sets. For one, use mf.fit.")
-    settings = Settings(**options)
+    seed = settle(options).seed
     named = {
         str(name): data
         for name, data in (datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
@@ -199,16 +203,19 @@ def fit_batch(
     paths = {} if out is None else _paths(Path(out), list(named))
     done: dict[str, Fit | Path] = {}
     errors: dict[str, Exception] = {}
-    bounds, tasks = {}, {}
+    models, bounds, tasks = {}, {}, {}
     with jax.enable_x64(True):
         for name, data in named.items():
-            own = replace(settings, seed=_own_seed(settings.seed, name))
+            arguments = options | {"seed": _own_seed(seed, name)}
             try:
-                bound = model.bind(data() if callable(data) else data)
-                draws.check_memory(draws.plan_storage(setup.check(bound, own), bound, own), bound, own)
+                curves = data() if callable(data) else data
+                models[name] = model_for(model, curves)
+                bound = models[name].bind(curves)
+                own = settle(arguments, bool(models[name].reasons))
+                draws.check_memory(setup.check(bound, own), bound, own)
                 bounds[name] = bound
                 if name in paths and paths[name].exists():
-                    _check_stored(paths[name], bound, own)
+                    _check_stored(paths[name], bound, arguments)
                     done[name] = paths[name]
                 else:
                     tasks[name] = _Task(name, bound, bound, own)
@@ -236,7 +243,7 @@ def fit_batch(
             RuntimeWarning,
             stacklevel=2,
         )
-    return Batch({name: done[name] for name in named if name in done}, errors, model)
+    return Batch({name: done[name] for name in named if name in done}, errors, models)
 
 
 def _paths(folder: Path, names: list[str]) -> dict[str, Path]:
@@ -250,11 +257,14 @@ def _paths(folder: Path, names: list[str]) -> dict[str, Path]:
     return {name: folder / f"{quote(name, safe=' ')}.nc" for name in names}
 
 
-def _check_stored(path: Path, bound: Bound, settings: Settings) -> None:
+def _check_stored(path: Path, bound: Bound, arguments: dict[str, Any]) -> None:
     """A stored fit stands for its data set only if it answers the same request. Any other is left untouched."""
     try:
         earlier = load(path)
+        settings = settle(arguments, bool(bound.model.reasons), earlier.settings)
         runs.check_same_run(earlier, bound, settings, str(path))
+        if settings.open_ended:
+            raise InputError(f'{path} is not a finished run of draws="auto".')
         if earlier.posterior.sizes["draw"] != settings.draws:
             raise InputError(f"{path} has {earlier.posterior.sizes['draw']} draws, not {settings.draws}.")
     except InputError as error:

@@ -21,7 +21,7 @@ CRITERIA = ("dic", "loo", "marginal_likelihood")
 
 
 def compare(
-    model: MFDLM | Mapping[Any, Fit] | Sequence[Fit],
+    model: fitting.ModelSource | Mapping[Any, Fit] | Sequence[Fit],
     data: Curves | None = None,
     n_factors: Iterable[int] | None = None,
     *,
@@ -34,7 +34,7 @@ def compare(
     is left empty, and the list `attrs["notes"]` of the result says why.
 
     Args:
-        model: A model with spline loadings; or fits, as a list or by name.
+        model: A model with spline loadings, or a function of the data that returns one; or fits, as a list or by name.
         data: The curves, with a model.
         n_factors: The numbers to try. By default from the lower end of `factor_range` to the default number.
         criteria: Some of "dic", "loo" and "marginal_likelihood".
@@ -43,6 +43,8 @@ def compare(
     criteria = [criteria] if isinstance(criteria, str) else list(criteria)
     for criterion in criteria or [""]:
         checks.one_of(criterion, "Each of criteria (--criteria)", CRITERIA)
+    if fitting.is_chooser(model):
+        model = fitting.model_for(model, data)  # type: ignore[arg-type]
     if isinstance(model, MFDLM):
         fits, label = _fitted(model, data, n_factors, sampling), "n_factors"
     elif data is None and n_factors is None and not sampling:

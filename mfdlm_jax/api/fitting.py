@@ -2,9 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ import xarray as xr
 from mfdlm_jax.api.result import Fit, load
 from mfdlm_jax.api.sampling import Checkpoints, sample_posterior
 from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import Block
 from mfdlm_jax.data import Curves, mixed_scales
 from mfdlm_jax.data.components import factor_range
 from mfdlm_jax.errors import ConvergenceWarning, DataWarning, InputError
@@ -20,7 +21,7 @@ from mfdlm_jax.files import FilePath, check_writable
 from mfdlm_jax.inference.alignment import align
 from mfdlm_jax.inference.driver import setup
 from mfdlm_jax.inference.driver.tracking import Tracked
-from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.inference.settings import Settings, settle
 from mfdlm_jax.inference.starts.principal import first_guesses, start_values
 from mfdlm_jax.model import coordinates, sites
 from mfdlm_jax.model.composition import Bound
@@ -31,15 +32,35 @@ from mfdlm_jax.runtime.compiler import cached, compile_program
 #: A search for the mode has ended if no coordinate is further from it than about this many posterior sd.
 _MODE_GRADIENT = 0.5
 
+#: A model, or a function such as `mf.auto` that chooses one for a data set.
+ModelSource = MFDLM | Callable[[Curves], MFDLM]
+
+
+def is_chooser(model: Any) -> bool:
+    """Whether it is a function of the data. Blocks and their classes can be called too."""
+    return callable(model) and not isinstance(model, Block | type)
+
+
+def model_for(model: ModelSource, data: Curves) -> MFDLM:
+    """The model itself, or the one that a function chooses for these data."""
+    chosen: Any = model
+    name = "The first argument"
+    if is_chooser(model):
+        checks.instance(data, "The data", Curves, 'mf.read_curves("curves.csv")')
+        chosen = chosen(data)
+        name = "What the function of the data returns"
+    checks.instance(chosen, name, MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")
+    return chosen
+
 
 def fit(
-    model: MFDLM,
+    model: ModelSource,
     data: Curves,
     *,
     method: str = "gibbs",
     chains: int = 4,
-    warmup: int = 1000,
-    draws: int = 1000,
+    warmup: int | None = None,
+    draws: int | Literal["auto"] | None = None,
     thin: int = 1,
     seed: int = 0,
     init: str = "svd",
@@ -58,10 +79,13 @@ def fit(
     """Sample the posterior. The same seed gives the same draws. An interrupt returns the draws so far.
 
     Args:
-        model, data: An `mf.MFDLM`, and the `mf.Curves` to fit it to.
+        model, data: An `mf.MFDLM` or a function of the data that returns one, and the `mf.Curves` to fit it to.
         method: "gibbs" targets the model's posterior; "paper" is the published sweep, which does not; "nuts" is
             NumPyro's NUTS.
         chains, warmup, draws, thin: Each chain makes `warmup + draws * thin` sweeps and keeps `draws`.
+            Both numbers are 1000 by default. `draws="auto"`, the default for a model from `mf.auto`, samples until
+            the chains have converged, for at most 32,000 times `thin` sweeps; it keeps at most 2,000 draws a chain,
+            and warms up as long as it needs unless `warmup` is given.
         seed: Any whole number from zero on.
         init: "svd" starts near the principal curves, apart except for the paper's method; "random" turns them by a
             uniformly random rotation; "map" starts at the mode.
@@ -71,7 +95,7 @@ def fit(
         progress: Whether to show a bar.
         checkpoint, checkpoint_seconds: A file for the run so far, and how often it is written. It is also written
             on an interrupt and at the end.
-        resume: Continue from `checkpoint` if it exists. `draws` may be larger than before.
+        resume: Continue from `checkpoint` if it exists. `draws` may be larger than before, or "auto".
         smoother: "sequential" or "parallel" in time; "auto" is sequential on a CPU only.
         chain_method: "threads", or "vectorized" (vmapped, and sharded over devices); "auto" is threads on a CPU.
         integrate: For NUTS, whether the factors are integrated out; by default where possible.
@@ -82,35 +106,48 @@ def fit(
     >>> short["noise_sd"].shape
     (2, 50, 2)
     """
-    checks.instance(model, "The first argument", MFDLM, "mf.MFDLM(loadings=mf.SplineLoadings(4))")
-    run_length = chains, warmup, draws, thin
-    settings = Settings(
-        method, *run_length, seed, init, store, smoother, chain_method, integrate, max_tree_depth, dtype
-    )
+    arguments = {
+        "method": method,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "thin": thin,
+        "seed": seed,
+        "init": init,
+        "store": store,
+        "smoother": smoother,
+        "chain_method": chain_method,
+        "integrate": integrate,
+        "max_tree_depth": max_tree_depth,
+        "dtype": dtype,
+    }
     if resume and checkpoint is None:
         raise InputError("resume=True needs the checkpoint to resume from: pass checkpoint=path.")
     checkpoints = (
         None if checkpoint is None else Checkpoints(checkpoint, checkpoint_seconds, final=checkpoint)
     )
     source = checkpoint if resume and Path(checkpoint or "").exists() else None
-    return run_fit(model, data, settings, track, progress, checkpoints, source)
+    return run_fit(model, data, arguments, track, progress, checkpoints, source)
 
 
 def run_fit(
-    model: MFDLM,
+    model: ModelSource,
     data: Curves,
-    settings: Settings,
+    arguments: Mapping[str, Any],
     track: Mapping[str, Tracked] | None,
     progress: bool,
     checkpoints: Checkpoints | None = None,
     source: FilePath | None = None,
 ) -> Fit:
-    """`fit`, continuing from the stored fit `source` if one is given."""
+    """`fit` with these sampling arguments, continuing from the stored fit `source` if one is given."""
+    settle(arguments)  # Mistakes are found before any work is done.
     if checkpoints is not None:
         check_writable(checkpoints.path)
+    model = model_for(model, data)
     with jax.enable_x64(True):
         bound = bind(model, data, progress)
         earlier = None if source is None else load(source)
+        settings = settle(arguments, bool(model.reasons), None if earlier is None else earlier.settings)
         if earlier is not None:
             runs.check_same_run(earlier, bound, settings, str(source))
         return sample_posterior(Fit, bound, settings, track, progress, earlier, checkpoints)

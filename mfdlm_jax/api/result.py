@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Literal
 
 import jax
 
@@ -50,19 +51,27 @@ class Fit(Posterior):
         page.write(self, path)
 
     def extend(
-        self, draws: int, *, track: Mapping[str, Tracked] | None = None, progress: bool = True
+        self,
+        draws: int | Literal["auto"],
+        *,
+        track: Mapping[str, Tracked] | None = None,
+        progress: bool = True,
     ) -> "Fit":
         """A new fit with more draws: the same as if all had been asked for at once.
 
         A fit from another release, or one that was padded in a batch, first warms up again from its last draw.
 
         Args:
-            draws: How many more in each chain.
+            draws: How many more in each chain, or "auto" to go on as `mf.fit(draws="auto")` does.
             track: For a fit that was loaded, the summaries that it began with.
             progress: Whether to show a bar.
         """
-        checks.whole(draws, "draws", 1)
-        settings = replace(self.settings, draws=self.posterior.sizes["draw"] + draws)
+        if isinstance(draws, str) and draws == "auto":
+            settings = replace(self.settings, auto_draws=True)
+        else:
+            checks.whole(draws, "draws", 1)
+            total = self.posterior.sizes["draw"] + draws
+            settings = replace(self.settings, draws=total, auto_draws=False, stopped="")
         with jax.enable_x64(True):
             return sample_posterior(
                 Fit, self.bound, settings, self.track if track is None else track, progress, self

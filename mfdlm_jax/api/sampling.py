@@ -38,15 +38,11 @@ def sample_posterior(
     checkpoints: Checkpoints | None = None,
 ) -> Kind:
     """Sample, going on from `earlier` if that is given. Call it with 64-bit types enabled."""
-    slots = storage_plan.plan_storage(setup.check(bound, settings), bound, settings)
+    layout = setup.check(bound, settings)
+    storage_plan.check_memory(layout, bound, settings)
+    slots = storage_plan.plan_storage(layout, bound, settings)
     if earlier is not None:
-        # What was thinned before cannot be kept more densely now.
-        for name in map(str, earlier.groups.get("paths", ())):
-            stride = max(slot.stride for slot in slots.values())
-            slots[name] = slots[name]._replace(
-                stride=max(stride, int(earlier.groups["paths"].attrs["stride"]))
-            )
-    storage_plan.check_memory(slots, bound, settings)
+        slots = storage_plan.no_denser(slots, runs.stored_slots(earlier))
     tracking = Tracking(track, bound, settings.seed) if track else None
     began = time.perf_counter()
     if progress and sys.stderr.isatty():
@@ -80,9 +76,8 @@ def sample_posterior(
     if checkpoints:
         result.save(checkpoints.final if result.complete else checkpoints.path)
     if not result.complete:
-        message = (
-            f"Interrupted: the fit has {job.draws.count} of {settings.draws} draws. Extend or resume it."
-        )
+        planned = "" if settings.auto_draws else f" of {settings.draws}"
+        message = f"Interrupted: the fit has {job.draws.count}{planned} draws. Extend or resume it."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     elif not result.converged:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=4)

@@ -1,5 +1,6 @@
 """`mfdlm fit`."""
 
+import os
 import signal
 import sys
 import warnings
@@ -16,6 +17,14 @@ from mfdlm_jax.cli.sampling import SamplingOptions
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
 _HEADLINE_VARIABLES = ("gamma", "decay", "noise_sd", "smoothing")
+
+
+def _one_stream() -> bool:
+    """Whether standard output and standard error end in the same terminal, pipe or file."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
 
 
 @with_groups
@@ -35,6 +44,7 @@ def fit(
 ) -> None:
     """Fit a model to curves, store the fit and print a summary."""
     check_targets([out], [*paths_in(files), model.model, model.covariates])
+    arguments = sampling.keywords()
     data = reading.load(files)
     checkpoint = out.with_name(out.name + ".checkpoint")
     source = next((path for path in (checkpoint, out) if path.exists()), None) if resume else None
@@ -45,25 +55,19 @@ def fit(
     if resume and source is None:
         print(f"There is no {checkpoint} to resume, so the run starts from the beginning.", file=sys.stderr)
 
-    from mfdlm_jax.api.fitting import run_fit
+    from mfdlm_jax.api.fitting import model_for, run_fit
     from mfdlm_jax.api.sampling import Checkpoints
-    from mfdlm_jax.inference.settings import Settings
 
+    chosen = model_for(model.build(reading), data)
+    if chosen.reasons and not quiet:
+        print(chosen.reasons, end="\n\n", file=sys.stderr)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     checkpoints = Checkpoints(checkpoint, checkpoint_seconds, final=out)
     result = None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The summary gives the verdict.
         try:
-            result = run_fit(
-                model.build(reading),
-                data,
-                Settings(**sampling.keywords()),
-                None,
-                not quiet,
-                checkpoints,
-                source,
-            )
+            result = run_fit(chosen, data, arguments, None, not quiet, checkpoints, source)
         except KeyboardInterrupt:
             if not checkpoint.exists():
                 raise
@@ -76,6 +80,8 @@ def fit(
     checkpoint.unlink(missing_ok=True)
     formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
     table = result.summary([name for name in _HEADLINE_VARIABLES if name in result])
+    if chosen.reasons and (quiet or not _one_stream()):
+        print(chosen.reasons, end="\n\n")
     print(
         result,
         "",

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Annotated, Any, Literal
 
 from mfdlm_jax.cli.options import option
+from mfdlm_jax.errors import InputError
 
 _sampling = partial(option, panel="Sampling")
 
@@ -16,10 +17,25 @@ class SamplingOptions:
     ] = "gibbs"
     init: Annotated[Literal["svd", "random", "map"], _sampling("--init", "Where the chains start.")] = "svd"
     chains: Annotated[int, _sampling("--chains", "Independent chains.", metavar="N")] = 4
-    warmup: Annotated[int, _sampling("--warmup", "Sweeps of each chain that are discarded.", metavar="N")] = (
-        1000
-    )
-    draws: Annotated[int, _sampling("--draws", "Draws of each chain that are kept.", metavar="N")] = 1000
+    warmup: Annotated[
+        int | None,
+        _sampling(
+            "--warmup",
+            "Sweeps of each chain that are discarded: 1000, or with --draws auto as many as needed.",
+            metavar="N",
+            show_default=False,
+        ),
+    ] = None
+    draws: Annotated[
+        str | None,
+        _sampling(
+            "--draws",
+            "Draws of each chain that are kept: 1000 by default. auto, the default with --auto, samples until "
+            "converged, for at most 32,000 sweeps.",
+            metavar="N|auto",
+            show_default=False,
+        ),
+    ] = None
     thin: Annotated[int, _sampling("--thin", "Sweeps for each kept draw.", metavar="N")] = 1
     seed: Annotated[int, _sampling("--seed", "The same seed gives the same draws.", metavar="N")] = 0
     store: Annotated[
@@ -33,4 +49,9 @@ class SamplingOptions:
 
     def keywords(self) -> dict[str, Any]:
         """The arguments of `mf.fit`."""
-        return asdict(self)
+        if self.draws is None or self.draws == "auto":
+            return asdict(self)
+        try:
+            return asdict(self) | {"draws": int(self.draws)}
+        except ValueError:
+            raise InputError(f"--draws takes a whole number or auto; got {self.draws!r}.") from None

@@ -1,6 +1,7 @@
 """How a model is to be sampled, checked before anything compiles."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from mfdlm_jax.blocks import checks
@@ -9,10 +10,29 @@ from mfdlm_jax.errors import InputError
 _MOST_SWEEPS = 2**31 - 1
 _MOST_CHAINS = 4096
 
+#: `draws="auto"` checks at these numbers of draws. After the last, it halves the draws and doubles `thin`.
+CHECKS = (300, 400, 550, 750, 1000, 1400, 2000)
+#: It stops after this many sweeps a chain beyond warm-up, times the `thin` that was asked for.
+CAP = 32_000
+_FIRST_WARMUP = 400
+#: With fewer draws in all chains together, an ESS of 400 and an R-hat of 1.01 would be luck.
+_PLAUSIBLE_DRAWS = 1200
+#: The fields in which such a run records its course. They are not arguments.
+COURSE = ("auto_draws", "auto_warmup", "restarts", "doublings", "stopped")
+
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `mf.fit` that determine its draws and what is kept of them."""
+    """The arguments of `mf.fit` that determine its draws and what is kept of them.
+
+    Under `draws="auto"`, `warmup`, `draws` and `thin` describe the run up to its next check, and in the end all of it.
+
+    Attributes:
+        auto_draws, auto_warmup: Whether the run chooses that number itself.
+        restarts: How often it has dropped its draws and warmed up for longer.
+        doublings: How often it has doubled `thin`.
+        stopped: Why it ended: "converged", "cap", or "hopeless" if the cap would not have done.
+    """
 
     method: str = "gibbs"
     chains: int = 4
@@ -27,6 +47,11 @@ class Settings:
     integrate: bool | None = None
     max_tree_depth: int = 10
     dtype: str = "float64"
+    auto_draws: bool = False
+    auto_warmup: bool = False
+    restarts: int = 0
+    doublings: int = 0
+    stopped: str = ""
 
     def __post_init__(self) -> None:
         checks.one_of(self.method, "method (--method)", ("gibbs", "paper", "nuts"))
@@ -63,3 +88,56 @@ class Settings:
     @property
     def sweeps(self) -> int:
         return self.warmup + self.draws * self.thin
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether a check has yet to end the run."""
+        return self.auto_draws and not self.stopped
+
+    @property
+    def largest(self) -> "Settings":
+        """The settings at which the run holds the most draws."""
+        return replace(self, draws=max(self.draws, CHECKS[-1])) if self.open_ended else self
+
+
+ARGUMENTS = tuple(field.name for field in fields(Settings) if field.name not in COURSE)
+
+
+def first_check(chains: int, restarts: int = 0) -> int:
+    """The draws a chain at the first check. Chains that had to warm up again are slow, so theirs comes later."""
+    least = max(_PLAUSIBLE_DRAWS / chains, 1000 * restarts)
+    return next((count for count in CHECKS if count >= least), CHECKS[-1])
+
+
+def settle(arguments: Mapping[str, Any], chosen: bool = False, earlier: Settings | None = None) -> Settings:
+    """The settings for arguments of `mf.fit`, in which `draws` may be "auto", and it and `warmup` None.
+
+    Args:
+        chosen: Whether `mf.auto` chose the model, which makes "auto" the default.
+        earlier: Those of a run to continue. What that chose for itself holds unless the arguments say otherwise.
+    """
+    given = dict(arguments)
+    draws = given.pop("draws", None)
+    warmup = given.pop("warmup", None)
+    if isinstance(draws, str) and draws != "auto":
+        raise InputError(f'draws (--draws) must be a whole number or "auto"; got {draws!r}.')
+    automatic = chosen if draws is None else isinstance(draws, str)
+    if warmup is not None:
+        given["warmup"] = warmup
+    if draws is not None and not automatic:
+        given["draws"] = draws
+    settings = Settings(**given)
+    if automatic:
+        settings = replace(settings, auto_draws=True, draws=first_check(settings.chains))
+        # NUTS compiles its schedule of adaptation, and the paper's sweep has none.
+        if warmup is None and settings.method == "gibbs":
+            settings = replace(settings, auto_warmup=True, warmup=_FIRST_WARMUP)
+    if earlier is None:
+        return settings
+    if warmup is None and (automatic or earlier.auto_warmup):
+        settings = replace(
+            settings, warmup=earlier.warmup, auto_warmup=earlier.auto_warmup, restarts=earlier.restarts
+        )
+    if earlier.thin in (settings.thin, settings.thin * 2**earlier.doublings):
+        settings = replace(settings, thin=earlier.thin, doublings=earlier.doublings)
+    return replace(settings, draws=earlier.draws, stopped=earlier.stopped) if automatic else settings

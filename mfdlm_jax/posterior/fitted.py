@@ -12,13 +12,18 @@ Groups = dict[str, xr.Dataset]
 
 #: Averages are taken over about this many draws of each chain.
 _DRAWS = 25
+#: The mixing of fitted curves is watched at this many series, outcomes, times and points.
+_SERIES, _OUTCOMES, _TIMES, _POINTS = 2, 4, 4, 4
+
+
+def path_group(groups: Groups) -> xr.Dataset:
+    """The group that holds the factors."""
+    return next(groups[name] for name in ("posterior", "paths") if FACTORS in groups.get(name, ()))
 
 
 def _samples(groups: Groups, data: Curves) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients (sample, outcome, basis, factor) and factors (sample, series, time, outcome, factor)."""
-    factors = next(
-        groups[name][FACTORS] for name in ("posterior", "paths") if FACTORS in groups.get(name, ())
-    )
+    factors = path_group(groups)[FACTORS]
     draws = representative(factors["draw"].to_numpy(), _DRAWS)
     paths = factors.sel(draw=draws).to_numpy().astype(float)
     paths = paths.reshape(-1, len(data.values[0]), *paths.shape[-3:])
@@ -54,3 +59,48 @@ def factor_variances(groups: Groups, data: Curves, basis: Basis) -> np.ndarray:
     coefficients, factors = _samples(groups, data)
     squares = [((basis(tau) @ coefficients[:, c]) ** 2).mean(1) for c, tau in enumerate(data.tau)]
     return factors.var((1, 2)) * np.stack(squares, axis=1)
+
+
+def used_factors(groups: Groups, data: Curves, basis: Basis) -> np.ndarray:
+    """Whether each factor adds more variance, to some outcome, than any curve could draw from noise alone.
+
+    The first principal component of n curves of p points of pure noise of variance v adds v (n^-1/2 + p^-1/2)^2 to a
+    cell: the upper edge of the Marchenko-Pastur law.
+    """
+    posterior = groups["posterior"]
+    edges = []
+    for c, residuals in enumerate(residual_curves(groups, data, basis)):
+        points = np.isfinite(residuals).sum(2)
+        points = points[points > 0]
+        variance = np.nanmean(residuals**2)
+        # Residuals understate the noise where there are nearly as many factors as points.
+        if "noise_sd" in posterior and "outcome" in posterior["noise_sd"].dims:
+            variance = max(variance, float(posterior["noise_sd"].isel(outcome=c).median()) ** 2)
+        edges.append(variance * (len(points) ** -0.5 + points.mean() ** -0.5) ** 2)
+    added = np.median(factor_variances(groups, data, basis), axis=0)
+    return (added > np.array(edges)[:, None]).any(0)
+
+
+def fitted_cells(groups: Groups, data: Curves, basis: Basis) -> xr.DataArray:
+    """Draws (chain, draw, cell) of the fitted curves at a few points of a few times, the last among them."""
+    factors = path_group(groups)[FACTORS]
+    counts = {"series": _SERIES, "time": _TIMES}
+    spread = {
+        dim: representative(np.arange(factors.sizes[dim]), counts[dim])
+        for dim in counts
+        if dim in factors.dims
+    }
+    factors = factors.isel(spread)
+    posterior, draws = groups["posterior"], factors["draw"]
+    cells = []
+    for c in representative(np.arange(len(data.outcomes)), _OUTCOMES):
+        tau = representative(data.tau[c], _POINTS)
+        coefficients = posterior[COEFFICIENTS].isel(outcome=c, missing_dims="ignore").sel(draw=draws)
+        loadings = basis(tau) @ coefficients.to_numpy()
+        paths = factors.isel(outcome=c).to_numpy().reshape(*loadings.shape[:2], -1, loadings.shape[3])
+        curves = paths @ loadings.swapaxes(2, 3)
+        if MEAN_CURVE in posterior:
+            mean = posterior[MEAN_CURVE].isel(outcome=c).sel(draw=draws)
+            curves += mean_curve_at(mean, data.tau[c], tau)[:, :, None]
+        cells.append(curves.reshape(*curves.shape[:2], -1))
+    return xr.DataArray(np.concatenate(cells, axis=2), dims=("chain", "draw", "cell"))

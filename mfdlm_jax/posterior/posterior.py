@@ -16,14 +16,14 @@ from mfdlm_jax.data.components import representative
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath
-from mfdlm_jax.inference import diagnostics, verdict
+from mfdlm_jax.inference import convergence, diagnostics, verdict
 from mfdlm_jax.inference.driver import setup
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import coordinates, specification
 from mfdlm_jax.model.composition import Bound, Model
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.sites import Sites
-from mfdlm_jax.posterior import storage
+from mfdlm_jax.posterior import fitted, misfit, storage
 
 
 @dataclass(eq=False, repr=False)
@@ -69,7 +69,7 @@ class Posterior:
     @property
     def complete(self) -> bool:
         """False if sampling was interrupted."""
-        return self.posterior.sizes["draw"] == self.settings.draws
+        return self.posterior.sizes["draw"] == self.settings.draws and not self.settings.open_ended
 
     def __getitem__(self, name: str) -> xr.DataArray:
         """The draws of a variable; those of a large per-time variable may be thinned."""
@@ -129,7 +129,7 @@ class Posterior:
 
     @cached_property
     def watched(self) -> dict[str, pd.DataFrame]:
-        return verdict.watched(self.posterior) if self.posterior.sizes["draw"] else {}
+        return convergence.watched(self.posterior) if self.posterior.sizes["draw"] else {}
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Mean, sd, 95% HPD interval, bulk ESS and R-hat of each value that is not fixed.
@@ -148,23 +148,57 @@ class Posterior:
 
     def diagnostics(self) -> pd.DataFrame:
         """For each variable: its largest R-hat, its smallest ESS, and whether they are good enough."""
-        return verdict.worst(self.watched, verdict.limits_of(self.posterior, self.watched))
+        return convergence.worst(self.watched, self.posterior)
 
     @cached_property
-    def _verdict(self) -> tuple[bool, str]:
-        divergences = int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
-        limits = verdict.limits_of(self.posterior, self.watched)
-        draws = self.posterior.sizes["draw"]
-        return verdict.verdict(self.diagnostics(), limits, self.settings.method, draws, divergences)
+    def _used_factors(self) -> np.ndarray:
+        self.require_draws()
+        return fitted.used_factors(self.groups, self.fitted_data, self.basis)
+
+    @property
+    def factors_in_use(self) -> int:
+        """How many factors add more variance than noise alone would give them."""
+        return int(self._used_factors.sum())
+
+    @property
+    def _divergences(self) -> int:
+        return int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
 
     @property
     def converged(self) -> bool:
-        return self._verdict[0]
+        """Whether every watched variable meets its limits on R-hat and ESS, and no NUTS transition diverged."""
+        enough = self.posterior.sizes["draw"] >= diagnostics.FEWEST_DRAWS
+        return enough and bool(self.diagnostics()["ok"].all()) and not self._divergences
+
+    @cached_property
+    def _verdict(self) -> str:
+        evidence = verdict.Evidence(self.posterior, self.watched, self.settings, {}, self._divergences)
+        if self.posterior.sizes["draw"] < diagnostics.FEWEST_DRAWS:
+            return "\n".join(verdict.verdict(evidence))
+        label_free = {"fitted curves": fitted.fitted_cells(self.groups, self.fitted_data, self.basis)}
+        if "total_log_likelihood" in self.sample_stats:
+            label_free["the log likelihood"] = self.sample_stats["total_log_likelihood"]
+        parts = self.description["settings"]
+        linked = parts["dynamics"].get("settings", {}).get("linked")
+        evidence = evidence._replace(
+            label_free=label_free,
+            unused=tuple((np.flatnonzero(~self._used_factors) + 1).tolist()),
+            shrunk="ShrunkVolatility" in "".join(_block_names(self.description)),
+            partly_linked=isinstance(linked, int) and linked < self.posterior.sizes["factor"],
+        )
+        lines = verdict.verdict(evidence)
+        if not parts.get("reasons"):
+            signs = misfit.contradictions(self.groups, self.fitted_data, self.basis, self._used_factors)
+            if signs:
+                lines.append(
+                    f"The data contradict this model: {'; '.join(signs)}. --auto (mf.auto) chooses one to suit them."
+                )
+        return "\n".join(lines)
 
     @property
     def verdict(self) -> str:
-        """Whether the chains have converged and, if not, where and what to try."""
-        return self._verdict[1]
+        """Whether the chains have converged, what can be trusted, what to try, and any plain misfit."""
+        return self._verdict
 
     def to_arviz(self) -> Any:
         """The fit as ArviZ's own type: InferenceData before ArviZ 1, and a DataTree from then on."""
@@ -196,11 +230,13 @@ class Posterior:
         sizes, data, settings = self.posterior.sizes, self.data, self.settings
         blocks = _block_names(self.description)
         series = "" if data.series is None else f"{len(data.series)} series of "
+        in_use = f" ({self.factors_in_use} in use)" if sizes["draw"] else ""
+        thinned = f", one in {settings.thin} sweeps," if settings.doublings else ""
         return (
-            f"{' + '.join(blocks)}, {sizes['factor']} factors, "
+            f"{' + '.join(blocks)}, {sizes['factor']} factors{in_use}, "
             f"on {series}{len(data.time)} times of {', '.join(data.outcomes[:8])}"
-            f"{', ...' * (len(data.outcomes) > 8)}\nMethod {settings.method}: {sizes['chain']} x {sizes['draw']} draws "
-            f"after {settings.warmup} warm-up sweeps, in {self.posterior.attrs['sampling_time']:.1f} s"
+            f"{', ...' * (len(data.outcomes) > 8)}\nMethod {settings.method}: {sizes['chain']} x {sizes['draw']} draws"
+            f"{thinned} after {settings.warmup} warm-up sweeps, in {self.posterior.attrs['sampling_time']:.1f} s"
         )
 
     def __repr__(self) -> str:

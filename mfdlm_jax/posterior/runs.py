@@ -12,8 +12,9 @@ import xarray as xr
 from mfdlm_jax.data.checks import same_data
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.alignment import align
+from mfdlm_jax.inference.driver.draws import Slot
 from mfdlm_jax.inference.driver.run import Job
-from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.inference.settings import ARGUMENTS, Settings
 from mfdlm_jax.model import coordinates, specification
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.posterior import storage
@@ -76,7 +77,7 @@ def check_same_run(earlier: Posterior, bound: Bound, settings: Settings, where: 
     before, now = asdict(earlier.settings), asdict(settings)
     changed = [
         f"{name} was {before[name]!r} and is {now[name]!r}"
-        for name in now
+        for name in ARGUMENTS
         if name != "draws" and before[name] != now[name]
     ]
     if settings.draws < earlier.posterior.sizes["draw"]:
@@ -85,6 +86,15 @@ def check_same_run(earlier: Posterior, bound: Bound, settings: Settings, where: 
         )
     if changed:
         raise InputError(f"Cannot resume {where}: {'; '.join(changed)}. {remedy}")
+
+
+def stored_slots(earlier: Posterior) -> dict[str, Slot]:
+    """How densely and precisely a fit keeps each variable."""
+    return {
+        str(name): Slot(variable.shape[2:], int(group.attrs.get("stride", 1)), variable.dtype)
+        for group in (earlier.posterior, earlier.groups.get("paths", xr.Dataset()))
+        for name, variable in group.data_vars.items()
+    }
 
 
 def _same_tracking(job: Job, earlier: Posterior) -> bool:

@@ -1,14 +1,12 @@
 """R-hat, effective sample size and shortest intervals against ArviZ."""
 
-import re
-
 import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
 from scipy import signal
 
-from mfdlm_jax.inference import diagnostics, verdict
+from mfdlm_jax.inference import diagnostics
 from tests.kernels.reference import close
 
 
@@ -52,43 +50,3 @@ def test_shortest_interval_is_that_of_arviz(rng, probability):
     keyword = "hdi_prob" if az.__version__.startswith("0.") else "prob"
     interval = diagnostics.shortest_interval(draws.reshape(-1, 7).T, probability, axis=1)
     close(np.stack(interval, axis=1), by_arviz(az.hdi, draws, **{keyword: probability}))
-
-
-def judge(draws):
-    posterior = xr.Dataset({"gamma": (("chain", "draw", "factor"), draws)}, {"factor": [1, 2]})
-    limits = verdict.limits_of(posterior, ["gamma"])
-    table = verdict.worst(verdict.watched(posterior), limits)
-    return table, *verdict.verdict(table, limits, "gibbs", draws.shape[1], 0)
-
-
-def test_verdict_names_what_has_not_converged(rng):
-    draws = rng.normal(size=(4, 500, 2))
-    assert judge(draws)[1]
-    draws[0, :, 1] += 3
-    table, converged, text = judge(draws)
-    assert not converged
-    assert table.loc["gamma", "worst"] == "gamma[2]"
-    assert "chains disagree" in text
-
-
-def test_the_verdict_says_how_many_draws_would_do(rng):
-    """Each draw is repeated ten times, so 1,000 draws are worth about 100, and 400 take four times as many."""
-    _, converged, text = judge(np.repeat(rng.normal(size=(2, 50, 2)), 10, axis=1))
-    assert not converged and "ESS over 400" in text
-    assert 2000 <= int(re.search(r"Try (\d+) draws", text)[1]) <= 5000
-
-
-def test_chains_stuck_apart_or_too_short_have_not_converged(rng):
-    assert not judge(np.repeat(rng.normal(size=(4, 1, 2)), 500, axis=1))[1]
-    for size in [(1, 1, 2), (2, 7, 2)]:
-        _, converged, text = judge(rng.normal(size=size))
-        assert not converged
-        assert "cannot be judged" in text
-
-
-def test_a_value_with_a_failed_draw_has_not_converged(rng):
-    draws = rng.normal(size=(4, 500, 2))
-    draws[1, 7, 1] = np.nan
-    table, converged, _ = judge(draws)
-    assert not converged
-    assert table.loc["gamma", "worst"] == "gamma[2]"

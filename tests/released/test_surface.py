@@ -5,9 +5,14 @@ from pathlib import Path
 
 import pytest
 
+from mfdlm_jax.inference.settings import settle
 from tests.released.surface import command_surface, python_surface
 
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+
+
+#: These defaults became None, which still means 1000 for every model that a release could build.
+NOW_UNSET = ("warmup", "draws")
 
 
 def still_accepts(old, new):
@@ -28,14 +33,24 @@ def released(request):
 
 def test_names_and_arguments_are_kept(released):
     now = python_surface()
+    now["fit"] = [
+        [name, kind, "1000" if name in NOW_UNSET and default == "None" else default]
+        for name, kind, default in now["fit"]
+    ]
     names = [name for name in released if not name.startswith("mfdlm ")]
     assert [name for name in names if name not in now or not still_accepts(released[name], now[name])] == []
 
 
 def test_commands_and_flags_are_kept(released):
     for command, flags in command_surface().items():
+        flags |= {f"--{name}": "1000" for name in NOW_UNSET if flags.get(f"--{name}") == "None"}
         assert released.pop(f"mfdlm {command}", {}).items() <= flags.items(), command
     assert [name for name in released if name.startswith("mfdlm ")] == []
+
+
+def test_unset_lengths_mean_what_they_did():
+    settings = settle(dict.fromkeys(NOW_UNSET))
+    assert (settings.warmup, settings.draws, settings.auto_draws) == (1000, 1000, False)
 
 
 def test_a_break_is_noticed():

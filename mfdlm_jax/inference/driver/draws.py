@@ -62,7 +62,7 @@ def plan_storage(layout: Sites, bound: Bound, settings: Settings) -> dict[str, S
         and size({FACTORS}) <= 2 * _SINGLE_FACTORS
         and np.all(frame.level < _SINGLE_RANGE * frame.change)
     ):
-        slots[FACTORS] = Slot(frame.shape, 1, np.float32)
+        slots[FACTORS] = slots[FACTORS]._replace(dtype=np.float32)
         thinned.remove(FACTORS)
     stride = 1
     while stride < settings.draws and (
@@ -70,6 +70,18 @@ def plan_storage(layout: Sites, bound: Bound, settings: Settings) -> dict[str, S
     ):
         stride *= 2
     return slots | {name: slots[name]._replace(stride=stride) for name in thinned}
+
+
+def no_denser(slots: dict[str, Slot], before: dict[str, Slot]) -> dict[str, Slot]:
+    """The slots of a run that goes on: what was thinned or rounded before cannot be kept more fully now."""
+    stride = max(slot.stride for slot in (*slots.values(), *before.values()))
+    kept = {}
+    for name, slot in slots.items():
+        if max(slot.stride, before[name].stride) > 1:
+            kept[name] = slot._replace(stride=stride, dtype=np.float64)
+        else:
+            kept[name] = slot._replace(dtype=np.float32) if before[name].dtype == np.float32 else slot
+    return kept
 
 
 def memory_needed(slots: dict[str, Slot], bound: Bound, settings: Settings) -> tuple[int, int]:
@@ -80,7 +92,10 @@ def memory_needed(slots: dict[str, Slot], bound: Bound, settings: Settings) -> t
     return kept, 8 * _WORKING_COPIES * settings.chains * int(np.prod(frame.shape)) * frame.n_factors
 
 
-def check_memory(slots: dict[str, Slot], bound: Bound, settings: Settings) -> None:
+def check_memory(layout: Sites, bound: Bound, settings: Settings) -> None:
+    """Refuse a run that at its largest would not fit in memory."""
+    settings = settings.largest
+    slots = plan_storage(layout, bound, settings)
     (kept, working), free = memory_needed(slots, bound, settings), available_memory()
     if kept + working > free:
         raise InputError(
@@ -122,6 +137,17 @@ class Draws:
                 rows, at = values[name][-self.count % slot.stride :: slot.stride], slot.count(self.count)
                 self.values[name][chain, at : at + len(rows)] = rows[(slice(None), *map(slice, slot.shape))]
         self.count += len(records[0][1]["log_likelihood"])
+
+    def take_from(self, earlier: "Draws", every: int) -> None:
+        """Begin with each `every`-th of the earlier draws."""
+        self.count = -(-earlier.count // every)
+        for name, values in earlier.so_far().items():
+            rows = values[:, :: every * self.slots[name].stride // earlier.slots[name].stride]
+            self.values[name][:, : rows.shape[1]] = rows
+        for target, source in ((self.stats, earlier.stats), (self.tracked, earlier.tracked)):
+            for name, values in source.items():
+                target[name] = np.empty((self.chains, self.planned, *values.shape[2:]))
+                target[name][:, : self.count] = values[:, : earlier.count : every]
 
     def so_far(self) -> dict[str, np.ndarray]:
         """Views of the filled part."""

@@ -13,11 +13,12 @@ from tqdm.auto import tqdm
 
 from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.errors import SamplingError
-from mfdlm_jax.inference.driver.draws import Draws, Slot
+from mfdlm_jax.inference.driver import stopping
+from mfdlm_jax.inference.driver.draws import Draws, Slot, no_denser, plan_storage
 from mfdlm_jax.inference.driver.lanes import Lane, Records, Runner, arrangement
 from mfdlm_jax.inference.driver.setup import Setup
 from mfdlm_jax.inference.driver.tracking import Tracking
-from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.inference.settings import CHECKS, Settings
 from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.inference.state import STEPS, ChainState
 from mfdlm_jax.runtime.threads import in_threads, single_threaded_lapack
@@ -58,7 +59,7 @@ class Job:
     def warm_up_from(self, last: list[Params], sweeps_done: int) -> None:
         """Adapt anew from a draw of each chain, and then go on as if `sweeps_done` sweeps had been made."""
         # Another seed, or the warm-up would use the random numbers of the first one again.
-        settings = replace(self.settings, draws=1, thin=1, seed=self.settings.seed ^ 1)
+        settings = replace(self.settings, draws=1, thin=1, seed=self.settings.seed ^ 1, auto_draws=False)
         again = Job(self.setup, settings, self.slots, states=[self.setup.state_at(params) for params in last])
         sample([again], *arrangement(settings.chain_method, settings.chains))
         if again.error is not None:
@@ -81,10 +82,40 @@ class Job:
                     f"at sweep {sweep}. Look for curves without noise or with extreme values, and for fixed values "
                     "or priors far from the scale of the data; or try fewer factors or the default priors."
                 )
-        if records is not None and self.error is None:
-            for chain, (values, _) in enumerate(records if self.tracking is not None else ()):
-                self.draws.put(self.draws.tracked, chain, self.tracking(values, chain, self.draws.count))  # type: ignore[misc]
-            self.draws.append(records)
+        if records is None or self.error is not None:
+            return
+        if self.tracking is not None:
+            # Thinning frees the numbers of draws, but their random keys must not serve twice.
+            first = self.draws.count + CHECKS[-1] * self.settings.doublings
+            for chain, (values, _) in enumerate(records):
+                self.draws.put(self.draws.tracked, chain, self.tracking(values, chain, first))
+        self.draws.append(records)
+
+    @property
+    def stage(self) -> tuple[int, int, int, int]:
+        """The sweeps done and what is planned. Jobs at the same stage can run together."""
+        return int(self.states[0].sweep), self.settings.warmup, self.settings.draws, self.settings.thin
+
+    @property
+    def unfinished(self) -> bool:
+        return self.error is None and (self.settings.open_ended or self.stage[0] < self.settings.sweeps)
+
+    def review(self) -> None:
+        """At a check of `draws="auto"`: stop, or make room for the draws up to the next one."""
+        began, before = time.perf_counter(), self.settings
+        settings = stopping.review(self.setup, before, self.draws)
+        if not settings.stopped:
+            # A batch may have padded the series; the slots have their own length.
+            layout = {
+                name: site._replace(shape=self.slots[name].shape) for name, site in self.setup.layout.items()
+            }
+            self.slots = no_denser(plan_storage(layout, self.setup.bound, settings), self.slots)
+            draws = Draws(self.slots, settings.chains, settings.draws)
+            if settings.restarts == before.restarts:
+                draws.take_from(self.draws, settings.thin // before.thin)
+            self.draws = draws
+        self.settings = settings
+        self.sampling_time += time.perf_counter() - began
 
 
 def _bar(settings: Settings, done: int, shown: bool) -> tqdm:
@@ -107,11 +138,32 @@ def sample(
     progress: bool = False,
     pause: Callable[[Callable[[], None]], None] | None = None,
 ) -> None:
-    """Run jobs that share a setup and settings to their end, or until all have failed.
+    """Run jobs that share a setup and a number of chains to their end. Those that converge or fail leave.
 
     `pause` is called after each round with a function that brings the jobs' states up to date. They are also up to
-    date when this returns or is interrupted: a round is never left half done.
+    date when this returns or is interrupted: a round or a check is never left half done.
     """
+    with _bar(jobs[0].settings, jobs[0].stage[0], progress) as bar, single_threaded_lapack():
+        while active := [job for job in jobs if job.unfinished]:
+            stage = min(job.stage for job in active)
+            together = [job for job in active if job.stage == stage]
+            bar.total = together[0].settings.sweeps
+            _run_stage(together, width, sharded, bar, pause)
+            # Interrupts reach the main thread only, and leaving the pool waits for the work in progress.
+            with ThreadPoolExecutor(1) as pool:
+                for job in together:
+                    if job.unfinished:
+                        pool.submit(job.review).result()
+
+
+def _run_stage(
+    jobs: Sequence[Job],
+    width: int | None,
+    sharded: bool,
+    bar: tqdm,
+    pause: Callable[[Callable[[], None]], None] | None,
+) -> None:
+    """Make the sweeps that the jobs' settings plan, unless all fail."""
     settings, chains, began = jobs[0].settings, jobs[0].settings.chains, time.perf_counter()
     runner = Runner(jobs[0].setup, [lane for job in jobs for lane in job.lanes()], width, sharded)
     done, size = int(jobs[0].states[0].sweep), 1
@@ -139,13 +191,14 @@ def sample(
             job.sampling_time += seconds / len(jobs)
 
     try:
-        # Interrupts reach the main thread only, and leaving the pool waits for the round in progress.
-        with _bar(settings, done, progress) as bar, single_threaded_lapack(), ThreadPoolExecutor(1) as pool:
+        with ThreadPoolExecutor(1) as pool:
             while done < settings.sweeps and not all(job.error for job in jobs):
                 pool.submit(one_round).result()
-                bar.set_postfix_str("warm-up" if done < settings.warmup else "sampling", refresh=False)
+                sampling = "sampling to the next check" if settings.open_ended else "sampling"
+                bar.set_postfix_str("warm-up" if done < settings.warmup else sampling, refresh=False)
                 bar.update(done - bar.n)
-                if pause is not None and done < settings.sweeps and not any(job.error for job in jobs):
+                goes_on = done < settings.sweeps or settings.open_ended
+                if pause is not None and goes_on and not any(job.error for job in jobs):
                     pause(update_states)
     finally:
         update_states()
