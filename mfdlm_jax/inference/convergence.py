@@ -49,11 +49,11 @@ def watched_variables(posterior: xr.Dataset) -> dict[str, xr.DataArray]:
     return variables
 
 
-def varying(variable: xr.DataArray, most: int = MOST_WATCHED) -> np.ndarray:
-    """Draws (chain, draw, value) of at most `most` of the watched values that are not fixed."""
+def varying(variable: xr.DataArray) -> np.ndarray:
+    """Draws (chain, draw, value) of the watched values that are not fixed."""
     draws = variable.to_numpy().reshape(*variable.shape[:2], -1)
     places = np.flatnonzero((draws != draws[:1, :1]).any((0, 1)))
-    return draws[:, :, representative(representative(places, MOST_WATCHED), most)].astype(float)
+    return draws[:, :, representative(places, MOST_WATCHED)].astype(float)
 
 
 def watched(posterior: xr.Dataset) -> dict[str, pd.DataFrame]:

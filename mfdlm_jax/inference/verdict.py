@@ -138,11 +138,13 @@ def _remedy(evidence: Evidence, failed: pd.DataFrame) -> str:
     ratios = pd.Series({name: _shortfalls(evidence, name).max() for name in failed.index})
     by_factor = _by_factor(evidence, str(ratios.idxmax()))
     in_use = evidence.posterior.sizes.get("factor", 0) - len(evidence.unused)
-    if len(by_factor) and by_factor.idxmax() in evidence.unused:
-        surplus = [number for number in evidence.unused if by_factor.get(number, 0) > 1]
+    failing = list(by_factor.index[by_factor > 1])
+    surplus = [number for number in failing if number in evidence.unused]
+    # Curves that are not needed turn into the others, which then fail with them.
+    if surplus and (by_factor.idxmax() in surplus or 2 * len(surplus) > len(failing)):
         shrinkage = "" if evidence.shrunk else ", or let mf.ShrunkVolatility() or --auto shrink them"
         return (
-            f"The data do not need {_factors(surplus)}, where mixing is worst: "
+            f"The chains mix badly in {_factors(surplus)}, which the data do not need: "
             f"use fewer factors (--factors {max(in_use, 1)}){shrinkage}."
         )
     if failed["r_hat"].max() > _DISAGREEING:

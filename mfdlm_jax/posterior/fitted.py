@@ -78,7 +78,7 @@ def used_factors(groups: Groups, data: Curves, basis: Basis) -> np.ndarray:
             variance = max(variance, float(posterior["noise_sd"].isel(outcome=c).median()) ** 2)
         edges.append(variance * (len(points) ** -0.5 + points.mean() ** -0.5) ** 2)
     added = np.median(factor_variances(groups, data, basis), axis=0)
-    return (added > np.array(edges)[:, None]).any(0)
+    return np.asarray((added > np.array(edges)[:, None]).any(0))
 
 
 def fitted_cells(groups: Groups, data: Curves, basis: Basis) -> xr.DataArray:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from numpyro.diagnostics import split_gelman_rubin
 
 from mfdlm_jax.blocks.base import COEFFICIENTS
 from mfdlm_jax.data.components import representative
@@ -20,8 +21,8 @@ from mfdlm_jax.model import coordinates
 
 #: A run stops only with this multiple of the ESS that it needs, so that a lucky estimate seldom ends it.
 _ESS_MARGIN = 1.1
-#: Most checks fail, which this many values of each variable are enough to show.
-_SCREENED = 24
+#: Most checks fail, which this many suspect values of each variable are enough to show.
+_SCREENED = 4
 #: Chains plainly disagree if an R-hat is this far above its limit.
 _PLAIN_EXCESS = 0.15
 _MOST_RESTARTS = 2
@@ -48,11 +49,19 @@ def _watched(setup: Setup, draws: Draws) -> dict[str, xr.DataArray]:
     }
 
 
+def _suspects(draws: np.ndarray, most: int) -> np.ndarray:
+    """The values (chain, draw, value) with the largest plain split R-hat, which needs no ranks and so costs little."""
+    if draws.shape[2] <= most:
+        return draws
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return draws[:, :, np.argsort(split_gelman_rubin(draws))[-most:]]
+
+
 def _distance(variables: dict[str, xr.DataArray], most: int) -> tuple[float, float]:
     """How many times as long the run must be, and the furthest that an R-hat is above its limit."""
     shortfall = excess = 0.0
     for variable in variables.values():
-        values = convergence.varying(variable, most)
+        values = _suspects(convergence.varying(variable), most)
         if values.size:
             rhat, ess = rhat_and_ess(values)
             limits = convergence.limits_for(variable)
