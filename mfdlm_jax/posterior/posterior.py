@@ -108,9 +108,12 @@ class Posterior:
             raise InputError("The fit was interrupted before its first draw. Resume it first.")
 
     def states(self, most: int | None = None) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-        """Every latent site at the draws that have them all, or at about `most` of those, evenly spread.
+        """Every latent site at the draws that have them all.
 
         Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
+
+        Args:
+            most: About how many of those draws to take, evenly spread; by default all.
         """
         self.require_draws()
         chains = self.posterior["chain"].to_numpy()
@@ -119,7 +122,11 @@ class Posterior:
         return self.states_at(draws), chains, draws
 
     def states_at(self, draws: np.ndarray) -> dict[str, np.ndarray]:
-        """Every latent site at these draws, chain by chain: float64 arrays (sample, the site's own axes)."""
+        """Every latent site at these draws, chain by chain: float64 arrays (sample, the site's own axes).
+
+        Args:
+            draws: Numbers of draws at which every variable is kept.
+        """
         states = {}
         for name, site in self.layout.items():
             if site.latent:
