@@ -142,7 +142,7 @@ def _remedy(evidence: Evidence, failed: pd.DataFrame) -> str:
     surplus = [number for number in failing if number in evidence.unused]
     # Curves that are not needed turn into the others, which then fail with them.
     if surplus and (by_factor.idxmax() in surplus or 2 * len(surplus) > len(failing)):
-        shrinkage = "" if evidence.shrunk else ", or let mf.ShrunkVolatility() or --auto shrink them"
+        shrinkage = "" if evidence.shrunk else ", or let mf.ShrunkLoadings or --auto shrink them"
         return (
             f"The chains mix badly in {_factors(surplus)}, which the data do not need: "
             f"use fewer factors (--factors {max(in_use, 1)}){shrinkage}."

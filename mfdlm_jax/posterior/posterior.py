@@ -113,6 +113,9 @@ class Posterior:
         Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
 
         Args:
+            most: For all chains together; by default all.
+
+        Args:
             most: About how many of those draws to take, evenly spread; by default all.
         """
         self.require_draws()
@@ -190,7 +193,7 @@ class Posterior:
         evidence = evidence._replace(
             label_free=label_free,
             unused=tuple((np.flatnonzero(~self._used_factors) + 1).tolist()),
-            shrunk="ShrunkVolatility" in "".join(_block_names(self.description)),
+            shrunk="ShrunkLoadings" in "".join(_block_names(self.description)),
             partly_linked=isinstance(linked, int) and linked < self.posterior.sizes["factor"],
         )
         lines = verdict.verdict(evidence)

@@ -65,7 +65,7 @@ def test_chains_that_drift_need_more_warm_up(draws):
 def test_fewer_factors_are_advised_only_if_those_that_fail_are_not_needed(rng, draws):
     draws[..., 1] = slow(rng)[..., 1]
     assert re.search(
-        r"factor 2, which the data do not need.*--factors 1.*ShrunkVolatility", judge(draws, unused=(2,))
+        r"factor 2, which the data do not need.*--factors 1.*ShrunkLoadings", judge(draws, unused=(2,))
     )
     assert "Shrunk" not in judge(draws, unused=(2,), shrunk=True)
     assert "--factors" not in judge(draws, unused=(1,))

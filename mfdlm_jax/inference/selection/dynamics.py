@@ -71,18 +71,30 @@ def _autoregression(scores: np.ndarray, lags: tuple[int, ...] = (1,), across: fl
 
 
 def _lag_sets(scores: np.ndarray) -> list[tuple[int, ...]]:
-    """Lag 1, and then more, each time adding the lag that best helps every state's regression on its own past."""
+    """Lag 1, and then more for as long as they clearly help every state's regression on its own past.
+
+    A lag is tried alone and with the next one, as a seasonal autoregression has them: (1 - aB)(1 - bB^7).
+    """
     longest = min(_LONGEST_LAG, scores.shape[1] // 8)
 
-    def squared_error(lags: tuple[int, ...]) -> float:
+    count = scores.shape[0] * (scores.shape[1] - longest)
+
+    def criterion(lags: tuple[int, ...]) -> float:
+        """Schwarz's, with twice the penalty: the lag is the best of many, and brings a whole matrix."""
         now, before = _lagged(scores, lags, longest)
         fitted = [before[..., k] @ np.linalg.lstsq(before[..., k], now[:, k])[0] for k in range(now.shape[1])]
-        return float(((now - np.transpose(fitted)) ** 2).sum())
+        return count * np.log(((now - np.transpose(fitted)) ** 2).sum() + 1e-300) + 2 * len(lags) * np.log(
+            count
+        )
 
     sets: list[tuple[int, ...]] = [(1,)]
-    while len(sets) < min(_MOST_LAGS, longest):
-        wider = (tuple(sorted({*sets[-1], lag})) for lag in range(2, longest + 1) if lag not in sets[-1])
-        sets.append(min(wider, key=squared_error))
+    while longest > 1:
+        added = [{lag, min(lag + more, longest)} for lag in range(2, longest + 1) for more in (0, 1)]
+        wider = [tuple(sorted({*sets[-1], *lags})) for lags in added]
+        best = min([sets[-1], *(lags for lags in wider if len(lags) <= _MOST_LAGS)], key=criterion)
+        if best == sets[-1]:
+            break
+        sets.append(best)
     return sets
 
 
