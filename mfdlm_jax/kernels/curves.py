@@ -102,8 +102,10 @@ def published_update(
         norm = jnp.linalg.norm(draw)
         return with_column(curves, k, draw / norm), with_column(norms, k, norm)
 
-    visit_all = native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)
-    return visit_all((curves, jnp.ones(n_factors)))
+    visit_all = native(
+        lambda start: lax.fori_loop(0, n_factors, visit, (start, jnp.ones(n_factors))), products=True
+    )
+    return visit_all(curves)
 
 
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:

@@ -48,9 +48,9 @@ def slice_sample(
         count, *_, done = carry
         return (count < _SHRINKAGES) & ~done.all()
 
-    def loop(start: tuple[Array, ...]) -> Array:
+    def loop(x: Array) -> Array:
+        start = (jnp.zeros((), jnp.uint32), x, x, x, x, jnp.zeros(x.shape, bool))
         *_, value, _ = lax.while_loop(unfinished, attempt, start)
         return value
 
-    start = (jnp.zeros((), jnp.uint32), current, current, current, current, jnp.zeros(current.shape, bool))
-    return (native(loop, products=True) if cheap else loop)(start)
+    return (native(loop, products=True) if cheap else loop)(current)

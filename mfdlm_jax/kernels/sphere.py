@@ -147,8 +147,9 @@ def exact_update(
         new -= others @ (new @ others)  # Only rounding error is removed.
         return with_column(curves, k, new / jnp.linalg.norm(new)), accepted + taken / n_factors
 
-    visit_all = native(lambda start: lax.fori_loop(0, n_factors, visit, start), products=True)
-    return visit_all((curves, jnp.zeros(())))
+    return native(lambda start: lax.fori_loop(0, n_factors, visit, (start, jnp.zeros(()))), products=True)(
+        curves
+    )
 
 
 def decorrelated_update(

@@ -1,6 +1,7 @@
 """Gamma, normal and truncated draws that stay exact far into the tails and compile quickly."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ def accepted(log_ratio: Array, noise: Float[Array, "2 ..."]) -> Array:
 def _reject(key: PRNGKeyArray, propose: Callable[[PRNGKeyArray], tuple[Array, Array]], like: Array) -> Array:
     """Propose until every element has been accepted once. An element that never is comes back as NaN."""
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(key: PRNGKeyArray, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, value = carry
         proposal, taken = propose(jax.random.fold_in(key, count))
         return count + 1, jnp.where(jnp.isnan(value) & taken, proposal, value)
@@ -32,8 +33,12 @@ def _reject(key: PRNGKeyArray, propose: Callable[[PRNGKeyArray], tuple[Array, Ar
         count, value = carry
         return (count < _ATTEMPTS) & jnp.isnan(value).any()
 
-    loop = native(lambda start: lax.while_loop(unfinished, attempt, start)[1], products=True)
-    return loop((jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan)))
+    def loop(key: PRNGKeyArray) -> Array:
+        return lax.while_loop(
+            unfinished, partial(attempt, key), (jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan))
+        )[1]
+
+    return native(loop, products=True)(key)
 
 
 def gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike) -> Array:

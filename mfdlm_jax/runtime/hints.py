@@ -70,7 +70,8 @@ def native(function: Function, products: bool = False) -> Function:
 
     The CPU runtime otherwise dispatches each operation of each iteration by itself, which costs several times the
     arithmetic of a 6 x 6 block. XLA sets the same attribute on loops that it judges small. The function takes arrays
-    only, may not call LAPACK, sort or scatter, and must declare whether it has `products` or sums.
+    only, may not call LAPACK, sort or scatter, and must declare whether it has `products` or sums. It must make
+    its loop's constant start values itself: XLA folds such an argument in, and then aborts on finding it unused.
     """
 
     @functools.partial(jax.jit, static_argnums=0)

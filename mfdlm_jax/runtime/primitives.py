@@ -56,9 +56,9 @@ class Serial:
 
         places = _table_row(pattern, n_patterns).ravel().astype(jnp.uint32)
         rows = places, left.reshape(len(places), -1), right.reshape(len(places), -1)
-        zeros = jnp.zeros((pattern.shape[2] * n_patterns, left.shape[-1], right.shape[-1]))
-        sums = native(lambda zeros, *rows: lax.scan(add, zeros, rows)[0])(zeros, *rows)
-        return sums.reshape(-1, n_patterns, *zeros.shape[1:])
+        shape = pattern.shape[2] * n_patterns, left.shape[-1], right.shape[-1]
+        sums = native(lambda *rows: lax.scan(add, jnp.zeros(shape), rows)[0])(*rows)
+        return sums.reshape(-1, n_patterns, *shape[1:])
 
     def look_up_differentiably(self, table: Array, pattern: Pattern) -> Array:
         """`look_up`, for a table that will be differentiated."""
