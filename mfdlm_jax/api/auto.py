@@ -46,7 +46,7 @@ def _calls_for_logs(data: Curves) -> bool:
 
 
 def _dynamics(
-    choice: Choice, data: Curves, name: str | None, volatility: bool | None, linked: int | None
+    choice: Choice, smooth: bool, data: Curves, name: str | None, volatility: bool | None, linked: int | None
 ) -> tuple[Dynamics, list[str]]:
     """The block for the validated choice, with its volatility and its links; and the reasons."""
     reasons = [choice.reason]
@@ -55,8 +55,13 @@ def _dynamics(
     if volatility or (volatility is None and ratio is not None):
         settings["volatility"] = StochasticVolatility()
         reasons.append(
-            "a volatility was asked for" if volatility else f"their sd varies {ratio:.1f}-fold over time"
+            "a volatility was asked for"
+            if volatility
+            else f"the innovations' sd varies {ratio:.1f}-fold over time"
         )
+    if choice.name == "trend":
+        # Smooth noise ends up in the factors, where a local slope would extrapolate it.
+        settings["trend"] = Drift() if smooth or "volatility" in settings else LocalSlope()
     link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
     if name is not None or (link is None and linked is None):
         return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
@@ -66,7 +71,7 @@ def _dynamics(
         return LaggedVAR(choice.lags, **{"volatility": Wishart()} | settings), reasons
     settings |= {"linked": linked, "reference": data.outcomes[link[0]] if link else 0}
     if choice.name == "trend":
-        return CommonTrend(trend=Drift() if "volatility" in settings else LocalSlope(), **settings), reasons
+        return CommonTrend(**settings), reasons
     return CommonTrend(**settings, **{"ar": 1.0} if choice.name == "random-walk" else {"mean": True}), reasons
 
 
@@ -121,13 +126,16 @@ def auto(
     scores, residuals, reasons["loadings"] = principal_components(data, n_factors, design)
     loadings = ShrunkLoadings(n_factors or scores.shape[3], placement="curvature")
     choice = choose_dynamics(scores, dynamics)
-    block, why = _dynamics(
-        choice if lags is None else choice._replace(lags=tuple(lags)), data, dynamics, volatility, linked
-    )
+    choice = choice if lags is None else choice._replace(lags=tuple(lags))
+    smooth = any(map(spread.is_smooth, residuals))
+    block, why = _dynamics(choice, smooth, data, dynamics, volatility, linked)
     reasons["dynamics"] = "; ".join(why)
     on_grid = points_repeat(data)
     reasons["mean"] = "the factors need then describe only departures from it"
-    properties = spread.noise_properties(residuals, on_grid)
+    properties = spread.noise_properties(residuals, data, scores.shape[3]) if on_grid else {}
+    if on_grid and choice.name in ("random-walk", "trend"):
+        # The components took the most persistent part of these very data, so the residuals understate it.
+        properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
     reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"
 
     model = MFDLM(

@@ -35,7 +35,7 @@ def named_dynamics(
             "--linked applies to --dynamics common-trend or regime-switching. Add one, or leave it out."
         )
     if name == "trend":
-        settings["trend"] = Drift() if "volatility" in settings else LocalSlope()
+        settings.setdefault("trend", Drift() if "volatility" in settings else LocalSlope())
     if name == "lagged-var":
         settings["lags"] = lags or (1,)
     return NAMES[name](**settings)

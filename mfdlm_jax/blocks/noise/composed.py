@@ -69,7 +69,7 @@ class ComposedNoise(Noise):
         dof: With heavy tails, the degrees of freedom: fixed values or a prior, (outcome,). Gamma(2, 0.1) by default.
         along_tau: Whether the scale varies smoothly along tau. A fit has it as `noise_profile`.
         persistent: Whether the residual at each point is an AR(1) over time, so that forecasts carry the last one
-            on. Its coefficient varies smoothly along tau, and a fit has it as `noise_persistence`.
+            on. Its coefficient varies along tau if the scale does, and a fit has it as `noise_persistence`.
         volatile: Whether the scale varies over time, as in `VolatileNoise`.
         heavy_tails: Whether errors are Student-t.
     """

@@ -27,19 +27,6 @@ _TYPICAL_PERSISTENCE = 1.5
 _STEPS = 3
 
 
-def _waves(name: str, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """Cosines (wave, knot), in which a random walk along the knots has independent amplitudes; and their sds.
-
-    The scale has no constant wave: that is `noise_sd`.
-    """
-    count = int(np.clip(frame.points.tau.shape[1], 2, _MOST_KNOTS[name]))
-    cosines = dct(np.eye(count), norm="ortho", axis=0)
-    sd = _WANDER[name] / np.sqrt(count - 1) / (2 * np.sin(np.pi * np.arange(1, count) / (2 * count)))
-    return (
-        (cosines[1:], sd) if name == _SCALE else (cosines, np.r_[_TYPICAL_PERSISTENCE * np.sqrt(count), sd])
-    )
-
-
 class Squares(NamedTuple):
     """Weighted sums over time, (outcome, point), which are all that the two profiles need of the residuals e.
 
@@ -91,10 +78,25 @@ class Profiles(Block):
     def _names(self) -> list[str]:
         return [_SCALE] * self.along_tau + [_PERSISTENCE] * self.persistent
 
+    def _waves(self, name: str, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """Cosines (wave, knot), in which a random walk along the knots has independent amplitudes; and their sds.
+
+        The scale has no constant wave: that is `noise_sd`. Unless the scale varies, the persistence has no other.
+        """
+        count = int(np.clip(frame.points.tau.shape[1], 2, _MOST_KNOTS[name])) if self.along_tau else 1
+        cosines = dct(np.eye(count), norm="ortho", axis=0)
+        step = _WANDER[name] / np.sqrt(max(count - 1, 1))
+        sd = step / (2 * np.sin(np.pi * np.arange(1, count) / (2 * count)))
+        return (
+            (cosines[1:], sd)
+            if name == _SCALE
+            else (cosines, np.r_[_TYPICAL_PERSISTENCE * np.sqrt(count), sd])
+        )
+
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         parameters = {}
         for name in self._names:
-            sd = _waves(name, frame)[1]
+            sd = self._waves(name, frame)[1]
             dims = ("outcome", name.removesuffix("s"))
             parameters[name] = Parameter(
                 dims, (frame.n_outcomes, len(sd)), dist.Normal(0.0, sd), judged="hidden"
@@ -105,7 +107,7 @@ class Profiles(Block):
 
     def __call__(self, frame: Frame, typical_sd: Array = 1.0) -> tuple[Array | None, Array | None]:  # type: ignore[assignment]
         knots = {
-            name: value @ _waves(name, frame)[0] for name, value in self.sample_parameters(frame).items()
+            name: value @ self._waves(name, frame)[0] for name, value in self.sample_parameters(frame).items()
         }
         profiles = knots.get(_SCALE), knots.get(_PERSISTENCE)
         if knots:
@@ -128,7 +130,7 @@ class Profiles(Block):
 
     def update(self, key: PRNGKeyArray, params: Params, squares: Squares, tau: Array, frame: Frame) -> Params:
         """Scoring steps for all amplitudes of an outcome at once."""
-        waves = {name: _waves(name, frame) for name in self._names}
+        waves = {name: self._waves(name, frame) for name in self._names}
         prior = np.concatenate([sd for _, sd in waves.values()]) ** -2.0
         # Each profile's design has columns of zeros for the amplitudes of the other.
         designs = dict.fromkeys((_SCALE, _PERSISTENCE), jnp.zeros((*tau.shape, len(prior))))

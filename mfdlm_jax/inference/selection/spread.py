@@ -1,18 +1,27 @@
 """How the size of innovations and residuals varies, and what ties them together."""
 
 import warnings
+from collections import ChainMap
 
 import numpy as np
+
+from mfdlm_jax.data import Curves
 
 #: A changing variance is looked for in stretches of this many steps, if there are this many of them,
 _STRETCH, _FEWEST_STRETCHES = 20, 6
 #: and is found if the sd of calm and of wild stretches differs by this factor. For constant variance it is 1.5.
 _CLEAR_RANGE = 2.2
 _PARTS_OF_TAU, _CLEAR_PROFILE = 6, 1.3
+#: With fewer points for each factor, a factor could fit one point exactly, and the noise there would vanish.
+_POINTS_PER_FACTOR = 3
 _CLEAR_PERSISTENCE, _CLEAR_KURTOSIS = 0.1, 7.0
 #: Student-t noise makes a sweep several times dearer, which is worth it up to this many cells.
 _MOST_HEAVY_CELLS = 20_000
 _CLEAR_CORRELATION = 0.3
+#: The noise's scale is modelled only if the noise makes this share of the changes from step to step,
+_VISIBLE_SHARE = 0.05
+#: and neighbouring residuals are less correlated than this. Smooth ones would let the scale collapse somewhere.
+_SMOOTH = 0.5
 
 
 def volatility_range(squares: np.ndarray) -> float | None:
@@ -36,17 +45,28 @@ def reference_outcome(innovations: np.ndarray) -> tuple[int, float] | None:
     return (place, strongest) if strongest > _CLEAR_CORRELATION else None
 
 
-def _properties(residuals: np.ndarray) -> dict[str, str]:
+def is_smooth(residuals: np.ndarray) -> bool:
+    """Whether the residuals at neighbouring points go together, as those of smoothed or interpolated data do."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        standard = residuals / np.sqrt(np.nanmean(residuals**2, axis=(0, 1)))
+        return bool(np.nanmean(standard[..., 1:] * standard[..., :-1]) > _SMOOTH)
+
+
+def _properties(residuals: np.ndarray, values: np.ndarray, n_factors: int) -> dict[str, str]:
     found = {}
     sd = np.sqrt(np.nanmean(residuals**2, axis=(0, 1)))
-    parts = [np.nanmean(part) for part in np.array_split(sd, min(_PARTS_OF_TAU, len(sd)))]
-    if max(parts) > _CLEAR_PROFILE * min(parts) > 0:
-        found["along_tau"] = f"its sd varies {max(parts) / min(parts):.1f}-fold along tau"
     standard = residuals / sd
     persistence = np.nanmean(standard[:, 1:] * standard[:, :-1])
     if persistence > _CLEAR_PERSISTENCE:
         found["persistent"] = f"its autocorrelation is {persistence:.2f}"
         standard = standard[:, 1:] - persistence * standard[:, :-1]
+    share = np.nanmean(np.diff(residuals, axis=1) ** 2) / np.nanmean(np.diff(values, axis=1) ** 2)
+    if share < _VISIBLE_SHARE or is_smooth(residuals):
+        return found
+    parts = [np.nanmean(part) for part in np.array_split(sd, min(_PARTS_OF_TAU, len(sd)))]
+    if max(parts) > _CLEAR_PROFILE * min(parts) > 0 and len(sd) >= _POINTS_PER_FACTOR * n_factors:
+        found["along_tau"] = f"its sd varies {max(parts) / min(parts):.1f}-fold along tau"
     by_curve = np.nanmean(standard**2, axis=2)
     if (ratio := volatility_range(by_curve)) is not None:
         found["volatile"] = f"its sd varies {ratio:.1f}-fold over time"
@@ -57,11 +77,13 @@ def _properties(residuals: np.ndarray) -> dict[str, str]:
     return found
 
 
-def noise_properties(residuals: list[np.ndarray], on_grid: bool) -> dict[str, str]:
+def noise_properties(residuals: list[np.ndarray], data: Curves, n_factors: int) -> dict[str, str]:
     """The arguments of `ComposedNoise` that any outcome's residuals (series, time, point) call for, with reasons."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # A mean of no cells is NaN, which calls for nothing.
-        found = {name: reason for own in residuals[::-1] for name, reason in _properties(own).items()}
+        found = dict(
+            ChainMap(*(_properties(*pair, n_factors) for pair in zip(residuals, data.values, strict=True)))
+        )
     if sum(own.size for own in residuals) > _MOST_HEAVY_CELLS:
         found.pop("heavy_tails", None)
-    return found if on_grid else {}
+    return found
