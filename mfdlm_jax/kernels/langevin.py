@@ -54,7 +54,7 @@ def scoring_steps(
         return tuple(map(choose, there, here)), None
 
     # The first pass stands still and so evaluates the start: the density is compiled once.
-    nothing = (
+    nothing: tuple[Array, ...] = (
         start,
         jnp.full(len(start), -jnp.inf),
         jnp.zeros((*start.shape, start.shape[1])),

@@ -49,7 +49,7 @@ def slice_sample(
         return (count < _SHRINKAGES) & ~done.all()
 
     def loop(x: Array) -> Array:
-        start = (jnp.zeros((), jnp.uint32), x, x, x, x, jnp.zeros(x.shape, bool))
+        start: tuple[Array, ...] = (jnp.zeros((), jnp.uint32), x, x, x, x, jnp.zeros(x.shape, bool))
         *_, value, _ = lax.while_loop(unfinished, attempt, start)
         return value
 

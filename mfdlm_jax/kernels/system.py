@@ -200,7 +200,7 @@ def simulate(system: LinearSystem, noise: Factors, past: Factors | None = None) 
     def time_first(array: Array) -> Array:
         return jnp.broadcast_to(array, (len(array), noise.shape[1] - known, *array.shape[2:])).swapaxes(0, 1)
 
-    def step(recent: Array, inputs: tuple[Array, list[Array]]) -> tuple[Array, Array]:
+    def step(recent: Array, inputs: tuple[Array, list[Array | None]]) -> tuple[Array, Array]:
         shock, lags = inputs
         state = shock[:, None]
         for lag, matrices in present(lags):

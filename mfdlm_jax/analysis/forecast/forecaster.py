@@ -165,6 +165,9 @@ def simulate(
     curves = np.empty((recent.count, shape[0], len(times), shape[1], len(wanted)))
     places = np.searchsorted(points, wanted)
     known = _cells(recent.bound.data, steps, points) if model.noise.persists else None
+    if known is not None:
+        for (_, step), total in totals.items():
+            known[:, n_past + step] = np.where(np.isnan(total), known[:, n_past + step], total)
     shared = (problem.frame, steps, points, basis(points), known)
     size = len(steps) * int(np.prod(shape))
     for rows, (noisy, scale) in chunks(observe, model, random, recent.states, *shared, size=size):

@@ -37,7 +37,7 @@ class RegimeSwitching(CommonTrend):
             priors, (outcome, factor). By default Beta(2, 18) and Beta(2, 98): links mostly hold.
     """
 
-    trend: None = field(default=None, init=False, repr=False)
+    trend: None = field(default=None, init=False, repr=False)  # type: ignore[misc]
     switch_on: Setting = field(default=None, kw_only=True)
     switch_off: Setting = field(default=None, kw_only=True)
 

@@ -202,7 +202,7 @@ class ComposedNoise(Noise):
             precision, carry = (_by_curve(part, data) for part in (cell_precision, observed.carry))
         weight = value.scale**-2
         pulled = cell_precision * observed.value
-        if carry is None:
+        if carry is None or observed.carry is None:
             return Moments(data.gram(precision), pattern, by_outcome(pulled, data.basis), weight)
         # A curve also enters the next one's innovation, with that one's weight.
         pulled -= delay(weight[..., None] * observed.carry * pulled, -1) / weight[..., None]

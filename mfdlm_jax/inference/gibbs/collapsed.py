@@ -217,7 +217,7 @@ class CollapsedMove:
             if refitted is None and moments.lagged is None:
                 evidence = _turned_evidence(table, moments, score, step.rotation, self.group)
             else:
-                curves = span.mT @ new.get(COEFFICIENTS, refitted)
+                curves = span.mT @ new.get(COEFFICIENTS, loadings)
                 evidence = projection.evidence(nearby, curves, new[FACTORS]).of(self.group)
             smoother = Smoother(frame.sampling.parallel)
             return total + smoother.log_integral(system, evidence, new[FACTORS], self.group), allowed

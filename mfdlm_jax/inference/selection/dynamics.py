@@ -66,8 +66,8 @@ def _autoregression(scores: np.ndarray, lags: tuple[int, ...] = (1,), across: fl
         matrices[:, state] = np.linalg.solve(
             squares + np.diag(precision), cross[:, state] + precision * centre
         )
-    matrices = matrices.reshape(len(lags), size, size)
-    return Recursion(mean - mean @ matrices.sum(0), lags, matrices)
+    by_lag = matrices.reshape(len(lags), size, size)
+    return Recursion(mean - mean @ by_lag.sum(0), lags, by_lag)
 
 
 def _lag_sets(scores: np.ndarray) -> list[tuple[int, ...]]:

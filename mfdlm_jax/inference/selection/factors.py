@@ -34,9 +34,10 @@ def _above_noise(rows: np.ndarray) -> int:
 
 def _count(curves: np.ndarray, most: int) -> tuple[int, str]:
     changes = components.stacked(np.diff(curves, axis=1))
-    # Each point is scaled by its changes, so that noise is about as large everywhere.
-    rows = components.stacked(curves) / np.maximum(changes.std(0), 1e-3 * changes.std())
-    clear = _above_noise(rows)
+    rows = components.stacked(curves)
+    # The threshold is for noise of one size, and counts too many otherwise. The noise may be so as it is, or once
+    # each point is scaled by its changes.
+    clear = min(map(_above_noise, (rows, rows / np.maximum(changes.std(0), 1e-3 * changes.std()))))
     squares = np.linalg.svd(changes, compute_uv=False) ** 2
     enough = max(int(np.searchsorted(np.cumsum(squares), _SHARE * squares.sum())) + 1, 2)
     count = max(min(clear + _SPARE, enough, most), 1)

@@ -52,3 +52,15 @@ def test_what_only_a_noisy_outcome_sees_counts_as_unseen():
     assert unseen(0.01).size == 0
     squares = unseen(0.2) ** 2
     assert squares.size and squares[short].sum() < 0.1 * squares.sum()
+
+
+def test_knots_by_curvature_follow_a_sharp_bend(rng):
+    tau = np.arange(100.0)
+    bend = np.exp(-tau / 3)
+    data = mf.Curves.from_arrays(rng.normal(size=(60, 1)) * bend + 0.01 * rng.normal(size=(60, 100)), tau)
+
+    def misfit(placement):
+        design = mf.MFDLM(mf.SplineLoadings(1, knots=6, placement=placement)).bind(data).basis(tau)
+        return np.linalg.lstsq(design, bend)[1].item()
+
+    assert misfit("curvature") < 0.1 * misfit("quantile")

@@ -1,0 +1,136 @@
+"""`mf.auto` finds what simulated data were given, and prints a model that can be pasted."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mfdlm_jax as mf
+from mfdlm_jax.model import specification
+from tests.support.simulators import autoregression, log_variances, observe, small_data
+
+TAU = np.linspace(0, 1, 30)
+T, SD = 240, np.array([1.0, 0.5])
+
+
+@pytest.fixture(params=range(3))
+def random(request):
+    return np.random.default_rng(request.param)
+
+
+def choose(random, factors, noise=0.3, **options):
+    return mf.auto(observe(random, factors, noise=noise, tau=TAU), quiet=True, **options)
+
+
+def shocks(random, n_outcomes=1):
+    return SD * random.normal(size=(T, n_outcomes, 2))
+
+
+def test_plain_data_get_a_plain_model(random):
+    model = choose(random, autoregression(shocks(random), 0.5))
+    assert type(model.dynamics) is mf.AR
+    assert type(model.dynamics.volatility) is mf.ConstantVolatility
+    assert type(model.noise) is mf.GaussianNoise
+    assert 2 < model.loadings.n_factors <= 6
+    assert model.mean is not None
+    assert model.transform is None
+
+
+def test_a_trend_is_told_from_a_walk(random):
+    steps = shocks(random)
+    assert choose(random, np.cumsum(steps, axis=0)).dynamics.trend is None
+    assert isinstance(choose(random, np.cumsum(steps + 0.7, axis=0)).dynamics.trend, mf.Drift)
+
+
+def test_a_weekly_pattern_gets_its_lag(random):
+    model = choose(random, autoregression(shocks(random), 0.2, *[0.0] * 5, 0.7))
+    assert model.dynamics.lags == (1, 7)
+
+
+def test_only_related_outcomes_are_linked(random):
+    own = autoregression(shocks(random, 3), 0.5)
+    assert type(choose(random, own).dynamics) is mf.AR
+    related = choose(random, own[:, 1:2] + own * np.array([0.7, 0.0, 0.7])[:, None]).dynamics
+    assert (type(related), related.reference) == (mf.CommonTrend, "b")
+
+
+def test_a_changing_variance_is_found(random):
+    scale = np.exp(log_variances(random, (T, 1, 1), 0.0, 0.95, 0.6) / 2)
+    model = choose(random, autoregression(scale * shocks(random), 0.5), noise=0.05)
+    assert isinstance(model.dynamics.volatility, mf.StochasticVolatility)
+
+
+@pytest.mark.parametrize("name", ["along_tau", "persistent", "volatile", "heavy_tails"])
+def test_each_property_of_the_noise_is_found_alone(random, name):
+    white = 0.4 * random.normal(size=(T, 1, len(TAU)))
+    errors = {
+        "along_tau": white * 3 ** (TAU - 0.5),
+        "persistent": autoregression(white, 0.4),
+        "volatile": white * np.where(np.arange(T) < T // 2, 0.4, 1.4)[:, None, None],
+        "heavy_tails": 0.3 * random.standard_t(3, white.shape),
+    }
+    noise = choose(random, autoregression(shocks(random), 0.3), errors[name]).noise
+    assert [other for other in errors if getattr(noise, other)] == [name]
+
+
+def test_rates_that_span_orders_of_magnitude_are_logged(random):
+    logs = observe(random, 0.05 * np.cumsum(shocks(random), axis=0), noise=0.02, tau=TAU).to_xarray()
+    assert mf.auto(mf.Curves.from_xarray(np.exp(logs + 7 * logs["tau"])), quiet=True).transform == "log"
+
+
+def test_the_choice_does_not_depend_on_the_units():
+    data = small_data(n_times=T)
+    rescaled = mf.Curves.from_xarray(data.to_xarray() * np.array([1e6, 1e-4])[:, None] + 3)
+    assert mf.auto(rescaled, quiet=True).reasons == mf.auto(data, quiet=True).reasons
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"n_factors": 3, "knots": [0.2, 0.5], "transform": "asinh"},
+        {"lags": [1, 3], "volatility": True},
+        {"dynamics": "trend"},
+        {"dynamics": "common-trend", "linked": 1},
+    ],
+)
+def test_the_printed_python_builds_the_same_model(options, capsys):
+    model = mf.auto(small_data(), **options)
+    printed, names = capsys.readouterr().out, {"mf": mf}
+    exec(printed, names)
+    assert printed.count("#") >= 4
+    pasted, chosen = (specification.encode(replace(one, reasons=None)) for one in (names["model"], model))
+    assert pasted == chosen
+
+
+def test_what_is_given_holds():
+    model = mf.auto(
+        small_data(), n_factors=3, knots=5, lags=[2, 1], volatility=True, transform="asinh", quiet=True
+    )
+    assert (model.loadings.n_factors, model.loadings.knots, model.dynamics.lags) == (3, 5, (1, 2))
+    assert isinstance(model.dynamics.volatility, mf.StochasticVolatility)
+    assert model.transform == "asinh"
+
+
+def test_curves_at_points_of_their_own_get_no_value_for_each_point(rng):
+    tau = rng.random((60, 12))
+    values = np.cumsum(rng.normal(size=(60, 1)), axis=0) * np.sin(3 * tau) + 0.1 * rng.normal(size=tau.shape)
+    table = pd.DataFrame({"time": np.repeat(np.arange(60), 12), "tau": tau.ravel(), "value": values.ravel()})
+    model = mf.auto(mf.Curves.from_pandas(table), quiet=True)
+    assert model.mean is None
+    assert type(model.noise) is mf.GaussianNoise
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"dynamics": "arima"}, "random-walk"),
+        ({"transform": "cube"}, "asinh"),
+        ({"lags": [0]}, "lags"),
+        ({"n_factors": 0}, "n_factors"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.auto(small_data(), **options)
