@@ -18,7 +18,7 @@ from mfdlm_jax.blocks.mean import MeanCurve, points_repeat
 from mfdlm_jax.blocks.noise.composed import ComposedNoise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
 from mfdlm_jax.blocks.regression import Regression
-from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility
+from mfdlm_jax.blocks.volatility.shared import SharedVolatility
 from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.transforms import Transform
@@ -53,7 +53,7 @@ def _dynamics(
     settings: dict[str, Any] = {}
     ratio = spread.volatility_range((choice.innovations**2).sum((2, 3)))
     if volatility or (volatility is None and ratio is not None):
-        settings["volatility"] = StochasticVolatility()
+        settings["volatility"] = SharedVolatility()
         reasons.append(
             "a volatility was asked for"
             if volatility

@@ -58,7 +58,7 @@ def test_only_related_outcomes_are_linked(random):
 def test_a_changing_variance_is_found(random):
     scale = np.exp(log_variances(random, (T, 1, 1), 0.0, 0.95, 0.6) / 2)
     model = choose(random, autoregression(scale * shocks(random), 0.5), noise=0.05)
-    assert isinstance(model.dynamics.volatility, mf.StochasticVolatility)
+    assert isinstance(model.dynamics.volatility, mf.SharedVolatility)
 
 
 @pytest.mark.parametrize("name", ["along_tau", "persistent", "volatile", "heavy_tails"])
@@ -109,7 +109,7 @@ def test_what_is_given_holds():
         small_data(), n_factors=3, knots=5, lags=[2, 1], volatility=True, transform="asinh", quiet=True
     )
     assert (model.loadings.n_factors, model.loadings.knots, model.dynamics.lags) == (3, 5, (1, 2))
-    assert isinstance(model.dynamics.volatility, mf.StochasticVolatility)
+    assert isinstance(model.dynamics.volatility, mf.SharedVolatility)
     assert model.transform == "asinh"
 
 

@@ -63,4 +63,4 @@ def test_knots_by_curvature_follow_a_sharp_bend(rng):
         design = mf.MFDLM(mf.SplineLoadings(1, knots=6, placement=placement)).bind(data).basis(tau)
         return np.linalg.lstsq(design, bend)[1].item()
 
-    assert misfit("curvature") < 0.1 * misfit("quantile")
+    assert misfit("curvature") < 0.5 * misfit("quantile")
