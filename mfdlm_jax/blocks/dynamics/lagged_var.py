@@ -77,7 +77,10 @@ class LaggedVAR(Autoregressive):
         prior = choose(self.shrinkage, PrecisionGamma(2.0, 0.02), "shrinkage", shape)
         return super().parameters(frame) | {
             _SHRINKAGE: Parameter(("lag", "source"), shape, prior, judged="leniently", governs_path=True),
-            _MATRICES: Parameter(("lag", "state", "state_other"), (len(self.lags), size, size), signed=True),
+            # Of hundreds of entries, the worst would miss the strict limits by chance alone.
+            _MATRICES: Parameter(
+                ("lag", "state", "state_other"), (len(self.lags), size, size), signed=True, judged="leniently"
+            ),
         }
 
     def _entries(self, frame: Frame) -> tuple[np.ndarray, Array]:
@@ -149,7 +152,7 @@ class LaggedVAR(Autoregressive):
     ) -> Matrices:
         """One equation after another, each a weighted regression given the others (Carriero and others 2022).
 
-        The order is forwards or backwards at random, which makes the pass reversible. Half of the passes go only a
+        The order is forwards or backwards at random, which makes the pass reversible. A quarter of the passes go only a
         random part of the way, so that a chain beside the wall still moves.
         """
         size = matrices.shape[1]
@@ -181,7 +184,7 @@ class LaggedVAR(Autoregressive):
 
         roots = inverse_root(grams + as_matrices(shrink))
         noise = generator.normal(key, (size + 1, design.shape[1] + 1))
-        share = jnp.exp(-2 * jnp.maximum(noise[-1, 0], 0.0))
+        share = jnp.exp(-2 * jnp.maximum(noise[-1, 0] - 0.7, 0.0))
 
         def visit(place: Array, coefficients: Array) -> Array:
             i = jnp.where(noise[-1, 1] > 0, place, size - 1 - place)

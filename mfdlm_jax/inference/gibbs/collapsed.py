@@ -33,7 +33,8 @@ _MOST_STEPS, _MOST_EARLY_STEPS = 16, 6
 #: A third of the period of a well-scaled coordinate: a little past independence, which helps the slower ones.
 _DURATION = 2.1
 #: Angles and log variances move together along ridges, where distance gained grows with the length of a trajectory.
-_DURATION_WITH_PATHS = 3.6
+#: So it does for the angles that only the prior of a VAR's matrices determines.
+_LONG_DURATION = 3.6
 #: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
 _MOST_SHIFTED = 300
 #: Of two factors, the one whose innovations are r times larger is ranked first with odds r to this power.
@@ -230,7 +231,7 @@ class CollapsedMove:
             weak = change[:size].reshape(_weak_shape(frame)) @ rotation.mT
             return jnp.concatenate([weak.ravel(), change[size:]])
 
-        duration = _DURATION_WITH_PATHS if model.dynamics.path_waves(frame) else _DURATION
+        duration = _LONG_DURATION if model.dynamics.path_waves(frame) or self.group == () else _DURATION
         most = jnp.where(frame.sampling.warming, _MOST_EARLY_STEPS, _MOST_STEPS)
         n_steps = jnp.clip(jnp.round(duration * jnp.exp(-tuning.log_step)).astype(int), 1, most)
         end = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, lift)
