@@ -77,6 +77,7 @@ def compare(
 ) -> None:
     """Compare numbers of factors, or stored fits, by DIC, leave-one-out and marginal likelihood."""
     import mfdlm_jax as mf
+    from mfdlm_jax.api.fitting import model_for
 
     check_targets([out], [*paths_in(files), model.model, model.covariates])
     wanted = re.findall(r"\w+", criteria.replace("-", "_"))
@@ -85,7 +86,7 @@ def compare(
     if not any(stored):
         numbers = None if model.factors is None else _numbers(model.factors)
         data = reading.load(files)
-        base = replace(model, factors=None).build(reading)
+        base = model_for(replace(model, factors=None).build(reading), data)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The table has a column for it.
             table = mf.compare(

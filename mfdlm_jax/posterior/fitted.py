@@ -61,6 +61,18 @@ def factor_variances(groups: Groups, data: Curves, basis: Basis) -> np.ndarray:
     return factors.var((1, 2)) * np.stack(squares, axis=1)
 
 
+def _own_shares(factors: np.ndarray) -> np.ndarray:
+    """(sample, outcome, factor): the share of each factor's variance that the larger ones do not explain."""
+    paths = np.moveaxis(factors, 3, 1).reshape(len(factors), factors.shape[3], -1, factors.shape[4])
+    paths = paths - paths.mean(2, keepdims=True)
+    order = np.argsort(-paths.var(2).mean(0))[None]
+    paths = np.take_along_axis(paths, order[:, :, None], 3)
+    # The rows of zeros make R square, however short the series.
+    triangle = np.linalg.qr(np.pad(paths, [(0, 0), (0, 0), (0, paths.shape[3]), (0, 0)]), mode="r")
+    shares = np.diagonal(triangle, axis1=2, axis2=3) ** 2 / np.maximum((paths**2).sum(2), 1e-300)
+    return np.take_along_axis(shares, np.argsort(order), 2)
+
+
 def used_factors(groups: Groups, data: Curves, basis: Basis) -> np.ndarray:
     """Whether each factor adds more variance, to some outcome, than any curve could draw from noise alone.
 
@@ -77,7 +89,9 @@ def used_factors(groups: Groups, data: Curves, basis: Basis) -> np.ndarray:
         if "noise_sd" in posterior and "outcome" in posterior["noise_sd"].dims:
             variance = max(variance, float(posterior["noise_sd"].isel(outcome=c).median()) ** 2)
         edges.append(variance * (len(points) ** -0.5 + points.mean() ** -0.5) ** 2)
-    added = np.median(factor_variances(groups, data, basis), axis=0)
+    # One trend may be spread over several factors, and counts once.
+    own = _own_shares(_samples(groups, data)[1])
+    added = np.median(own * factor_variances(groups, data, basis), axis=0)
     return np.asarray((added > np.array(edges)[:, None]).any(0))
 
 

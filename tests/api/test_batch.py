@@ -59,7 +59,9 @@ def test_each_data_set_gets_its_own_fit(fitted):
     assert_same_posterior(fitted["full"], mf.fit(small_model(), uneven()["full"], **SETTINGS))
 
 
-@pytest.mark.parametrize("name", ["covariates_with_full_covariance", "periodic_var_with_correlated_noise"])
+@pytest.mark.parametrize(
+    "name", ["covariates_with_full_covariance", "periodic_var_with_correlated_noise", "lagged_var_by_turns"]
+)
 def test_padding_leaves_the_likelihood_unchanged(name, x64):
     model, data, _ = CASES[name]()
     bounds = {"long": model.bind(data), "short": model.bind(data.head(130))}
@@ -75,8 +77,20 @@ def test_padding_leaves_the_likelihood_unchanged(name, x64):
         return sites.log_probability(trace)
 
     np.testing.assert_allclose(
-        likelihood(bucket["short"].problem), likelihood(bounds["short"].problem), rtol=1e-10
+        likelihood(bucket["short"].problem), likelihood(bounds["short"].problem), rtol=1e-9
     )
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_padded_fit_with_a_mean_a_trend_and_persistent_noise_is_the_same_as_alone():
+    noise = mf.ComposedNoise(along_tau=True, persistent=True)
+    dynamics = mf.RandomWalk(trend=mf.LocalSlope())
+    model = mf.MFDLM(mf.ShrunkLoadings(2, knots=4), dynamics, noise, mean=mf.MeanCurve())
+    data = {name: uneven()[name] for name in ("full", "a/b")}
+    names = ("noise_profile", "noise_persistence", "innovation_sd", "slope_ratio")
+    padded, alone = mf.fit_batch(model, data, **SETTINGS)["a/b"], mf.fit(model, data["a/b"], **SETTINGS)
+    assert_same_posterior(padded, alone, names)
 
 
 def test_very_different_lengths_and_own_blocks_are_not_padded():

@@ -1,24 +1,31 @@
 """Every block in the catalogue samples its own NumPyro density, and recovers the parameters behind its data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import mfdlm_jax as mf
 from mfdlm_jax.blocks.base import Block
+from mfdlm_jax.blocks.noise.profiles import Squares
 from mfdlm_jax.inference.driver.draws import plan_storage
 from mfdlm_jax.inference.driver.run import Job, sample
 from mfdlm_jax.inference.driver.setup import prepare
 from mfdlm_jax.inference.gibbs import factors
 from mfdlm_jax.inference.settings import Settings
-from tests.support.catalogue import CASES, CONDITIONAL
+from tests.support.catalogue import CASES, CONDITIONAL, SLOW
 from tests.support.stein import z_scores
 
 #: Batch means are t with 39 degrees of freedom; this is exceeded by one of 5,000 statistics once in 200 runs.
 LIMIT = stats.t.isf(0.0025 / 5000, 39)
 
 
-@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES])
+def marks(name):
+    return [pytest.mark.xdist_group(name), *[pytest.mark.slow, pytest.mark.ci] * (name in SLOW)]
+
+
+@pytest.fixture(params=[pytest.param(name, marks=marks(name)) for name in CASES])
 def case(request, monkeypatch):
     if request.param in CONDITIONAL:
         monkeypatch.setattr(factors, "_SMALL_STATE", 0)
@@ -43,6 +50,17 @@ def test_the_sweep_samples_the_numpyro_density(case, x64):
     model, data, _ = case
     scores = density_scores(model, data)
     assert {name: score for name, score in scores.items() if not score < LIMIT} == {}
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_sweep_that_misjudges_persistent_noise_is_detected(monkeypatch, x64):
+    right = Squares.log_likelihood
+    monkeypatch.setattr(Squares, "log_likelihood", lambda self, log_sd, rho: right(self, log_sd, 0.97 * rho))
+    model, data, _ = CASES["local_slope_with_persistent_noise"]()
+    # One knot more makes it a program of its own, so the sound one is not reused.
+    model = replace(model, loadings=mf.SplineLoadings(2, knots=6))
+    assert density_scores(model, data, draws=2000)["noise_persistence_waves"] > LIMIT
 
 
 def test_known_parameters_are_recovered(case):

@@ -17,6 +17,15 @@ from tests.support.simulators import TAU, autoregression, log_variances, observe
 CASES = {}
 #: Cases whose outcomes are drawn one group after another, as those of a large model are.
 CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns"}
+#: Cases that take long, and so are left to `make test-ci`.
+SLOW = {
+    "common_drift_with_all_properties_of_noise",
+    "lagged_var_by_turns",
+    "lagged_var_with_mean_and_correlated_noise",
+    "local_slope_with_persistent_noise",
+    "shared_volatility",
+    "spare_factors",
+}
 T = 150
 SD = np.array([[1.0, 0.3], [0.8, 0.25]])
 SPLINES = mf.SplineLoadings(2, knots=5)

@@ -1,6 +1,7 @@
 """Gibbs sweeps over the recent paths alone, by which they respond to new curves. Parameters keep their draws."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from mfdlm_jax.analysis.forecast.recent import Recent
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.blocks.conditionals import PIN
 from mfdlm_jax.blocks.frame import Frame
-from mfdlm_jax.kernels import generator, projection
+from mfdlm_jax.kernels import alternating, generator, projection
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, started
 from mfdlm_jax.model.composition import Model, Problem, all_outcomes
@@ -76,7 +77,13 @@ def _refresh(
         evidence = evidence._replace(
             precision=evidence.precision + pin * jnp.eye(frame.n_factors)[None, None, None]
         )
-        factors = Smoother().draw(keys[1], system, evidence, params[FACTORS], all_outcomes(system, frame))
+        arguments = keys[1], system, evidence, params[FACTORS]
+        jointly = partial(Smoother().draw, *arguments, all_outcomes(system, frame))
+        if model.dynamics.alternates and sums is None:
+            # With long lags the joint draw is dear, and it is enough that the last one is.
+            factors = lax.cond(index == sweeps - 1, jointly, partial(alternating.draw, *arguments))
+        else:
+            factors = jointly()
         if sums is not None:
             seen = _evidence_of_sums(keys[2], model, noise, loadings, sums, params[FACTORS], factors)
             factors += _pull_of_sums(keys[3], system, evidence, seen, sums.weights, frame)

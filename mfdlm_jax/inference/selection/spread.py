@@ -64,7 +64,10 @@ def _properties(residuals: np.ndarray, values: np.ndarray, n_factors: int) -> di
     share = np.nanmean(np.diff(residuals, axis=1) ** 2) / np.nanmean(np.diff(values, axis=1) ** 2)
     if share < _VISIBLE_SHARE or is_smooth(residuals):
         return found
-    parts = [np.nanmean(part) for part in np.array_split(sd, min(_PARTS_OF_TAU, len(sd)))]
+    # Absolute values, so that a few outliers do not pass for a larger scale.
+    parts = [
+        np.nanmean(part) for part in np.array_split(np.abs(residuals), min(_PARTS_OF_TAU, len(sd)), axis=2)
+    ]
     if max(parts) > _CLEAR_PROFILE * min(parts) > 0 and len(sd) >= _POINTS_PER_FACTOR * n_factors:
         found["along_tau"] = f"its sd varies {max(parts) / min(parts):.1f}-fold along tau"
     by_curve = np.nanmean(standard**2, axis=2)
