@@ -29,7 +29,7 @@ def shocks(random, n_outcomes=1):
 
 def test_plain_data_get_a_plain_model(random):
     model = choose(random, autoregression(shocks(random), 0.5))
-    assert type(model.dynamics) is mf.AR
+    assert type(model.dynamics) is mf.AR or model.dynamics.lags == (1,)
     assert type(model.dynamics.volatility) is mf.ConstantVolatility
     assert type(model.noise) is mf.GaussianNoise
     assert 2 < model.loadings.n_factors <= 6

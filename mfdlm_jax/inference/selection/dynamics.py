@@ -70,28 +70,32 @@ def _autoregression(scores: np.ndarray, lags: tuple[int, ...] = (1,), across: fl
     return Recursion(mean - mean @ by_lag.sum(0), lags, by_lag)
 
 
+def _feasible(scores: np.ndarray, n_lags: int) -> bool:
+    n_series, n_times, size = scores.shape
+    return size <= _MOST_STATES and n_series * n_times >= _STEPS_PER_COEFFICIENT * size * n_lags
+
+
 def _lag_sets(scores: np.ndarray) -> list[tuple[int, ...]]:
-    """Lag 1, and then more for as long as they clearly help every state's regression on its own past.
+    """Lag 1, and then more for as long as they clearly help the regression of the states on their past.
 
     A lag is tried alone and with the next one, as a seasonal autoregression has them: (1 - aB)(1 - bB^7).
     """
-    longest = min(_LONGEST_LAG, scores.shape[1] // 8)
-
-    count = scores.shape[0] * (scores.shape[1] - longest)
+    longest, size = min(_LONGEST_LAG, scores.shape[1] // 8), scores.shape[2]
+    centred = scores - scores.mean((0, 1))
 
     def criterion(lags: tuple[int, ...]) -> float:
-        """Schwarz's, with twice the penalty: the lag is the best of many, and brings a whole matrix."""
-        now, before = _lagged(scores, lags, longest)
-        fitted = [before[..., k] @ np.linalg.lstsq(before[..., k], now[:, k])[0] for k in range(now.shape[1])]
-        return count * np.log(((now - np.transpose(fitted)) ** 2).sum() + 1e-300) + 2 * len(lags) * np.log(
-            count
-        )
+        """Akaike's for the coefficients of each lag, and Schwarz's for the choice of it among many."""
+        now, before = _lagged(centred, lags, longest)
+        design, count = before.reshape(len(now), -1), len(now)
+        squares = ((now - design @ np.linalg.lstsq(design, now)[0]) ** 2).sum()
+        return count * np.log(squares + 1e-300) + len(lags) * (2 * size + np.log(count))
 
     sets: list[tuple[int, ...]] = [(1,)]
     while longest > 1:
         added = [{lag, min(lag + more, longest)} for lag in range(2, longest + 1) for more in (0, 1)]
         wider = [tuple(sorted({*sets[-1], *lags})) for lags in added]
-        best = min([sets[-1], *(lags for lags in wider if len(lags) <= _MOST_LAGS)], key=criterion)
+        wider = [lags for lags in wider if len(lags) <= _MOST_LAGS and _feasible(scores, len(lags))]
+        best = min([sets[-1], *wider], key=criterion)
         if best == sets[-1]:
             break
         sets.append(best)
@@ -123,7 +127,7 @@ class Choice(NamedTuple):
 def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
     """Go from the simplest model to richer ones, and take each that wins clearly. `among` allows one kind only."""
     flat = scores.reshape(*scores.shape[:2], -1)
-    n_series, n_times, size = flat.shape
+    n_series, n_times = flat.shape[:2]
     horizon = int(np.clip(n_times // 6, 1, _LONGEST_HORIZON))
     candidates: dict[tuple[str, tuple[int, ...]], Callable[[np.ndarray], Recursion]] = {
         ("random-walk", ()): _walk,
@@ -131,8 +135,7 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
         ("ar", ()): _autoregression,
     }
     for lags in _lag_sets(flat):
-        feasible = size <= _MOST_STATES and n_series * n_times >= _STEPS_PER_COEFFICIENT * size * len(lags)
-        if feasible or (among == "lagged-var" and lags == (1,)):
+        if _feasible(flat, len(lags)) or among == "lagged-var":
             candidates["lagged-var", lags] = lambda past, lags=lags: _autoregression(past, lags, _SHRINKAGE)  # type: ignore[misc]
     allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]
     best, reason = allowed[0], "the series are too short to try others"
@@ -141,7 +144,9 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
         losses = {key: _losses(candidates[key], flat, horizon) / unit for key in allowed}
         for key in allowed[1:]:
             gains = ((losses[best] - losses[key]) / losses[best].mean(1, keepdims=True)).mean(0)
-            if gains.mean() > max(_CLEAR_GAIN, _CLEAR_ERRORS * gains.std() / np.sqrt(len(gains))):
+            clear = max(_CLEAR_GAIN, _CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)))
+            # A VAR that is not needed shrinks back to the AR, so there any gain is enough.
+            if gains.mean() > (0.0 if best[0] == "ar" else clear):
                 best = key
         near, far = np.sqrt(losses[best].mean(1))
         reason = (
