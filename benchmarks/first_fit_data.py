@@ -37,7 +37,8 @@ def _from_statsmodels(name: str) -> pd.DataFrame:
 
 
 def _plan(horizons: Any, origins: int, every: int = 1) -> dict[str, Any]:
-    return {"horizons": horizons, "origins": origins, "every": every, "refit_every": origins}
+    plan = {"horizons": horizons, "origins": origins, "every": every, "refit_every": origins}
+    return plan | {"forecast_draws": 200 if origins >= 100 else 500}
 
 
 def _death_rates(logs: dict[str, pd.DataFrame]) -> Study:

@@ -24,7 +24,7 @@ from mfdlm_jax.kernels.system import Factors, delay, filtered, log_density
 _SWITCHES = ("switch_on", "switch_off")
 #: The filter has 2^(order + 1) states.
 _HIGHEST_ORDER = 6
-_WANDER_STEPS = 5
+_WANDER_STEPS, _TRADE_SIZE = 5, 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +151,28 @@ class RegimeSwitching(CommonTrend):
             value += sum(log_prior(parameters[name].prior, new[name]) for name in new)
             return value + sum(jnp.log(new[name] * (1 - new[name])) for name in new if name != "gamma")
 
-        start = {name: values[name] for name in free}
-        return (
-            random_walk(key, start, propose, log_density, (5, *frame.shape[2:]), _WANDER_STEPS)
-            if free
-            else {}
+        key, trade_key = generator.split(key)
+        new = {name: values[name] for name in free}
+        if free:
+            new = random_walk(key, new, propose, log_density, (5, *frame.shape[2:]), _WANDER_STEPS)
+        if not {"gamma", "switch_on"} <= new.keys():
+            return new
+
+        def traded(s: Array) -> Params:
+            """A slope e^s times as large and on e^s times as seldom, which has the same effect on average."""
+            return new | {"gamma": new["gamma"] * jnp.exp(s), "switch_on": expit(logit(new["switch_on"]) - s)}
+
+        # Stretching the slope has the Jacobian e^s.
+        shape = frame.shape[2:]
+        return traded(
+            random_walk(
+                trade_key,
+                jnp.zeros(shape),
+                lambda s, noise: s + _TRADE_SIZE * noise[0],
+                lambda s: log_density(traded(s)) + s,
+                (1, *shape),
+                _WANDER_STEPS,
+            )
         )
 
     def update_coefficients(
