@@ -35,14 +35,16 @@ _MOST_LINKED = 16
 _WIDE_RANGE, _PROPORTIONAL = 30.0, 0.6
 
 
-def _calls_for_logs(data: Curves) -> bool:
+def _transform(data: Curves) -> str | None:
     def wide(values: np.ndarray) -> bool:
         mean, sd = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
-        if not (np.nanmin(values) > 0 and mean.max() > _WIDE_RANGE * mean.min() and sd.min() > 0):
+        if not (np.nanmin(values) >= 0 and mean.max() > _WIDE_RANGE * mean.min() and sd.min() > 0):
             return False
         return bool(np.polyfit(np.log(mean), np.log(sd), 1)[0] > _PROPORTIONAL)
 
-    return data.levels is None and all(map(wide, data.values))
+    if data.levels is not None or not all(map(wide, data.values)):
+        return None
+    return "log" if min(map(np.nanmin, data.values)) > 0 else "sqrt"
 
 
 def _dynamics(
@@ -114,11 +116,10 @@ def auto(
     if dynamics is not None:
         checks.one_of(dynamics, "dynamics (--dynamics)", NAMES)
     reasons = {"transform": "as asked", "regression": "as asked", "priors": "as asked"}
-    if transform is None and _calls_for_logs(data):
-        transform, reasons["transform"] = (
-            "log",
-            "the values span orders of magnitude, and vary in proportion to their size",
-        )
+    if transform is None:
+        transform = _transform(data)
+        reasons["transform"] = "the values span orders of magnitude, and vary in proportion to their size"
+        reasons["transform"] += "; zeros rule out the log" * (transform == "sqrt")
     data = Transform.of(transform, data).apply(data)
     regression = None if covariates is None else Regression(covariates, intercept=False)
     design = np.zeros((len(data.time), 0)) if regression is None else regression.design(data.time)

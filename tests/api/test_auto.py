@@ -76,7 +76,10 @@ def test_each_property_of_the_noise_is_found_alone(random, name):
 
 def test_rates_that_span_orders_of_magnitude_are_logged(random):
     logs = observe(random, 0.05 * np.cumsum(shocks(random), axis=0), noise=0.02, tau=TAU).to_xarray()
-    assert mf.auto(mf.Curves.from_xarray(np.exp(logs + 7 * logs["tau"])), quiet=True).transform == "log"
+    rates = np.exp(logs + 7 * logs["tau"])
+    assert mf.auto(mf.Curves.from_xarray(rates), quiet=True).transform == "log"
+    rates[3, 0, 0] = 0.0
+    assert mf.auto(mf.Curves.from_xarray(rates), quiet=True).transform == "sqrt"
 
 
 def test_the_choice_does_not_depend_on_the_units():
