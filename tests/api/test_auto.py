@@ -43,6 +43,11 @@ def test_a_trend_is_told_from_a_walk(random):
     assert isinstance(choose(random, np.cumsum(steps + 0.7, axis=0)).dynamics.trend, mf.Drift)
 
 
+def test_a_trend_is_found_in_a_short_and_noisy_series(random):
+    factors = np.cumsum(0.05 + 0.02 * random.normal(size=(30, 1, 1)), axis=0)
+    assert isinstance(choose(random, factors, noise=0.6).dynamics.trend, mf.Drift)
+
+
 def test_a_weekly_pattern_gets_its_lag(random):
     model = choose(random, autoregression(shocks(random), 0.2, *[0.0] * 5, 0.7))
     assert model.dynamics.lags == (1, 7)

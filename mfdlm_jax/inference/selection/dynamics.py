@@ -1,10 +1,11 @@
 """Choosing the dynamics by forecasting the scores, from rolling origins in the later half of the data.
 
-Scores are (series, time, state). A forecaster takes those before a time, and returns a function that forecasts
-from any later origin; so nothing after an origin informs its forecast, but for the components themselves.
+Scores are (series, time, state). Each candidate is fitted to those before a time and forecasts from later origins, so
+nothing after an origin informs its forecast, but for the components themselves.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,12 @@ _MOST_ORIGINS, _REFITS = 300, 6
 _MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
 #: A richer model must cut the squared error by this share, and by this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
+#: A drift of this many standard errors needs no validation.
+_PLAIN_DRIFT = 4.0
 #: The prior sd of a coefficient on another state, as in `LaggedVAR`.
 _SHRINKAGE = 0.2
+#: The gains of exponential smoothing that are tried, and how many steps it remembers.
+_GAINS, _MEMORY = np.array([1.0, 0.7, 0.5, 0.3, 0.1]), 8
 
 
 class Recursion(NamedTuple):
@@ -35,12 +40,36 @@ class Recursion(NamedTuple):
         return np.stack(path[-horizon:])
 
 
-def _walk(scores: np.ndarray) -> Recursion:
+def _last(scores: np.ndarray) -> Recursion:
     return Recursion(np.zeros(scores.shape[2]), (1,), np.eye(scores.shape[2])[None])
 
 
-def _trend(scores: np.ndarray) -> Recursion:
-    return _walk(scores)._replace(constant=np.diff(scores, axis=1).mean((0, 1)))
+def _walk(scores: np.ndarray, drifts: bool = False) -> Recursion:
+    """Exponential smoothing, which is the Kalman filter of a walk seen with noise. Each state has its own gain."""
+    drift = np.diff(scores, axis=1).mean((0, 1)) * drifts
+    lags = np.arange(1, np.clip(scores.shape[1] // 2, 1, _MEMORY) + 1)
+    weights = (1 - _GAINS[:, None]) ** (lags - 1)
+    weights /= weights.sum(1, keepdims=True)
+    now, before = _lagged(scores, tuple(lags), len(lags))
+    errors = now[:, None] - weights @ (before + lags[:, None] * drift)
+    best = weights[(errors**2).sum(0).argmin(0)].T
+    return Recursion(drift * (lags @ best), tuple(lags), best[:, None] * np.eye(len(drift)))
+
+
+def _innovations(recursion: Recursion, scores: np.ndarray, first: int = 1) -> np.ndarray:
+    origins = np.arange(first - 1, scores.shape[1] - 1)
+    return scores[:, origins + 1] - recursion.forecast(scores, origins, 1)[0]
+
+
+def _drift_errors(scores: np.ndarray) -> float:
+    """By how many standard errors the clearest drift differs from zero.
+
+    With gain g and forecast variance v, the walk's steps have variance g^2 v and the noise has (1 - g) v.
+    """
+    trend, (n_series, n_times) = _walk(scores, drifts=True), scores.shape[:2]
+    gain, variance = np.diag(trend.matrices[0]), _innovations(trend, scores).var((0, 1))
+    spread = variance * ((n_times - 1) * gain**2 + 2 * (1 - gain)) / n_series
+    return float((np.abs((scores[:, -1] - scores[:, 0]).mean(0)) / np.sqrt(spread + 1e-300)).max())
 
 
 def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +160,7 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
     horizon = int(np.clip(n_times // 6, 1, _LONGEST_HORIZON))
     candidates: dict[tuple[str, tuple[int, ...]], Callable[[np.ndarray], Recursion]] = {
         ("random-walk", ()): _walk,
-        ("trend", ()): _trend,
+        ("trend", ()): partial(_walk, drifts=True),
         ("ar", ()): _autoregression,
     }
     for lags in _lag_sets(flat):
@@ -140,7 +169,7 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
     allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]
     best, reason = allowed[0], "the series are too short to try others"
     if n_times >= 8:
-        unit = _losses(_walk, flat, horizon).mean(1, keepdims=True) + 1e-300
+        unit = _losses(_last, flat, horizon).mean(1, keepdims=True) + 1e-300
         losses = {key: _losses(candidates[key], flat, horizon) / unit for key in allowed}
         for key in allowed[1:]:
             gains = ((losses[best] - losses[key]) / losses[best].mean(1, keepdims=True)).mean(0)
@@ -149,14 +178,13 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
             if gains.mean() > (0.0 if best[0] == "ar" else clear):
                 best = key
         near, far = np.sqrt(losses[best].mean(1))
-        reason = (
-            f"in validation its error was {near:.2f} of a random walk's at 1 step, and {far:.2f} at {horizon}"
-        )
+        reason = f"in validation its error was {near:.2f} of the last curve's at 1 step, and {far:.2f} at {horizon}"
         if best[0] == "random-walk":
             reason = "in validation no trend or autoregression forecast clearly better"
-    recursion = candidates[best](flat)
-    origins = np.arange(recursion.lags[-1] - 1, n_times - 1)
-    innovations = flat[:, origins + 1] - recursion.forecast(flat, origins, 1)[0]
+            # Noise can hide a trend from forecasts a few steps ahead, though not from the whole series.
+            if among is None and (errors := _drift_errors(flat)) > _PLAIN_DRIFT:
+                best, reason = ("trend", ()), f"a factor drifts, by {errors:.0f} standard errors"
+    innovations = _innovations(candidates[best](flat), flat, max(best[1], default=1))
     return Choice(
         *best, innovations.reshape(n_series, -1, *scores.shape[2:]), reason if among is None else "as asked"
     )
