@@ -16,6 +16,8 @@ _MOST_ORIGINS, _REFITS = 300, 6
 _MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
 #: A richer model must cut the squared error by this share, and by this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
+#: In a series this long, a VAR that gains this much at one step is taken, whatever it loses further ahead.
+_LONG_SERIES, _LARGE_GAIN = 100, 0.15
 #: A drift of this many standard errors needs no validation.
 _PLAIN_DRIFT = 4.0
 #: The prior sd of a coefficient on another state, as in `LaggedVAR`.
@@ -144,6 +146,10 @@ def _losses(fit: Callable[[np.ndarray], Recursion], scores: np.ndarray, horizon:
     return np.hstack(losses)
 
 
+def _clear(gains: np.ndarray, least: float) -> bool:
+    return gains.mean() > max(least, _CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)))
+
+
 class Choice(NamedTuple):
     """`name` is "random-walk", "trend", "ar" or "lagged-var". `innovations` have the axes of the scores."""
 
@@ -172,10 +178,10 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
         unit = _losses(_last, flat, horizon).mean(1, keepdims=True) + 1e-300
         losses = {key: _losses(candidates[key], flat, horizon) / unit for key in allowed}
         for key in allowed[1:]:
-            gains = ((losses[best] - losses[key]) / losses[best].mean(1, keepdims=True)).mean(0)
-            clear = max(_CLEAR_GAIN, _CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)))
+            gains = (losses[best] - losses[key]) / losses[best].mean(1, keepdims=True)
             # A VAR that is not needed shrinks back to the AR, so there any gain is enough.
-            if gains.mean() > (0.0 if best[0] == "ar" else clear):
+            wins = gains.mean() > 0 if best[0] == "ar" else _clear(gains.mean(0), _CLEAR_GAIN)
+            if wins or (key[0] == "lagged-var" and n_times >= _LONG_SERIES and _clear(gains[0], _LARGE_GAIN)):
                 best = key
         near, far = np.sqrt(losses[best].mean(1))
         reason = f"in validation its error was {near:.2f} of the last curve's at 1 step, and {far:.2f} at {horizon}"
