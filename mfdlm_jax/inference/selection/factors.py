@@ -8,6 +8,8 @@ from mfdlm_jax.data import Curves, components
 
 #: Past this many factors a sweep grows dear, and a residual that persists carries what is left.
 _MOST_FACTORS = 8
+#: An outcome with still fewer points does not limit the factors of the others any further.
+_FEWEST_POINTS = 6
 #: Factors are added until they explain this share of the changes from step to step, or are lost in the noise;
 _SHARE = 0.995
 #: in the second case this many more are allowed, for shrinkage to decide on.
@@ -43,10 +45,8 @@ def _count(curves: np.ndarray, most: int) -> tuple[int, str]:
     count = max(min(clear + _SPARE, enough, most), 1)
     if count == enough:
         return count, f"{count} components explain {_SHARE:.1%} of the changes"
-    return (
-        count,
-        f"{clear} component{'s stand' if clear != 1 else ' stands'} out from the noise; spare ones are shrunk",
-    )
+    found = f"{clear} component{'s stand' if clear != 1 else ' stands'} out from the noise"
+    return count, f"{found}; {'spare ones are shrunk' if count > clear else f'at most {count} are fitted'}"
 
 
 def principal_components(data: Curves, n_factors: int | None, covariates: np.ndarray) -> Components:
@@ -61,7 +61,10 @@ def principal_components(data: Curves, n_factors: int | None, covariates: np.nda
     reason = "as asked"
     if n_factors is None:
         n_curves = int(np.prod(curves.shape[:3]))
-        n_factors, reason = _count(curves, min(_MOST_FACTORS, max(map(len, data.tau)) // 2, n_curves // 3))
+        # Factors that an outcome with few points cannot tell apart give the curves several modes.
+        sizes = list(map(len, data.tau))
+        n_points = min(max(sizes), max(min(sizes), _FEWEST_POINTS))
+        n_factors, reason = _count(curves, min(_MOST_FACTORS, n_points // 2, n_curves // 3))
     directions = np.linalg.svd(components.stacked(curves), full_matrices=False)[2][:n_factors]
     scores = curves @ directions.T
     left = (curves - scores @ directions) * unit[:, None]
