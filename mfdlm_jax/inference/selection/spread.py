@@ -62,7 +62,7 @@ def _properties(residuals: np.ndarray, values: np.ndarray, n_factors: int) -> di
         found["persistent"] = f"its autocorrelation is {persistence:.2f}"
         standard = standard[:, 1:] - persistence * standard[:, :-1]
     share = np.nanmean(np.diff(residuals, axis=1) ** 2) / np.nanmean(np.diff(values, axis=1) ** 2)
-    if share < _VISIBLE_SHARE or is_smooth(residuals):
+    if share < _VISIBLE_SHARE:
         return found
     # Absolute values, so that a few outliers do not pass for a larger scale.
     parts = [
@@ -87,6 +87,9 @@ def noise_properties(residuals: list[np.ndarray], data: Curves, n_factors: int) 
         found = dict(
             ChainMap(*(_properties(*pair, n_factors) for pair in zip(residuals, data.values, strict=True)))
         )
+    if any(map(is_smooth, residuals)):
+        # A property holds for all outcomes, and one with smooth residuals cannot bear a varying scale.
+        return {name: reason for name, reason in found.items() if name == "persistent"}
     if sum(own.size for own in residuals) > _MOST_HEAVY_CELLS:
         found.pop("heavy_tails", None)
     return found
