@@ -116,7 +116,7 @@ def test_the_sparsest_outcome_limits_the_factors(rng):
     dense = observe(rng, rng.normal(size=(T, 1, 7)), tau=TAU).values[0][0]
     both = mf.Curves.from_arrays({"a": dense, "b": dense[:, ::3]}, {"a": TAU, "b": TAU[::3]})
     counts = [mf.auto(data, quiet=True).loadings.n_factors for data in (both.select(outcomes="a"), both)]
-    assert counts == [7, 5]
+    assert counts == [7, 4]
 
 
 def test_what_is_given_holds():

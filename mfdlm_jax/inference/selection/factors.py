@@ -1,5 +1,6 @@
 """Principal components that stand in for the factors: their number, their scores, and what they leave."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,6 @@ from mfdlm_jax.data import Curves, components
 
 #: Past this many factors a sweep grows dear, and a residual that persists carries what is left.
 _MOST_FACTORS = 8
-#: An outcome with still fewer points does not limit the factors of the others any further.
-_FEWEST_POINTS = 6
 #: Factors are added until they explain this share of the changes from step to step, or are lost in the noise;
 _SHARE = 0.995
 #: in the second case this many more are allowed, for shrinkage to decide on.
@@ -49,6 +48,13 @@ def _count(curves: np.ndarray, most: int) -> tuple[int, str]:
     return count, f"{found}; {'spare ones are shrunk' if count > clear else f'at most {count} are fitted'}"
 
 
+def _most_factors(data: Curves) -> int:
+    """Half the points. A much sparser outcome needs three for each, or its factors and its noise mix slowly."""
+    fewest, most = (extreme(map(len, data.tau)) for extreme in (min, max))
+    sparse = max(math.ceil(fewest / 3), 3) if 2 * fewest < most else most
+    return min(_MOST_FACTORS, most // 2, sparse)
+
+
 def principal_components(data: Curves, n_factors: int | None, covariates: np.ndarray) -> Components:
     """The components of the curves, less their mean and what the `covariates` (time, covariate) explain."""
     grid, curves = components.fill(data, extrapolate=False)
@@ -61,10 +67,7 @@ def principal_components(data: Curves, n_factors: int | None, covariates: np.nda
     reason = "as asked"
     if n_factors is None:
         n_curves = int(np.prod(curves.shape[:3]))
-        # Factors that an outcome with few points cannot tell apart give the curves several modes.
-        sizes = list(map(len, data.tau))
-        n_points = min(max(sizes), max(min(sizes), _FEWEST_POINTS))
-        n_factors, reason = _count(curves, min(_MOST_FACTORS, n_points // 2, n_curves // 3))
+        n_factors, reason = _count(curves, min(_most_factors(data), n_curves // 3))
     directions = np.linalg.svd(components.stacked(curves), full_matrices=False)[2][:n_factors]
     scores = curves @ directions.T
     left = (curves - scores @ directions) * unit[:, None]
