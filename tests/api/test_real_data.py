@@ -98,3 +98,19 @@ def test_demand_with_holidays_and_weekdays_converges(real_data):
     fit = converged_fit(model, mf.read_curves(real_data / "electricity" / "demand.csv"))
     effect = (fit["coefficients"].sel(covariate="holiday") * fit["loadings"]).sum("factor").sel(tau=12.0)
     assert (effect < 0).all(), "holidays lower the demand at noon"
+
+
+@pytest.mark.slow
+def test_ten_factors_converge_on_37_years_of_death_rates(real_data):
+    rates = mf.read_curves(real_data / "mortality" / "ew_male_rates.csv", start=1960, end=1996)
+    data = mf.Curves.from_xarray(rates.to_xarray().sel(tau=slice(0, 95)))
+    fit = converged_fit(mf.auto(data, n_factors=10), data)
+    assert fit.model.transform == "log"
+    assert 1 < fit.factors_in_use < 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_factors", [3, 4])
+def test_the_fed_alone_converges(real_data, n_factors):
+    data = mf.read_curves(real_data / "yields" / "fed.csv").diff()
+    converged_fit(mf.MFDLM(mf.SplineLoadings(n_factors), mf.AR()), data, draws="auto")

@@ -25,7 +25,7 @@ def test_chains_with_opposite_signs_of_a_curve_forecast_alike_before_and_after()
         **still,
     )
     values = {name: value[:, None].copy() for name, value in before.states()[0].items()}
-    align(values, {}, before._layout, Symmetry((0, 0), (True, True)), before._basis(data.grid))
+    align(values, {}, before.layout, Symmetry((0, 0), (True, True)), before.basis(data.grid))
     after = handmade(small_model(), data, chains=2, **{name: value[:, 0] for name, value in values.items()})
     np.testing.assert_allclose(after["loadings"][0], after["loadings"][1], atol=1e-12)
 
