@@ -218,7 +218,8 @@ class CollapsedMove:
             if refitted is None and moments.lagged is None:
                 evidence = _turned_evidence(table, moments, score, step.rotation, self.group)
             else:
-                curves = span.mT @ new.get(COEFFICIENTS, loadings)
+                # Parametric curves are no site of their own: the new ones are `refitted`.
+                curves = span.mT @ new.get(COEFFICIENTS, loadings if refitted is None else refitted)
                 evidence = projection.evidence(nearby, curves, new[FACTORS]).of(self.group)
             smoother = Smoother(frame.sampling.parallel)
             return total + smoother.log_integral(system, evidence, new[FACTORS], self.group), allowed
