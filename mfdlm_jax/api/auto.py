@@ -125,7 +125,6 @@ def auto(
     design = np.zeros((len(data.time), 0)) if regression is None else regression.design(data.time)
 
     scores, residuals, reasons["loadings"] = principal_components(data, n_factors, design)
-    loadings = ShrunkLoadings(n_factors or scores.shape[3], placement="curvature")
     choice = choose_dynamics(scores, dynamics)
     choice = choice if lags is None else choice._replace(lags=tuple(lags))
     smooth = any(map(spread.is_smooth, residuals))
@@ -133,18 +132,15 @@ def auto(
     reasons["dynamics"] = "; ".join(why)
     on_grid = points_repeat(data)
     reasons["mean"] = "the factors need then describe only departures from it"
-    properties = spread.noise_properties(residuals, data, scores.shape[3]) if on_grid else {}
+    properties = spread.noise_properties(residuals, data, scores.shape[3], smooth) if on_grid else {}
     if on_grid and choice.name in ("random-walk", "trend"):
         # The components took the most persistent part of these very data, so the residuals understate it.
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
     reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"
 
+    loadings = ShrunkLoadings(max(n_factors or scores.shape[3], linked or 1), placement="curvature")
     model = MFDLM(
-        replace(
-            loadings,
-            n_factors=max(loadings.n_factors or 1, linked or 1),
-            **{} if knots is None else {"knots": knots},
-        ),
+        loadings if knots is None else replace(loadings, knots=knots),
         block,
         ComposedNoise(**dict.fromkeys(properties, True)) if properties else GaussianNoise(),  # type: ignore[arg-type]
         regression,

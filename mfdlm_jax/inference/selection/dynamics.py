@@ -171,7 +171,7 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
     }
     for lags in _lag_sets(flat):
         if _feasible(flat, len(lags)) or among == "lagged-var":
-            candidates["lagged-var", lags] = lambda past, lags=lags: _autoregression(past, lags, _SHRINKAGE)  # type: ignore[misc]
+            candidates["lagged-var", lags] = partial(_autoregression, lags=lags, across=_SHRINKAGE)
     allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]
     best, reason = allowed[0], "the series are too short to try others"
     if n_times >= 8:

@@ -80,14 +80,16 @@ def _properties(residuals: np.ndarray, values: np.ndarray, n_factors: int) -> di
     return found
 
 
-def noise_properties(residuals: list[np.ndarray], data: Curves, n_factors: int) -> dict[str, str]:
+def noise_properties(
+    residuals: list[np.ndarray], data: Curves, n_factors: int, smooth: bool
+) -> dict[str, str]:
     """The arguments of `ComposedNoise` that any outcome's residuals (series, time, point) call for, with reasons."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # A mean of no cells is NaN, which calls for nothing.
         found = dict(
             ChainMap(*(_properties(*pair, n_factors) for pair in zip(residuals, data.values, strict=True)))
         )
-    if any(map(is_smooth, residuals)):
+    if smooth:
         # A property holds for all outcomes, and one with smooth residuals cannot bear a varying scale.
         return {name: reason for name, reason in found.items() if name == "persistent"}
     if sum(own.size for own in residuals) > _MOST_HEAVY_CELLS:
