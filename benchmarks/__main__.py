@@ -26,17 +26,10 @@ PARTS: dict[str, tuple[str, tuple, bool]] = {
     "growth": ("sweeps.growth", (), True),
     "cores": ("sweeps.four_chains", (), False),
     "batch": ("sweeps.batch", (), False),
-    "fit_small": ("sweeps.whole_fit", ("small", "gibbs", 2, 500, 4000), False),
-    "fit_paper": ("sweeps.whole_fit", ("economies", "paper", 2, 2000, 5000), False),
-    "fit_economies": ("sweeps.whole_fit", ("economies", "gibbs", 4, 1000, 1000), False),
-    "fit_lfp": ("sweeps.whole_fit", ("lfp", "paper", 1, 2000, 5000), False),
-    "nuts_small": ("nuts.effective_draws", ("small", True, 300, 25.0), False),
-    "nuts_sampled_small": ("nuts.effective_draws", ("small", False, 300, 25.0), False),
-    "nuts_economies": ("nuts.effective_draws", ("economies", True, 150, 150.0), False),
-    "nuts_sampled_economies": ("nuts.effective_draws", ("economies", False, 150, 100.0), False),
+    "nuts_tiny": ("nuts.race", ("tiny", 4, 1000, 1000, 120.0), False),
+    "nuts_small": ("nuts.race", ("small", 2, 400, 1500, 120.0), False),
+    "nuts_economies": ("nuts.race", ("economies", 2, 400, 3000, 45.0), False),
 }
-#: These times have no peer beside them, so the median of several processes is kept.
-_REPEATS = {"fit_economies": 3}
 _CHILD = """
 import importlib, json, os, sys, warnings
 name, arguments, one_core = json.loads(sys.argv[1])
@@ -52,7 +45,11 @@ print(json.dumps({"value": value, "machine": f"JAX {jax.__version__} on {jax.def
 
 
 def measure(part: str) -> dict[str, Any]:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAX_ENABLE_X64": "1"}
+    environment = os.environ | {
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "MFDLM_CACHE": "",
+        "JAX_ENABLE_X64": "1",
+    }
     began = time.perf_counter()
     command = [sys.executable, "-c", _CHILD, json.dumps(PARTS[part])]
     printed = subprocess.run(
@@ -68,10 +65,10 @@ if __name__ == "__main__":
         sys.exit(
             f"Unknown parts {sorted(unknown)}. Choose from {list(PARTS)}, or `tables` to measure nothing."
         )
-    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    results = {part: result for part, result in stored.items() if part in PARTS}
     for part in (name for name in sys.argv[1:] or PARTS if name != "tables"):
-        runs = sorted((measure(part) for _ in range(_REPEATS.get(part, 1))), key=lambda run: run["process"])
-        results[part] = runs[len(runs) // 2] | {"processes": [run["process"] for run in runs]}
+        results[part] = measure(part)
         print(part, results[part], flush=True)
         RESULTS.write_text(json.dumps(results, indent=1) + "\n")
     if PARTS.keys() <= results.keys():

@@ -45,6 +45,11 @@ def case(name: str, method: str = "gibbs") -> tuple[mf.MFDLM, mf.Curves]:
     volatility = mf.StochasticVolatility()
     if name == "small":
         return mf.MFDLM(mf.SplineLoadings(3), mf.CommonTrend(volatility=volatility)), simulated()
+    if name == "tiny":
+        fed = mf.read_curves(yield_files("fed"))
+        monthly = fed.values[0][0, ::4][-61:, -9:]
+        changes = mf.Curves.from_arrays({"fed": np.diff(monthly, axis=0)}, fed.tau[0][-9:])
+        return mf.MFDLM(mf.SplineLoadings(2), mf.AR()), changes
     if name == "boe":
         return mf.MFDLM(mf.SplineLoadings(4), mf.RandomWalk()), mf.read_curves(yield_files("boe"))
     if name == "lfp":

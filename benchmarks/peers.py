@@ -21,7 +21,7 @@ def _system(shape: tuple[int, ...], varying: bool) -> tuple[np.ndarray, ...]:
     return random.normal(size=(n_times, size)), design, identity, covariance
 
 
-def statsmodels_draw(shape: tuple[int, ...], varying: bool) -> Callable[[], Any]:
+def statsmodels_draw(shape: tuple[int, ...], varying: bool, method: str) -> Callable[[], Any]:
     from statsmodels.tsa.statespace.mlemodel import MLEModel
     from statsmodels.tsa.statespace.simulation_smoother import SIMULATION_STATE
 
@@ -33,7 +33,8 @@ def statsmodels_draw(shape: tuple[int, ...], varying: bool) -> Callable[[], Any]
     model.initialize_known(np.zeros(len(identity)), identity)
     # Missing cells and changing variances keep a real filter from settling, so the steady-state shortcut is off.
     model.ssm.tolerance = 0
-    return model.simulation_smoother(simulation_output=SIMULATION_STATE).simulate
+    options = {"simulation_output": SIMULATION_STATE} if method == "kfs" else {}
+    return model.simulation_smoother(method=method, **options).simulate
 
 
 def dynamax_draw(shape: tuple[int, ...], varying: bool) -> Callable[[], Any]:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -13,23 +12,20 @@ import jax
 
 import mfdlm_jax as mf
 from benchmarks import cases, peers
-from benchmarks.timing import Chains, interleaved, peak_megabytes, seconds
+from benchmarks.timing import Chains, interleaved, seconds
 from mfdlm_jax.inference.gibbs.curves import update_loadings
 from mfdlm_jax.inference.gibbs.factors import draw_factors
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.runtime import threads
 from mfdlm_jax.runtime.compiler import compile_program
 
-_SWEEPS = {"small": (100, 30), "boe": (100, 20), "economies": (40, 5), "lfp": (10, 2)}
+_SWEEPS = {"small": (100, 30), "boe": (100, 20), "economies": (40, 5), "lfp": (10, 4)}
 
 
 def beside_peers(name: str) -> dict[str, float]:
     """Milliseconds for a whole sweep of each method, and for the peers' draws of the factors alone."""
     counts = dict(zip(("paper", "gibbs"), _SWEEPS[name], strict=True))
-    chains = {
-        method: Chains(*cases.case(name, method), warmup=60 if name == "lfp" else 200, method=method)
-        for method in counts
-    }
+    chains = {method: Chains(*cases.case(name, method), warmup=200, method=method) for method in counts}
     shape = chains["paper"].setup.bound.problem.frame.shape
     functions: dict[str, Callable[[], Any]] = {
         method: partial(chains[method].sweep, count) for method, count in counts.items()
@@ -38,10 +34,12 @@ def beside_peers(name: str) -> dict[str, float]:
         times = interleaved(
             functions
             | {
-                "statsmodels": peers.statsmodels_draw(shape, name != "boe"),
+                "cfa": peers.statsmodels_draw(shape, name != "boe", "cfa"),
+                "kfs": peers.statsmodels_draw(shape, name != "boe", "kfs"),
                 "dynamax": peers.dynamax_draw(shape, name != "boe"),
             }
         )
+    times["statsmodels"] = min(times.pop("cfa"), times.pop("kfs"))
     compiling = {f"compile_{method}": each.compile_seconds for method, each in chains.items()}
     return {key: 1e3 * value / counts.get(key, 1) for key, value in times.items()} | compiling
 
@@ -118,25 +116,6 @@ def four_chains() -> dict[str, float]:
         return interleaved(
             {"one": lambda: held.submit(_sweep_four_chains).result(), "all": _sweep_four_chains}, 15
         )
-
-
-def whole_fit(name: str, method: str, chains: int, warmup: int, draws: int) -> dict[str, Any]:
-    """A fit as a user runs it, verdict included. The caller adds the time of starting Python."""
-    began = time.perf_counter()
-    fit = mf.fit(
-        *cases.case(name, method), method=method, chains=chains, warmup=warmup, draws=draws, progress=False
-    )
-    watched = fit.diagnostics().loc[[name for name in ("loadings", "gamma") if name in fit]]
-    return {
-        "request": f"{chains} x ({warmup:,} + {draws:,})",
-        "steps": chains * (warmup + draws),
-        "fit": time.perf_counter() - began,
-        "compile": fit.posterior.attrs["compile_time"],
-        "sampling": fit.posterior.attrs["sampling_time"],
-        "ess": float(watched["ess_bulk"].min()),
-        "r_hat": float(watched["r_hat"].max()),
-        "megabytes": peak_megabytes(),
-    }
 
 
 def batch() -> dict[str, float]:

@@ -5,12 +5,7 @@ from pathlib import Path
 from typing import Any
 
 CASES = {"small": "Small", "boe": "BOE alone", "economies": "Four economies", "lfp": "LFP size"}
-FITS = {
-    "paper": "Four economies, `paper`",
-    "economies": "Four economies, `gibbs`",
-    "small": "Small, `gibbs`",
-    "lfp": "LFP size, `paper`",
-}
+RACES = {"tiny": "Tiny", "small": "Small", "economies": "Four economies"}
 
 
 def markdown(header: list[str], rows: list[list[Any]]) -> str:
@@ -34,62 +29,28 @@ def _sweeps(values: dict[str, Any]) -> str:
     rows = []
     for name, label in CASES.items():
         row = values[f"sweep_{name}"]
-        times = [row[key] for key in ("paper", "gibbs", "statsmodels", "dynamax")]
-        compiling = f"{row['compile_paper']:.0f} / {row['compile_gibbs']:.0f}"
-        rows.append(
-            [label, *times, row["statsmodels"] / row["paper"], row["dynamax"] / row["paper"], compiling]
-        )
-    header = [
-        "Case",
-        "`paper` ms",
-        "`gibbs` ms",
-        "statsmodels ms",
-        "dynamax ms",
-        "statsmodels / `paper`",
-        "dynamax / `paper`",
-    ]
-    return markdown([*header, "Compiling each, s"], rows)
-
-
-def _fits(results: dict[str, Any]) -> str:
-    rows = []
-    for name, label in FITS.items():
-        fit, process = results[f"fit_{name}"]["value"], results[f"fit_{name}"]["process"]
-        mixing = [f"{fit['r_hat']:.3f}", f"{fit['ess']:,.0f}"] if "gibbs" in label else ["", ""]
-        rows.append(
-            [label, fit["request"], process, fit["compile"], fit["sampling"], fit["megabytes"], *mixing]
-        )
-    return markdown(
-        ["Fit", "Chains x sweeps", "Process s", "Compiling s", "Sampling s", "Peak MB", "R-hat", "ESS"], rows
-    )
+        times = [row[key] for key in ("gibbs", "paper", "statsmodels", "dynamax")]
+        peer = min(times[2:])
+        compiling = f"{row['compile_gibbs']:.0f} / {row['compile_paper']:.0f}"
+        rows.append([label, *times, peer / row["gibbs"], peer / row["paper"], compiling])
+    header = ["Case", "`gibbs` ms", "`paper` ms", "statsmodels ms", "dynamax ms"]
+    return markdown([*header, "Faster peer / `gibbs`", "Faster peer / `paper`", "Compiling each, s"], rows)
 
 
 def _nuts(values: dict[str, Any]) -> str:
-    def row(sampler: str, run: dict[str, Any]) -> list[Any]:
-        verdict = ""
-        if not run["r_hat"] <= 1.01:
-            verdict = ", not converged" if run.get("warm", True) else ", still warming up"
-        rate = run["ess"] / run["sampling"]
-        return [
-            sampler,
-            run["sampling"],
-            f"{run['steps']:,}",
-            f"{run['r_hat']:.3f}{verdict}",
-            run["ess"],
-            rate,
-        ]
-
     rows = []
-    for name in ("small", "economies"):
-        ours = row("`gibbs`", values[f"fit_{name}"])
-        rows.append([CASES[name], *ours, ""])
-        for part, factors in {"nuts": "integrated out", "nuts_sampled": "sampled"}.items():
-            for library, run in values[f"{part}_{name}"].items():
-                theirs = row(f"{library}, factors {factors}", run)
-                rows.append(["", *theirs, ours[-1] / theirs[-1]])
-    return markdown(
-        ["Case", "Sampler", "Seconds", "Steps", "R-hat", "ESS", "ESS / s", "`gibbs` / NUTS"], rows
-    )
+    for name, label in RACES.items():
+        for sampler, run in values[f"nuts_{name}"].items():
+            mixing = ["warming up", ""] if run["r_hat"] is None else [f"{run['r_hat']:.3f}", run["ess"]]
+            ratio = run["gibbs_ratio"] or (
+                f"at least {run['ratio_at_least']:.2g}" if run["ratio_at_least"] else ""
+            )
+            spent = [run["compile_seconds"], run["seconds"], f"{run['transitions']:,}"]
+            rows.append(
+                [label * (sampler == "gibbs"), sampler, *spent, *mixing, run["ess_per_second"] or "", ratio]
+            )
+    header = ["Case", "Sampler", "Compiling s", "Sampling s", "Transitions", "R-hat", "ESS", "ESS / s"]
+    return markdown([*header, "`gibbs` / NUTS"], rows)
 
 
 def _scaling(values: dict[str, Any]) -> str:
@@ -139,7 +100,6 @@ def write(results: dict[str, Any], docs: Path) -> None:
         "machine": "; ".join(sorted({result["machine"] for result in results.values()})) + ".",
         "sweeps": _sweeps(values),
         "blocks": markdown(["Step", "ms"], [list(row) for row in values["blocks"].items()]),
-        "fits": _fits(results),
         "nuts": _nuts(values),
         "scaling": _scaling(values),
     }

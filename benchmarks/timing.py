@@ -1,7 +1,5 @@
 """Clocks, and chains that are ready to be timed."""
 
-import resource
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -25,10 +23,6 @@ def interleaved(functions: dict[str, Callable[[], Any]], rounds: int = 9) -> dic
     """Median seconds of each function. Taking turns exposes all of them to the same disturbances."""
     times = [[seconds(function) for function in functions.values()] for _ in range(rounds + 1)]
     return dict(zip(functions, np.median(times[1:], axis=0).tolist(), strict=True))
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 class Chains:

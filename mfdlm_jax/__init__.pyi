@@ -11,6 +11,7 @@ from .api.batch import fit_batch as fit_batch
 from .api.comparison import compare as compare
 from .api.fitting import find_map as find_map
 from .api.fitting import fit as fit
+from .api.race import compare_samplers as compare_samplers
 from .api.result import Fit as Fit
 from .api.result import load as load
 from .blocks.dynamics.ar import AR as AR

@@ -27,7 +27,7 @@ def us_yields() -> mf.Curves:
 if __name__ == "__main__":
     data = us_yields()
     print(data, "Compiling the sampler takes about half a minute.", sep="\n\n", flush=True)
-    fit = mf.fit(model, data, warmup=500, draws=1500)
+    fit = mf.fit(model, data, draws="auto", store="thinned")
     print(f"\n{fit}")
     forecast = fit.forecast(3).isel(outcome=0, tau=-1, drop=True)
     print("\nThe ten-year yield, in percent, with 95% intervals:")

@@ -17,7 +17,7 @@ from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.posterior.posterior import Posterior
-from mfdlm_jax.runtime.compiler import cached, compile_program, signature
+from mfdlm_jax.runtime.compiler import compile_program, signature
 
 #: Every latent site, with the draws along a first axis.
 States = dict[str, np.ndarray]
@@ -36,7 +36,7 @@ def _program(
 ) -> Any:
     """`wrapped`, compiled once for this function, this model and arguments of these shapes."""
     identity = (function, fingerprint(model), signature(arguments))
-    return cached(identity, lambda: (model, compile_program(wrapped, *arguments)))[1]
+    return compile_program(wrapped, *arguments, identity=identity)
 
 
 def per_draw(function: Callable[[Model, Any, Problem], Any], fit: Posterior, draws: Any) -> Any:

@@ -6,7 +6,7 @@ from numbers import Real
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from mfdlm_jax.analysis.draws import per_draw
 from mfdlm_jax.blocks import checks
@@ -61,7 +61,7 @@ def outliers(
     squares = residuals(fit, draws).sel(factor=chosen) ** 2
 
     def share_above(values: xr.DataArray, dof: int) -> xr.DataArray:
-        return (values > chi2.ppf(level, dof)).where(values.notnull()).mean(("chain", "draw"), skipna=False)
+        return (values > chdtri(dof, 1 - level)).where(values.notnull()).mean(("chain", "draw"), skipna=False)
 
     return xr.Dataset(
         {

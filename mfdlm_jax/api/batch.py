@@ -222,7 +222,11 @@ def fit_batch(
             except InputError as error:
                 errors[name] = error
         packs = cores() if client is None else 1
-        groups = [group for bucket in pad_to_buckets(bounds) for group in _groups(bucket, tasks, packs)]
+        groups = [
+            group
+            for bucket in pad_to_buckets(bounds, settle(options))
+            for group in _groups(bucket, tasks, packs)
+        ]
     results = (
         (_sample_together(*group) for group in groups) if client is None else _on_cluster(client, groups)
     )

@@ -27,7 +27,7 @@ from mfdlm_jax.model import coordinates, sites
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.posterior import runs
-from mfdlm_jax.runtime.compiler import cached, compile_program
+from mfdlm_jax.runtime.compiler import compile_program
 
 #: A search for the mode has ended if no coordinate is further from it than about this many posterior sd.
 _MODE_GRADIENT = 0.5
@@ -190,9 +190,8 @@ def find_map(model: MFDLM, data: Curves) -> xr.Dataset:
             return sites.reported_values(bound.model, problem, params), *rest
 
         arguments = first_guesses(bound, "svd", 0, 1)[0], bound.problem
-        values, log_density, gradient = cached(
-            (prepared.identity, "mode"), lambda: compile_program(estimate, *arguments)
-        )(*arguments)
+        program = compile_program(estimate, *arguments, identity=(prepared.identity, "mode"))
+        values, log_density, gradient = program(*arguments)
     values = {name: np.array(value)[None, None] for name, value in values.items()}
     align(values, {}, layout, prepared.symmetry, bound.basis(coordinates.stored_grid(bound)))
     if not gradient < _MODE_GRADIENT:

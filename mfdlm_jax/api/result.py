@@ -59,7 +59,7 @@ class Fit(Posterior):
     ) -> "Fit":
         """A new fit with more draws: the same as if all had been asked for at once.
 
-        A fit from another release, or one that was padded in a batch, first warms up again from its last draw.
+        A fit from another release first warms up again from its last draw.
 
         Args:
             draws: How many more in each chain, or "auto" to go on as `mf.fit(draws="auto")` does.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from mfdlm_jax.errors import ConvergenceWarning
 from mfdlm_jax.files import FilePath
+from mfdlm_jax.inference.driver import buckets, lanes, run, setup
 from mfdlm_jax.inference.driver import draws as storage_plan
-from mfdlm_jax.inference.driver import lanes, run, setup
 from mfdlm_jax.inference.driver.tracking import Tracked, Tracking
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model.composition import Bound
@@ -47,7 +47,8 @@ def sample_posterior(
     began = time.perf_counter()
     if progress and sys.stderr.isatty():
         print("Compiling...", end="\r", file=sys.stderr, flush=True)
-    job = run.Job(setup.prepare(bound, settings), settings, slots, tracking)
+    length = buckets.standard_length(bound, settings) if earlier is None else runs.padded_length(earlier)
+    job = run.Job(setup.prepare(buckets.pad_to(bound, length), settings), settings, slots, tracking)
     job.start()
     if earlier is not None:
         runs.restore(job, earlier)

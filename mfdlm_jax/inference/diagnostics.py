@@ -9,17 +9,28 @@ import xarray as xr
 from numpyro.diagnostics import gelman_rubin
 from scipy import fft
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from mfdlm_jax.data.components import representative
 
 FEWEST_DRAWS = 8
 
 
+def _doubled_ranks(rows: np.ndarray) -> np.ndarray:
+    """The first place plus the last of each value among its row's, from zero. Importing SciPy's takes half a second."""
+    order = rows.argsort(1)
+    changes = np.diff(np.take_along_axis(rows, order, 1), axis=1) != 0
+    places, edge = np.arange(rows.shape[1]), np.ones((len(rows), 1), bool)
+    first = np.maximum.accumulate(places * np.hstack([edge, changes]), axis=1)
+    last = np.minimum.accumulate(np.where(np.hstack([changes, edge]), places, places[-1])[:, ::-1], axis=1)
+    ranks = np.empty(rows.shape, int)
+    np.put_along_axis(ranks, order, first + last[:, ::-1], 1)
+    return ranks
+
+
 def _normal_scores(split: np.ndarray) -> np.ndarray:
     flat = np.ascontiguousarray(split.reshape(-1, split.shape[-1]).T)
     table = ndtri((np.arange(2, 2 * flat.shape[1] + 1) / 2 - 0.375) / (flat.shape[1] + 0.25))
-    return table[(2 * rankdata(flat, axis=1)).astype(int) - 2].T.reshape(split.shape)
+    return table[_doubled_ranks(flat)].T.reshape(split.shape)
 
 
 def _effective_size(split: np.ndarray) -> np.ndarray:

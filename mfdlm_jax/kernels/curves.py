@@ -77,6 +77,13 @@ def data_gradient(statistics: CurveStatistics, k: Array, curves: Coefficients) -
     return statistics.linear[k] - mixed.ravel() @ statistics.gram.reshape(-1, len(curves))
 
 
+def log_likelihood_change(statistics: CurveStatistics, old: Array, new: Array) -> Array:
+    """How much the log likelihood rises when sets of curves (set, basis, factor) change and the factors do not."""
+    middle = (old + new)[:, None] / 2
+    gradient = statistics.linear.mT - (statistics.gram @ middle @ statistics.products).sum(1)
+    return ((new - old) * gradient).sum()
+
+
 def published_update(
     key: PRNGKeyArray, curves: Coefficients, statistics: CurveStatistics, prior: Float[Array, "factor basis"]
 ) -> tuple[Coefficients, Float[Array, " factor"]]:

@@ -11,7 +11,7 @@ from mfdlm_jax.kernels.curves import CurveStatistics
 from mfdlm_jax.kernels.smoother import Evidence
 from mfdlm_jax.kernels.system import Factors, delay
 from mfdlm_jax.runtime.hints import once
-from mfdlm_jax.runtime.primitives import look_up, primitives
+from mfdlm_jax.runtime.primitives import primitives
 
 #: Curve coefficients: one set for all outcomes, or one for each.
 Loadings = Float[Array, "set basis factor"]
@@ -51,11 +51,9 @@ class Moments(NamedTuple):
     lagged: tuple[Array, Array] | None = None
 
 
-def per_curve(table: Array, pattern: Array, smooth: bool = False) -> Array:
-    """Look up (outcome, pattern, ...) for each curve. Say `smooth` if the table will be differentiated."""
-    if table.shape[1] == 1:
-        return table[None, None, :, 0]
-    return primitives().look_up_differentiably(table, pattern) if smooth else look_up(table, pattern)
+def per_curve(table: Array, pattern: Array) -> Array:
+    """Look up (outcome, pattern, ...) for each curve."""
+    return table[None, None, :, 0] if table.shape[1] == 1 else primitives().look_up(table, pattern)
 
 
 def by_outcome(vectors: Array, matrices: Array) -> Array:
@@ -158,14 +156,3 @@ def joined(first: CurveStatistics, second: CurveStatistics) -> CurveStatistics:
     """The statistics of the sum of two log likelihoods."""
     products, gram = (jnp.concatenate(pair, axis=1) for pair in zip(first[:2], second[:2], strict=True))
     return CurveStatistics(products, gram, first.linear + second.linear)
-
-
-def log_likelihood_change(moments: Moments, old: Loadings, new: Loadings, factors: Factors) -> Array:
-    """How much the log likelihood rises when the loadings change and the factors do not."""
-    change = new - old
-    cross = sandwich(moments.gram, change, old + change / 2)
-    pull = by_outcome(moments.linear, change) - _times(cross, moments.pattern, factors)
-    total = (moments.weight[..., None] * factors * pull).sum()
-    if moments.lagged is None:
-        return total
-    return total + (factors * _lagged_terms(moments, change, old + change / 2, factors)[2]).sum()

@@ -93,13 +93,29 @@ def _autoregress(coefficient: Array, steps: Array) -> Array:
     )
 
 
+@jax.custom_vjp
+def _hartley(rows: Array) -> Array:
+    """The sums of cos + sin waves with these amplitudes, of norm one. The transform is its own transpose."""
+    size = rows.shape[-1]
+    half = jnp.fft.rfft(rows) * size**-0.5
+    mirrored = (half.real + half.imag)[..., (size - 1) // 2 : 0 : -1]
+    return jnp.concatenate([half.real - half.imag, mirrored], axis=-1)
+
+
+_hartley.defvjp(lambda rows: (_hartley(rows), None), lambda _, rows: (_hartley(rows),))
+
+
+def count_waves(n_times: int, most: int) -> int:
+    """About one for every three times. They reach beyond the series, which leaves its two ends free of each other."""
+    count = min(int(1.1 * n_times) // 3, most)
+    return scipy.fft.next_fast_len(count, real=True) if count > 1 else 0
+
+
 def slow_waves(amplitudes: Array, n_times: int) -> Array:
-    """A sum (time, ...) of the slowest cosines and then as many sines, each with a norm of about one."""
-    # A period beyond the series leaves its two ends free of each other.
-    period = scipy.fft.next_fast_len(n_times + n_times // 10, real=True)
-    coefficients = lax.complex(*np.sqrt(period / 2) * amplitudes.reshape(2, len(amplitudes) // 2, -1))
-    waves = jnp.fft.irfft(jnp.pad(coefficients.T, [(0, 0), (1, 0)]), period)
-    return waves[:, :n_times].T.reshape(n_times, *amplitudes.shape[1:])
+    """A sum (time, ...) of orthonormal waves, one for each amplitude, that are level over a few times."""
+    width = -(-n_times // len(amplitudes))
+    waves = once(_hartley(amplitudes.reshape(len(amplitudes), -1).T).T * width**-0.5)
+    return jnp.repeat(waves, width, axis=0)[:n_times].reshape(n_times, *amplitudes.shape[1:])
 
 
 class Pseudodata(NamedTuple):

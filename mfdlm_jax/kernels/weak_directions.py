@@ -15,19 +15,54 @@ from jaxtyping import Array, Float
 from mfdlm_jax.kernels.projection import Loadings
 
 
-@jax.custom_jvp
-def _square_root(matrix: Array) -> Array:
+def _from_spectrum(vectors: Array, values: Array) -> Array:
+    return (vectors * values[..., None, :]) @ vectors.mT
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+    """The eigenvectors of M, the roots of its eigenvalues, and the results of `_square_root`."""
     values, vectors = jnp.linalg.eigh(matrix)
-    return (vectors * jnp.sqrt(values)[..., None, :]) @ vectors.mT
+    roots = jnp.sqrt(values)
+    results = _from_spectrum(vectors, roots), _from_spectrum(vectors, 1 / roots), jnp.log(roots).sum(-1)
+    return vectors, roots[..., None, :], results
+
+
+@jax.custom_jvp
+def _square_root(matrix: Array) -> tuple[Array, Array, Array]:
+    """The symmetric root S of M, its inverse, and its log determinant."""
+    return _spectrum(matrix)[2]
 
 
 @_square_root.defjvp
-def _square_root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _square_root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     """Sylvester's equation S dS + dS S = dM. Unlike the derivative of eigenvectors, it allows repeated eigenvalues."""
-    values, vectors = jnp.linalg.eigh(primals[0])
-    roots = jnp.sqrt(values)[..., None, :]
-    derivative = vectors @ (vectors.mT @ tangents[0] @ vectors / (roots + roots.mT)) @ vectors.mT
-    return (vectors * roots) @ vectors.mT, derivative
+    vectors, roots, (root, inverse, log_determinant) = _spectrum(primals[0])
+    change = vectors @ (vectors.mT @ tangents[0] @ vectors / (roots + roots.mT)) @ vectors.mT
+    return (root, inverse, log_determinant), (
+        change,
+        -inverse @ change @ inverse,
+        (inverse * change).sum((-2, -1)),
+    )
+
+
+class Split(NamedTuple):
+    """Curves as U = W S + E A, with S = (I - A'A)^(1/2): `identified` is W, `weak` is E and `part` is A."""
+
+    identified: Loadings
+    weak: Float[Array, "set basis m"]
+    part: Float[Array, "set m factor"]
+    root: Float[Array, "set factor factor"]
+    log_determinant: Float[Array, " set"]
+
+
+def _remainder(part: Array) -> Array:
+    return jnp.eye(part.shape[2])[None] - part.mT @ part
+
+
+def split(loadings: Loadings, weak: Float[Array, "set basis m"]) -> Split:
+    part = weak.mT @ loadings
+    root, inverse, log_determinant = _square_root(_remainder(part))
+    return Split((loadings - weak @ part) @ inverse, weak, part, root, log_determinant)
 
 
 class Reshaped(NamedTuple):
@@ -42,19 +77,15 @@ class Reshaped(NamedTuple):
     log_stretch: Float[Array, " set"]
 
 
-def reshape(
-    loadings: Loadings, weak: Float[Array, "set basis m"], shift: Float[Array, "set m factor"]
-) -> Reshaped:
-    """Add `shift` to A, the curves' part along the directions `weak`. The result is NaN if no curves have that A.
-
-    With S = (I - A'A)^(1/2), the identified part U - EA = WS is multiplied by S_old^-1 S_new.
-    """
-    _, size, n_factors = loadings.shape
-    old = weak.mT @ loadings
-    new = old + shift
-    old_root, new_root = (_square_root(jnp.eye(n_factors)[None] - part.mT @ part) for part in (old, new))
-    curves = (loadings - weak @ old) @ jnp.linalg.solve(old_root, new_root) + weak @ new
-    old_log_det, new_log_det = (jnp.linalg.slogdet(root).logabsdet for root in (old_root, new_root))
-    compensation = jnp.linalg.solve(new_root, old_root).mT
-    exponent = size - weak.shape[2] - n_factors - 1
-    return Reshaped(curves, compensation, exponent * new_log_det.sum(), old_log_det - new_log_det)
+def reshape(old: Split, shift: Float[Array, "set m factor"]) -> Reshaped:
+    """Add `shift` to A, and hold W. The result is NaN if no curves have that A."""
+    _, size, n_factors = old.identified.shape
+    part = old.part + shift
+    root, inverse, log_determinant = _square_root(_remainder(part))
+    exponent = size - old.weak.shape[2] - n_factors - 1
+    return Reshaped(
+        old.identified @ root + old.weak @ part,
+        old.root @ inverse,
+        exponent * log_determinant.sum(),
+        old.log_determinant - log_determinant,
+    )

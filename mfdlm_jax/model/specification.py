@@ -6,7 +6,8 @@ and evaluates nothing.
 
 import inspect
 import json
-from dataclasses import fields, is_dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 import jax
@@ -43,26 +44,44 @@ def _arguments(prior: dist.Distribution) -> dict[str, Any] | None:
     )
 
 
-def encode(value: Any, tables: bool = True) -> Any:
-    """A description of a block or one of its settings that JSON can hold. Without `tables`, only its program counts."""
+@dataclass(frozen=True)
+class _Foreign:
+    """A user's class or object, known by its place in memory. Holding it keeps that place from being used again."""
+
+    place: int
+    value: Any = field(compare=False)
+
+
+def encode(value: Any, foreign: list[_Foreign] | None = None) -> Any:
+    """A description of a block or one of its settings that JSON can hold.
+
+    With a list `foreign` only the program counts, and the list receives what is not this package's own.
+    """
+    tables = foreign is None
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, Block):
-        settings = {name: encode(setting, tables) for name, setting in _settings(value, notes=tables).items()}
-        identity = {} if tables else {"identity": id(type(value))}
-        return {"block": registry.stored_name(type(value)), "settings": settings} | identity
+        settings = {
+            name: encode(setting, foreign) for name, setting in _settings(value, notes=tables).items()
+        }
+        name = registry.stored_name(type(value))
+        if foreign is not None and ":" in name:
+            foreign.append(_Foreign(id(type(value)), type(value)))
+        return {"block": name, "settings": settings}
     if isinstance(value, dist.Distribution) and (arguments := _arguments(value)) is not None:
         return {
             "prior": type(value).__name__,
-            "settings": {name: encode(x, tables) for name, x in arguments.items()},
+            "settings": {name: encode(x, foreign) for name, x in arguments.items()},
         }
     if isinstance(value, pd.DataFrame):
         return {"table": _encode_table(value) if tables else value.shape[1]}
     if isinstance(value, list | tuple | range):
-        return [encode(item, tables) for item in value]
+        return [encode(item, foreign) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array | pd.Series):
         return {"array": np.asarray(value).tolist()} if np.ndim(value) else np.asarray(value).item()
-    return {"opaque": type(value).__name__} | ({} if tables else {"identity": id(value)})
+    if foreign is not None:
+        foreign.append(_Foreign(id(value), value))
+    return {"opaque": type(value).__name__}
 
 
 def _encode_table(table: pd.DataFrame) -> dict[str, Any]:
@@ -75,9 +94,10 @@ def _encode_table(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def fingerprint(block: Block) -> str:
+def fingerprint(block: Block) -> Hashable:
     """Equal for models that trace to the same program."""
-    return json.dumps(encode(block, tables=False), sort_keys=True)
+    foreign: list[_Foreign] = []
+    return json.dumps(encode(block, foreign), sort_keys=True), *foreign
 
 
 def decode(description: Any) -> Any:

@@ -57,10 +57,17 @@ def collect(kind: type[Kind], job: Job, bound: Bound, track: Mapping[str, Any] |
     groups["sampler_state"] = storage.arrays_to_dataset(
         {f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)}
     )
+    if job.setup.bound.problem.observations is not bound.problem.observations:
+        groups["sampler_state"].attrs["padded_length"] = job.setup.bound.problem.frame.n_times
     description = specification.encode(bound.model)
     fit = kind(groups, bound.observed, job.settings, bound.basis, description, bound.model, track or {})
     fit.bound = bound
     return fit
+
+
+def padded_length(earlier: Posterior) -> int:
+    """The length at which a fit was sampled, or zero if it was not padded."""
+    return int(earlier.groups.get("sampler_state", xr.Dataset()).attrs.get("padded_length", 0))
 
 
 def _stat_name(name: str) -> str:
@@ -121,7 +128,7 @@ def _restore_chains(job: Job, earlier: Posterior) -> None:
         job.states = [
             jax.tree.unflatten(structure, [leaf[chain, ...] for leaf in leaves]) for chain in chains
         ]
-    elif count:  # The states are those of another release, or of series that a batch padded.
+    elif count:  # The states are those of another release.
         last = earlier.states_at(earlier.groups.get("paths", earlier.posterior)["draw"].to_numpy()[-1:])
         draws = [{name: value[chain] for name, value in last.items()} for chain in chains]
         job.warm_up_from(draws, job.settings.warmup + count * job.settings.thin)
@@ -135,7 +142,7 @@ def restore(job: Job, earlier: Posterior) -> None:
     _restore_chains(job, earlier)
     for name, slot in job.slots.items():
         kept = earlier[name].sel(draw=np.arange(0, count, slot.stride))
-        draws.values[name][:, : slot.count(count)] = coordinates.to_array(kept, job.setup.layout[name], 2)
+        draws.values[name][:, : slot.count(count)] = kept.to_numpy().reshape(*kept.shape[:2], *slot.shape)
     if count:
         stats = {name: earlier.sample_stats[_stat_name(name)] for name in job.states[0].stats}
         summaries = job.tracking.summaries if job.tracking else ()

@@ -1,16 +1,22 @@
-"""Compiled programs, kept so that a second problem of the same shapes does not compile again."""
+"""Compiled programs, kept in memory and on disk, so that a second problem of the same shapes does not compile again.
+
+An identity names all that a value depends on. If it consists of plain values and this package's own functions, it means
+the same in every process, and a program is found on disk without being traced. A user's block may depend on anything,
+so its program is traced, and found by the text of what it computes.
+"""
 
 import functools
 import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from types import FunctionType
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from mfdlm_jax.runtime import backend, threads
+from mfdlm_jax.runtime import backend, cache, executables, threads
 from mfdlm_jax.runtime.hints import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, marking
 
 Value = TypeVar("Value")
@@ -29,6 +35,22 @@ _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
 
 
+def _described(identity: Any) -> str | None:
+    """The identity as text, if it means the same in another process."""
+    if isinstance(identity, tuple):
+        parts = list(map(_described, identity))
+        return None if None in parts else repr(parts)
+    if isinstance(identity, FunctionType):
+        name = f"{identity.__module__}.{identity.__qualname__}"
+        return name if name.startswith("mfdlm_jax.") and "<" not in name else None
+    plain = identity is None or isinstance(identity, str | int | jax.tree_util.PyTreeDef)
+    return repr(identity) if plain else None
+
+
+def _lasting(identity: Hashable) -> str | None:
+    return _described((identity, backend.current(), jax.dtypes.canonicalize_dtype(float).name))
+
+
 def cached(identity: Hashable, build: Callable[[], Value]) -> Value:
     """What `build` returned for this identity before, if it is among the recently used."""
     identity = identity, backend.current()
@@ -41,6 +63,21 @@ def cached(identity: Hashable, build: Callable[[], Value]) -> Value:
         return _kept[identity]
 
 
+def remembered(identity: Hashable, build: Callable[[], Value]) -> Value:
+    """`cached`, and on disk too."""
+
+    def recall() -> Value:
+        description = _lasting(identity)
+        value = cache.read(description) if description else None
+        if value is None:
+            value = build()
+            if description:
+                cache.write(description, value)
+        return value
+
+    return cached(identity, recall)
+
+
 @functools.cache
 def _accepted(name: str, value: Any) -> bool:
     try:
@@ -50,11 +87,30 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
-def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = False) -> Any:
+def compile_program(
+    function: Callable[..., Any], *arguments: Any, identity: Hashable = None, once: bool = False
+) -> Any:
     """Compile for arguments like these. A program that runs only `once` is not optimised.
 
-    On a CPU each chain has a core to itself, so programs start no threads of their own. Options that this version of
-    XLA does not know are left out.
+    Args:
+        identity: What the function and the arguments' shapes depend on, if the program is to be used again.
+    """
+    if identity is None:
+        return _compile(function, arguments, once, None)
+    description = _lasting(identity)
+    return cached(
+        identity,
+        lambda: (
+            (description and executables.load(description))
+            or _compile(function, arguments, once, description)
+        ),
+    )
+
+
+def _compile(function: Callable[..., Any], arguments: tuple, once: bool, description: str | None) -> Any:
+    """On a CPU each chain has a core to itself, so programs start no threads of their own.
+
+    Options that this version of XLA does not know are left out.
     """
     wanted: dict[str, Any] = NO_LIBRARY_FUSION | _CPU_OPTIONS
     if once:
@@ -66,7 +122,18 @@ def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = 
     def compiled(level: Marking, options: dict[str, Any]) -> Any:
         # A new function each time, so that no trace made at another level is reused.
         with marking(level):
-            lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
+            lowered = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*arguments)
+        text = lowered.as_text()
+        name = description or f"{options} {text}"
+        # A call back to Python names an object of this process.
+        storable = "callback" not in text
+        if (
+            storable
+            and not description
+            and (program := executables.load(name, (lowered.in_tree, lowered.out_tree)))
+        ):
+            return program
+        hits = executables.jax_cache_hits()
         try:
             program = lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
@@ -74,7 +141,10 @@ def compile_program(function: Callable[..., Any], *arguments: Any, once: bool = 
                 raise
             # XLA made a loop over a few numbers native by itself, and native loops cannot hold barriers.
             program = lowered.compile(options | {"xla_disable_hlo_passes": _SKIPPED_PASSES})
-        return threads.Guarded(program) if threads.waits_on_pool(lowered.as_text()) else program
+        guarded = threads.waits_on_pool(text)
+        if storable and executables.jax_cache_hits() == hits:
+            executables.store(name, program, guarded, whole=bool(description))
+        return threads.Guarded(program) if guarded else program
 
     try:
         return compiled(

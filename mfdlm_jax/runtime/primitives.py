@@ -25,12 +25,6 @@ def _table_row(pattern: Pattern, n_patterns: int) -> Array:
     return pattern + n_patterns * jnp.arange(pattern.shape[2], dtype=pattern.dtype)[None, None]
 
 
-def look_up(table: Float[Array, "outcome pattern ..."], pattern: Pattern) -> Array:
-    """Each curve's entry of the table."""
-    flat = jnp.asarray(table).reshape(-1, *table.shape[2:])
-    return flat.at[_table_row(pattern, table.shape[1])].get(mode="promise_in_bounds")
-
-
 class Serial:
     """For a CPU: row after row, in one native loop."""
 
@@ -60,9 +54,10 @@ class Serial:
         sums = native(lambda *rows: lax.scan(add, jnp.zeros(shape), rows)[0])(*rows)
         return sums.reshape(-1, n_patterns, *shape[1:])
 
-    def look_up_differentiably(self, table: Array, pattern: Pattern) -> Array:
-        """`look_up`, for a table that will be differentiated."""
-        return look_up(table, pattern)
+    def look_up(self, table: Float[Array, "outcome pattern ..."], pattern: Pattern) -> Array:
+        """Each curve's entry of the table."""
+        flat = jnp.asarray(table).reshape(-1, *table.shape[2:])
+        return flat.at[_table_row(pattern, table.shape[1])].get(mode="promise_in_bounds")
 
     def autoregress(self, coefficient: Array, steps: Array, reverse: bool) -> Array:
         """x[t] = coefficient x[t-1] + steps[t] along axis 1, or the same from the last time back."""
@@ -97,10 +92,10 @@ class Wide(Serial):
         outcome = jnp.arange(pattern.shape[2])[None, None]
         return zeros.at[outcome, pattern].add(left[..., None] * right[..., None, :])
 
-    def look_up_differentiably(self, table: Array, pattern: Pattern) -> Array:
+    def look_up(self, table: Array, pattern: Pattern) -> Array:
         n_outcomes, n_patterns = table.shape[:2]
         if n_patterns > _FEW_PATTERNS:
-            return look_up(table, pattern)
+            return super().look_up(table, pattern)
         chosen = jax.nn.one_hot(pattern.reshape(-1, n_outcomes), n_patterns)
         rows = jnp.einsum("ncp,cpq->ncq", chosen, table.reshape(n_outcomes, n_patterns, -1))
         return rows.reshape(*pattern.shape, *table.shape[2:])

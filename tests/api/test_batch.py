@@ -65,7 +65,7 @@ def test_each_data_set_gets_its_own_fit(fitted):
 def test_padding_leaves_the_likelihood_unchanged(name, x64):
     model, data, _ = CASES[name]()
     bounds = {"long": model.bind(data), "short": model.bind(data.head(130))}
-    (bucket,) = pad_to_buckets(bounds)
+    (bucket,) = pad_to_buckets(bounds, Settings())
     assert bucket["short"].problem.frame.n_times == 150
 
     @jax.jit
@@ -95,7 +95,11 @@ def test_a_padded_fit_with_a_mean_a_trend_and_persistent_noise_is_the_same_as_al
 
 def test_very_different_lengths_and_own_blocks_are_not_padded():
     assert (
-        len(pad_to_buckets({str(n): small_model().bind(small_data(n_times=n)) for n in (20, 22, 40, 100)}))
+        len(
+            pad_to_buckets(
+                {str(n): small_model().bind(small_data(n_times=n)) for n in (20, 22, 40, 100)}, Settings()
+            )
+        )
         == 3
     )
     model, data, _ = CASES["own_block"]()

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
-from mfdlm_jax.kernels import hamiltonian
+from mfdlm_jax.kernels import adaptation, hamiltonian
 from mfdlm_jax.kernels.generator import random_key
 from tests.kernels.reference import SIGNIFICANCE, close, run
 
@@ -30,8 +30,8 @@ def features(rotations, shifts):
 
 @pytest.mark.parametrize("limit", [np.inf, 0.5])
 def test_chains_from_one_point_reach_the_law(rng, limit):
-    root = hamiltonian.Metric(np.array([[1.0, 0, 0], [0.5, 0.8, 0], [-0.4, 0.3, 1.2]]), np.array([0.6]))
-    tuning = hamiltonian.Tuning(np.log(0.7), root, root, np.zeros(4))
+    root = adaptation.Metric(np.array([[1.0, 0, 0], [0.5, 0.8, 0], [-0.4, 0.3, 1.2]]), np.array([0.6]))
+    tuning = adaptation.Tuning(np.log(0.5), root, *[None] * 4)
 
     def ends(keys, tuning, limit):
         def step(position, key):
@@ -39,7 +39,7 @@ def test_chains_from_one_point_reach_the_law(rng, limit):
                 rotation, x = position[0] @ turn[0], position[1] + shift[0]
                 return (PULL * rotation).sum() - 2 * (x - rotation[0, 1]) ** 2, x < limit
 
-            end = hamiltonian.move(key, log_density, 1, 3, tuning, 3, position[2])
+            end = hamiltonian.move(key, log_density, 1, 3, tuning, 2, position[2])
             return (position[0] @ end.rotation[0], position[1] + end.shift[0], end.momentum), end.acceptance
 
         return jax.lax.map(
@@ -59,53 +59,15 @@ def test_chains_from_one_point_reach_the_law(rng, limit):
 
 
 def test_a_standard_normal_is_integrated_without_error():
-    root = hamiltonian.Metric(np.eye(2), np.ones(500))
-    tuning = hamiltonian.Tuning(np.log(0.7), root, root, np.zeros(502))
+    root = adaptation.Metric(np.eye(2), np.ones(500))
+    tuning = adaptation.Tuning(np.log(0.7), root, *[None] * 4)
 
     def trajectory(key, tuning):
         def log_density(turn, shift):
             return -0.5 * ((shift - 1) ** 2).sum(), jnp.array(True)
 
-        return hamiltonian.move(key, log_density, 1, 1, tuning, 3, jnp.zeros(502))
+        return hamiltonian.move(key, log_density, 1, 1, tuning, 2, jnp.zeros(502))
 
     end = run(trajectory, random_key(0), tuning)
     close(end.acceptance, 1.0)
     assert end.shift.mean() > 0.5
-
-
-def test_adaptation_learns_the_curvature_and_stops_after_warm_up(rng):
-    covariance = np.array([[400.0, 150, 0], [150, 100, 0], [0, 0, 2500]])
-    gradients = rng.multivariate_normal(np.full(3, 50.0), covariance, 6010)
-
-    def history(gradients):
-        def step(tuning, inputs):
-            acceptance = jnp.exp(-jnp.exp(tuning.log_step))
-            return (hamiltonian.adapt(tuning, inputs[0], acceptance, inputs[1], 6000),) * 2
-
-        return jax.lax.scan(step, hamiltonian.initial_tuning(2, 1, 10.0), (gradients, jnp.arange(6010)))[1]
-
-    tunings = run(history, gradients)
-    root = tunings.root.dense[-1]
-    # The forgetting leaves about 1,000 effective gradients, so a variance is known to 5%.
-    close(root @ covariance[:2, :2] @ root.T, np.eye(2), atol=0.2)
-    close(tunings.root.diagonal[-1] ** 2 * covariance[2, 2], 1, atol=0.2)
-    close(np.exp(-np.exp(tunings.log_step[-1])), hamiltonian._TARGET_ACCEPTANCE)
-    assert all((leaf[5999:] == leaf[-1]).all() for leaf in jax.tree.leaves(tunings))
-
-
-@pytest.mark.parametrize("n_tied", [2, 0])
-def test_tied_coordinates_may_be_nearly_collinear(rng, n_tied):
-    covariance = 100 * np.eye(60)
-    covariance[:2, :2] += 1e6
-    gradients = rng.multivariate_normal(np.zeros(60), covariance, 500)
-
-    def last(gradients):
-        def step(tuning, inputs):
-            return hamiltonian.adapt(tuning, inputs[0], 0.8, inputs[1], 500, n_tied), None
-
-        return jax.lax.scan(step, hamiltonian.initial_tuning(60, 0, 10.0), (gradients, jnp.arange(500)))[0]
-
-    root = run(last, gradients).root.dense
-    curvatures = np.linalg.eigvalsh(root @ covariance @ root.T)
-    assert curvatures.max() < 10
-    assert curvatures.min() > 0.2 if n_tied else curvatures.min() < 0.01

@@ -8,6 +8,7 @@ from mfdlm_jax.blocks.loadings.basis import spline_basis
 from mfdlm_jax.blocks.noise.observations import gather_cells, project
 from mfdlm_jax.data import Curves
 from mfdlm_jax.kernels import projection
+from mfdlm_jax.kernels.curves import log_likelihood_change
 from mfdlm_jax.runtime import primitives
 from tests.kernels.reference import close, run
 
@@ -52,7 +53,7 @@ def test_statistics_equal_sums_over_cells(rng, monkeypatch, kind, n_sets, cpu):
             projection.residual_squares(data, loadings, factors),
             projection.evidence(moments, loadings, factors),
             projection.curve_statistics(moments, factors, n_sets),
-            projection.log_likelihood_change(moments, loadings, other, factors),
+            log_likelihood_change(projection.curve_statistics(moments, factors, n_sets), loadings, other),
         )
 
     squares, evidence, statistics, change = run(answers, data, weight, loadings, other, factors)

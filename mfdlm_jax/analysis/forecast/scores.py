@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtr, ndtri
 
 from mfdlm_jax.analysis.forecast.forecaster import central_interval
 
 PROBABILITY = 0.95
+_BOUND = ndtri((1 + PROBABILITY) / 2)
 #: The nodes of the integrals over a transformed normal.
 _HERMITE_NODES, _QUANTILES = 40, 200
 
@@ -37,8 +38,8 @@ def of_normal(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray) -> Scores:
     """The closed form of Gneiting and Raftery (2007). An sd of zero gives the absolute error."""
     error = np.abs(observed - mean)
     z = np.where(sd > 0, error / np.where(sd > 0, sd, 1.0), np.inf)
-    crps = error * (2 * norm.cdf(z) - 1) + sd * (2 * norm.pdf(z) - np.pi**-0.5)
-    return Scores(error**2, crps, error <= norm.ppf((1 + PROBABILITY) / 2) * sd)
+    crps = error * (2 * ndtr(z) - 1) + sd * (np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
+    return Scores(error**2, crps, error <= _BOUND * sd)
 
 
 def of_transformed_normal(
@@ -52,7 +53,7 @@ def of_transformed_normal(
     nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
     expected = np.average(at(nodes), axis=0, weights=weights)
     levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-    excess = np.moveaxis(at(norm.ppf(levels)) - observed, 0, -1)
+    excess = np.moveaxis(at(ndtri(levels)) - observed, 0, -1)
     losses = ((excess > 0) - levels) * excess
-    lower, upper = at(np.array(norm.interval(PROBABILITY)))
+    lower, upper = at(np.array([-_BOUND, _BOUND]))
     return Scores((expected - observed) ** 2, 2 * losses.mean(-1), (lower <= observed) & (observed <= upper))

@@ -15,6 +15,8 @@ from mfdlm_jax.runtime.hints import once
 
 #: The fields, of `Cells` and of `Projection`, that have a row for each pattern of observed points.
 _PER_PATTERN = ("root", "gram", "seen", "previous", "following", "gap", "continued")
+#: Those that have neither that axis nor one of time.
+_PER_POINT = ("basis", "tau")
 
 
 class Cells(NamedTuple):
@@ -157,11 +159,17 @@ def grown(array: np.ndarray, shape: Any, fill: int = 0) -> np.ndarray:
     return np.pad(array, widths, constant_values=fill)
 
 
-def pad_alike(observations: list[Any]) -> list[Any]:
-    """Observations of one kind, brought to one shape by steps that have no points."""
+def pad_alike(observations: list[Any], n_times: int = 0) -> list[Any]:
+    """Observations of one kind, brought to one shape by steps that have no points; to `n_times` if that is given."""
     fields = observations[0]._fields
     shapes = {name: np.max([getattr(each, name).shape for each in observations], axis=0) for name in fields}
-    if all(getattr(each, name).shape == tuple(shapes[name]) for each in observations for name in fields):
+    longest = shapes["count"][1]
+    if n_times:
+        for name in shapes.keys() - _PER_POINT:
+            # Where every curve has its own pattern, their number grows with the length too.
+            if name not in _PER_PATTERN or shapes[name][1] == longest:
+                shapes[name][1] = n_times
+    elif all(getattr(each, name).shape == tuple(shapes[name]) for each in observations for name in fields):
         return observations
     # One more pattern, with no points, serves the added steps.
     for name in shapes.keys() & _PER_PATTERN:

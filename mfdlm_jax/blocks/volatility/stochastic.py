@@ -22,7 +22,7 @@ from mfdlm_jax.runtime.hints import once
 _OFFSET = 1e-24
 #: A stochastic variance counts as at least this share of them. Further down the smoother would lose every digit.
 _LEAST_VARIANCE = 1e-11
-_TIMES_PER_WAVE, _MOST_WAVES = 3, 6000
+_MOST_WAVES = 6000
 #: By default the levels of one factor differ by about this much between outcomes, each on its own scale. So an
 #: outcome that cannot see a factor borrows its size from those that can.
 _CENTRE, _POOLED_SD = "volatility_centre", 1.0
@@ -65,8 +65,7 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
     def path_waves(self, frame: Frame) -> dict[str, tuple[int, ...]]:
         # The mixture moves the slow waves of a log variance little, least of all where its factor is barely seen,
         # and the angles between curves can move only together with those waves.
-        most = _MOST_WAVES // (frame.n_outcomes * frame.n_factors)
-        waves = min(frame.n_times // _TIMES_PER_WAVE, most) // 2 * 2
+        waves = volatility.count_waves(frame.n_times, _MOST_WAVES // (frame.n_outcomes * frame.n_factors))
         return {self.path_name: (waves, *frame.shape[2:])} if waves and frame.n_series == 1 else {}
 
     def start(self, innovations: Factors, frame: Frame) -> Params:

@@ -135,7 +135,7 @@ class Draws:
             self.put(self.stats, chain, stats)
             for name, slot in self.slots.items():
                 rows, at = values[name][-self.count % slot.stride :: slot.stride], slot.count(self.count)
-                self.values[name][chain, at : at + len(rows)] = rows[(slice(None), *map(slice, slot.shape))]
+                self.values[name][chain, at : at + len(rows)] = rows
         self.count += len(records[0][1]["log_likelihood"])
 
     def take_from(self, earlier: "Draws", every: int) -> None:

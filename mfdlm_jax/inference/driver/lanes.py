@@ -20,7 +20,7 @@ from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Problem
 from mfdlm_jax.runtime import backend
-from mfdlm_jax.runtime.compiler import cached, compile_program
+from mfdlm_jax.runtime.compiler import compile_program
 from mfdlm_jax.runtime.threads import in_threads
 
 #: The sites' values and the sampler's statistics at each kept sweep of a chunk.
@@ -100,9 +100,7 @@ class Runner:
         self.placement = placement
         self.packs = [jax.device_put(jax.tree.map(np.asarray, lane), placement) for lane in lanes]
         identity = (setup.identity, "chunk", width, sharded)
-        self.program = cached(
-            identity, lambda: compile_program(function, self.packs[0], np.zeros(3, np.int32))
-        )
+        self.program = compile_program(function, self.packs[0], np.zeros(3, np.int32), identity=identity)
 
     def _unpacked(self, packs: list[Any]) -> list[Any]:
         if self.width is None:

@@ -50,8 +50,6 @@ class Job:
         )
 
         def first(guess: Any) -> ChainState:
-            padding = [(0, 0), (0, bound.problem.frame.n_times - guess.factors.shape[1]), (0, 0), (0, 0)]
-            guess = guess._replace(factors=np.pad(guess.factors, padding, mode="reflect"))
             return jax.tree.map(np.asarray, self.setup.first_state(guess, bound.problem))
 
         self.states = in_threads(first, guesses) if self.setup.polish else [first(guess) for guess in guesses]
@@ -84,6 +82,10 @@ class Job:
                 )
         if records is None or self.error is not None:
             return
+        unpadded = {name: (slice(None), *map(slice, slot.shape)) for name, slot in self.slots.items()}
+        records = [
+            ({name: values[name][own] for name, own in unpadded.items()}, stats) for values, stats in records
+        ]
         if self.tracking is not None:
             # Thinning frees the numbers of draws, but their random keys must not serve twice.
             first = self.draws.count + CHECKS[-1] * self.settings.doublings

@@ -22,7 +22,7 @@ from mfdlm_jax.model.relabelling import relabelled
 from mfdlm_jax.model.sites import Sites
 from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.runtime import backend
-from mfdlm_jax.runtime.compiler import cached, compile_program, signature
+from mfdlm_jax.runtime.compiler import cached, compile_program, remembered, signature
 
 
 class Setup(NamedTuple):
@@ -47,25 +47,31 @@ class Setup(NamedTuple):
 
     def first_state(self, guess: Guess, problem: Problem) -> ChainState:
         """`begin`, compiled."""
+        guess = guess._replace(factors=_continued(guess.factors, problem.frame.shape))
         once = not self.polish and isinstance(self.sampler, Gibbs)
-        program = cached(
-            (self.identity, "begin"), lambda: compile_program(self.begin, guess, problem, once=once)
-        )
+        program = compile_program(self.begin, guess, problem, identity=(self.identity, "begin"), once=once)
         return program(guess, problem)
 
     def state_at(self, params: Params) -> ChainState:
         """A chain's first state at a stored draw, whose curves alignment may have left out of order."""
         if (ranks := sites.ranking(self.layout)) in params:
             params = relabelled(params, self.layout, jnp.argsort(-params[ranks], axis=1))
+        params = {name: _continued(value, self.layout[name].shape) for name, value in params.items()}
         arguments = params, self.bound.problem
-        program = cached((self.identity, "init"), lambda: compile_program(self.sampler.init, *arguments))
+        program = compile_program(self.sampler.init, *arguments, identity=(self.identity, "init"))
         return jax.tree.map(np.asarray, program(*arguments))
+
+
+def _continued(value: Any, shape: tuple[int, ...]) -> Any:
+    """A path, mirrored at its end to fill any padding."""
+    widths = [(0, new - old) for old, new in zip(np.shape(value), shape, strict=True)]
+    return np.pad(value, widths, mode="reflect") if widths else np.asarray(value)
 
 
 def describe(bound: Bound) -> Sites:
     """The model's sites. This traces but does not compile, and refuses settings that do not fit the data."""
     identity = ("sites", fingerprint(bound.model), signature(bound.problem))
-    return cached(identity, lambda: (bound.model, sites.describe(bound.model, bound.problem)))[1]
+    return remembered(identity, lambda: sites.describe(bound.model, bound.problem))
 
 
 def check(bound: Bound, settings: Settings) -> Sites:
@@ -88,7 +94,7 @@ def prepare(bound: Bound, settings: Settings) -> Setup:
     )
     layout, model = check(bound, settings), bound.model
     described = (fingerprint(model), signature(bound.problem))
-    symmetry = cached(
+    symmetry = remembered(
         ("symmetry", fingerprint(model), signature(bound.problem.frame)),
         lambda: find_symmetry(model, layout, bound.problem.frame),
     )
@@ -103,11 +109,12 @@ def prepare(bound: Bound, settings: Settings) -> Setup:
 
         integrate = can_integrate(model, layout) if settings.integrate is None else settings.integrate
         polish = can_integrate(model, layout) and settings.init != "random"
-        details = integrate, settings.warmup, settings.max_tree_depth
+        # Naming the class has its programs traced in every process, which its closure needs (see below).
+        details = Nuts, integrate, settings.warmup, settings.max_tree_depth
         sampler = Nuts(Target(model, layout, integrate), settings.warmup, settings.max_tree_depth)
     else:
         weakest = int(np.argmin(bound.problem.observations.count.sum((0, 1))))
-        details = cached(
+        details = remembered(
             ("schedule", *described, weakest), lambda: plan_factors(model, bound.problem, weakest)
         )
         sampler = Gibbs(model, layout, symmetry, details)

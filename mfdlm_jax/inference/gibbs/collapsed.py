@@ -13,28 +13,34 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, PER_SERIES, Params
 from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.inference.gibbs.pace import MANY_SERIES
 from mfdlm_jax.inference.symmetry import in_order
 from mfdlm_jax.kernels import generator, hamiltonian, projection, weak_directions
-from mfdlm_jax.kernels.hamiltonian import Trajectory, Tuning
+from mfdlm_jax.kernels.adaptation import Tuning
+from mfdlm_jax.kernels.curves import log_likelihood_change
+from mfdlm_jax.kernels.hamiltonian import Trajectory
 from mfdlm_jax.kernels.projection import Loadings, Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
+from mfdlm_jax.kernels.system import Group, take_outcomes
 from mfdlm_jax.kernels.system import log_density as log_factor_density
-from mfdlm_jax.kernels.system import take_outcomes
+from mfdlm_jax.kernels.weak_directions import Split
 from mfdlm_jax.model import relabelling, sites
 from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.model.sites import Site, Sites
 
-#: Trajectories have at most this many steps, and fewer while the first half of warm-up is still finding its way.
-_MOST_STEPS, _MOST_EARLY_STEPS = 16, 6
+#: Trajectories have at most this many steps, and fewer while warm-up learns the metric.
+_MOST_STEPS, _MOST_EARLY_STEPS = 8, 2
 #: A third of the period of a well-scaled coordinate: a little past independence, which helps the slower ones.
 _DURATION = 2.1
 #: Angles and log variances move together along ridges, where distance gained grows with the length of a trajectory.
 #: So it does for the angles that only the prior of a VAR's matrices determines.
 _LONG_DURATION = 3.6
+#: A move that may run at only some sweeps goes nearly to the far side.
+_RARE_DURATION = 2.8
 #: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
 _MOST_SHIFTED = 300
 #: Of two factors, the one whose innovations are r times larger is ranked first with odds r to this power.
@@ -135,7 +141,7 @@ class CollapsedMove:
             rotation = jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
         return _Step(rotation, weak, shifts, waves)
 
-    def _position(self, params: Params, frame: Frame, step: _Step) -> _Position:
+    def _position(self, params: Params, frame: Frame, step: _Step, parts: Split | None) -> _Position:
         """Shift the parameters, carry their paths along, and then move the curves."""
         free = {name: value + step.shifts[name] for name, value in self._unconstrained(params, frame).items()}
         constrain = sites.Constrain(free, params)
@@ -146,17 +152,17 @@ class CollapsedMove:
             new[name] = path
             log_weight += log_density
         if self.model.loadings.orthonormal:
-            return self._turn(_Position(new, log_weight, None), frame, step)
+            return self._turn(_Position(new, log_weight, None), frame, step, parts)
         curves, trace = sites.run(self.model.loadings, frame, sites.given(new))
         return _Position(new, log_weight + sites.log_probability(trace), curves)
 
-    def _turn(self, position: _Position, frame: Frame, step: _Step) -> _Position:
+    def _turn(self, position: _Position, frame: Frame, step: _Step, parts: Split | None) -> _Position:
         """U goes to UR, and every vector b along the factors to R'b, which leaves the fit Ub as it was."""
         params, log_weight, refitted = position
         curves = params[COEFFICIENTS]
         follow = step.rotation
-        if step.weak.size:
-            reshaped = weak_directions.reshape(curves, frame.domain.weak_directions, step.weak)
+        if parts is not None:
+            reshaped = weak_directions.reshape(parts, step.weak)
             curves = reshaped.loadings
             follow = reshaped.compensation @ step.rotation
             refitted = curves @ reshaped.compensation.mT
@@ -186,6 +192,7 @@ class CollapsedMove:
         identity: Array,
         tuning: Tuning,
         momentum: Array,
+        brief: ArrayLike = False,
     ) -> tuple[Params, Trajectory]:
         """One trajectory."""
         model, frame = self.model, problem.frame
@@ -198,29 +205,34 @@ class CollapsedMove:
         loadings = model.loadings.replay(params, frame)
         span = _reachable(loadings, frame, model.loadings.orthonormal)
         nearby = projection.restricted(moments, span)
+        weak = frame.domain.weak_directions
+        parts = weak_directions.split(params[COEFFICIENTS], weak) if weak.size else None
+        statistics = projection.curve_statistics(nearby, params[FACTORS], len(span))
+        own = _own_moments(nearby, self.group or None)
         skipped = {*model.dynamics.carry(params, params, {}, frame), *model.dynamics.rotation_invariant}
-        table = projection.sandwich(moments.gram, loadings, loadings)
+        table = _own(projection.sandwich(moments.gram, loadings, loadings), self.group or None, 0)
         score = projection.evidence(moments, loadings, params[FACTORS]).of(self.group or None).score
 
         def log_density(rotation: Array, vector: Array) -> tuple[Array, Array]:
             step = self._step(params, frame, identity, rotation, vector)
-            new, total, refitted = self._position(params, frame, step)
+            new, total, refitted = self._position(params, frame, step, parts)
             system, trace = sites.run(model.factor_law, frame, sites.given(new))
             total += sites.log_probability(trace, skip=skipped)
             if model.loadings.ranked_by_size:
                 total += _log_ranking_probability(_RANKING_POWER * model.log_sizes(system, frame), ranking)
             allowed = in_order(new, self.layout) | ~frame.sampling.ordered
             if refitted is not None:
-                before, after = span.mT @ loadings, span.mT @ refitted
-                total += projection.log_likelihood_change(nearby, before, after, params[FACTORS])
+                total += log_likelihood_change(statistics, span.mT @ loadings, span.mT @ refitted)
             if self.group == ():
                 return total + log_factor_density(system, new[FACTORS]), allowed
             if refitted is None and moments.lagged is None:
-                evidence = _turned_evidence(table, moments, score, step.rotation, self.group)
+                evidence = _turned_evidence(table, own, score, _own(step.rotation, self.group, 0))
             else:
                 # Parametric curves are no site of their own: the new ones are `refitted`.
                 curves = span.mT @ new.get(COEFFICIENTS, loadings if refitted is None else refitted)
-                evidence = projection.evidence(nearby, curves, new[FACTORS]).of(self.group)
+                evidence = projection.evidence(
+                    own, _own(curves, self.group, 0), _own(new[FACTORS], self.group, 2)
+                )
             smoother = Smoother(frame.sampling.parallel)
             return total + smoother.log_integral(system, evidence, new[FACTORS], self.group), allowed
 
@@ -233,11 +245,13 @@ class CollapsedMove:
             return jnp.concatenate([weak.ravel(), change[size:]])
 
         duration = _LONG_DURATION if model.dynamics.path_waves(frame) or self.group == () else _DURATION
-        most = jnp.where(frame.sampling.warming, _MOST_EARLY_STEPS, _MOST_STEPS)
-        n_steps = jnp.clip(jnp.round(duration * jnp.exp(-tuning.log_step)).astype(int), 1, most)
+        if frame.n_series >= MANY_SERIES:
+            duration = max(duration, _RARE_DURATION)
+        most = jnp.where(brief, _MOST_EARLY_STEPS, _MOST_STEPS)
+        n_steps = jnp.clip(jnp.round(duration / 2 * jnp.exp(-tuning.log_step)).astype(int), 1, most)
         end = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, lift)
         step = self._step(params, frame, identity, end.rotation, end.shift)
-        return self._position(params, frame, step).params, end
+        return self._position(params, frame, step, parts).params, end
 
 
 def _log_ranking_probability(worth: Array, ranking: Array) -> Array:
@@ -260,17 +274,20 @@ def _reachable(loadings: Loadings, frame: Frame, orthonormal: bool) -> Loadings:
     return jnp.linalg.qr(jnp.concatenate([loadings, frame.domain.weak_directions], axis=2))[0]
 
 
-def _turned_evidence(
-    table: Array, moments: Moments, score: Array, rotation: Array, group: tuple[int, ...] | None
-) -> Evidence:
-    """The evidence on the group when the curves only turn; `table` is F'F for each outcome and pattern."""
+def _own(array: Array, group: Group, axis: int) -> Array:
+    return array if group is None or array.shape[axis] == 1 else take_outcomes(array, group, axis)
 
-    def own(array: Array, axis: int) -> Array:
-        return array if group is None or array.shape[axis] == 1 else take_outcomes(array, group, axis)
 
-    rotation = own(rotation, 0)
-    turned = rotation.mT[:, None] @ own(table, 0) @ rotation[:, None]
-    per_curve = projection.per_curve(turned, own(moments.pattern, 2), smooth=True)
-    return Evidence(
-        per_curve * own(moments.weight, 2)[..., None, None], projection.by_outcome(score, rotation)
+def _own_moments(moments: Moments, group: Group) -> Moments:
+    gram, lagged = jax.tree.map(lambda table: _own(table, group, 0), (moments.gram, moments.lagged))
+    pattern, linear, weight = (
+        _own(part, group, 2) for part in (moments.pattern, moments.linear, moments.weight)
     )
+    return Moments(gram, pattern, linear, weight, lagged)
+
+
+def _turned_evidence(table: Array, own: Moments, score: Array, rotation: Array) -> Evidence:
+    """The evidence when the curves only turn; `table` is F'F for each outcome and pattern."""
+    turned = rotation.mT[:, None] @ table @ rotation[:, None]
+    precision = projection.per_curve(turned, own.pattern) * own.weight[..., None, None]
+    return Evidence(precision, projection.by_outcome(score, rotation))

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import FACTORS, Params
-from mfdlm_jax.kernels.hamiltonian import Tuning
+from mfdlm_jax.kernels.adaptation import Tuning
 from mfdlm_jax.kernels.system import log_density
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Model, Problem

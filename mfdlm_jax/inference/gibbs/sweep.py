@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mfdlm_jax.blocks.base import FACTORS, Params
+from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.inference.gibbs import curves
+from mfdlm_jax.inference.gibbs import curves, pace
 from mfdlm_jax.inference.gibbs.collapsed import CollapsedMove
 from mfdlm_jax.inference.gibbs.exchange import propose_labels
 from mfdlm_jax.inference.gibbs.factors import Schedule, draw_factors
 from mfdlm_jax.inference.gibbs.inner_nuts import InnerNuts
 from mfdlm_jax.inference.state import ChainState, first_state
 from mfdlm_jax.inference.symmetry import Symmetry
-from mfdlm_jax.kernels import generator, hamiltonian
-from mfdlm_jax.kernels.hamiltonian import Tuning
+from mfdlm_jax.kernels import adaptation, generator
+from mfdlm_jax.kernels.adaptation import Tuning
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Model, Problem
@@ -38,6 +38,7 @@ class GibbsTuning(NamedTuple):
     momentum: Array
     collapsed: Tuning | None
     nuts: Tuning | None
+    pace: pace.Pace | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +83,15 @@ class Gibbs:
 
         def tuning(n_dense: int, total: int) -> Tuning | None:
             information = float(frame.n_series * frame.n_times)
-            return hamiltonian.initial_tuning(n_dense, total - n_dense, information) if total else None
+            return adaptation.initial_tuning(n_dense, total - n_dense, information) if total else None
 
+        paced = core and frame.n_series >= pace.MANY_SERIES and self.model.loadings.orthonormal
         tunings = GibbsTuning(
             jnp.broadcast_to(jnp.arange(frame.n_factors), (n_sets, frame.n_factors)),
             jnp.zeros(core + waves),
-            tuning(min(core, hamiltonian.DENSE_LIMIT), core + waves),
-            tuning(leftover * (leftover <= hamiltonian.DENSE_LIMIT), leftover),
+            tuning(min(core, adaptation.DENSE_LIMIT), core + waves),
+            tuning(leftover * (leftover <= adaptation.DENSE_LIMIT), leftover),
+            pace.first_pace(params[COEFFICIENTS]) if paced else None,
         )
         rates = ("acceptance_rate",) * bool(core + waves) + ("nuts_acceptance_rate",) * bool(leftover)
         return first_state(params, tunings, rates)
@@ -113,7 +116,7 @@ class Gibbs:
             )
             state = _reordered(state, params, order)
         if state.tuning.collapsed is not None:
-            state = self._collapse(next(keys), state, problem, moments, warmup)
+            state = self._collapse_if_due(next(keys), state, problem, moments, warmup)
         # Step 2: the factors.
         factors = draw_factors(next(keys), self.model, self.schedule, state.params, frame, moments)
         state = state.updated("factors", {FACTORS: factors})
@@ -142,15 +145,28 @@ class Gibbs:
         moments = model.moments(next(keys), params, problem)
         return curves.update_loadings(next(keys), model, params, problem, moments), moments
 
+    def _collapse_if_due(
+        self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
+    ) -> ChainState:
+        if state.tuning.pace is None:
+            return self._collapse(key, state, problem, moments, warmup)
+        # Unlike a branch, a loop is skipped under vmap too, if it is due in no lane.
+        due = (state.sweep % state.tuning.pace.period == 0).astype(int)
+        state = lax.fori_loop(
+            0, due, lambda _, state: self._collapse(key, state, problem, moments, warmup), state
+        )
+        learnt = pace.learn(state.tuning.pace, state.params[COEFFICIENTS], state.sweep, warmup)
+        return state._replace(tuning=state.tuning._replace(pace=learnt))
+
     def _collapse(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
     ) -> ChainState:
-        tuning = state.tuning
+        tuning, brief = state.tuning, adaptation.learns_metric(state.sweep, warmup)
         params, trajectory = self.collapsed(
-            key, state.params, problem, moments, tuning.identity, tuning.collapsed, tuning.momentum
+            key, state.params, problem, moments, tuning.identity, tuning.collapsed, tuning.momentum, brief
         )
         n_tied = self.collapsed.n_curve_coordinates(problem.frame)
-        adapted = hamiltonian.adapt(
+        adapted = adaptation.adapt(
             tuning.collapsed, trajectory.first_gradient, trajectory.acceptance, state.sweep, warmup, n_tied
         )
         changed = {name: value for name, value in params.items() if not self.layout[name].per_time}
@@ -164,7 +180,7 @@ class Gibbs:
         new, acceptance, gradient = self.inner_nuts(state.params, problem)(
             key, state.params, problem, state.tuning.nuts
         )
-        adapted = hamiltonian.adapt(state.tuning.nuts, gradient, acceptance, state.sweep, warmup)
+        adapted = adaptation.adapt(state.tuning.nuts, gradient, acceptance, state.sweep, warmup)
         stats = state.stats | {"nuts_acceptance_rate": acceptance}
         return state.updated("NUTS", new)._replace(tuning=state.tuning._replace(nuts=adapted), stats=stats)
 

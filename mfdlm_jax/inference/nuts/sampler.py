@@ -16,8 +16,8 @@ from mfdlm_jax.kernels import generator
 from mfdlm_jax.model.composition import Problem
 
 #: The mass matrix is dense over the static sites if warm-up gives this many draws for each of their dimensions.
-_DRAWS_PER_DIMENSION = 8
-_TARGET_ACCEPTANCE = 0.85
+DRAWS_PER_DIMENSION = 8
+TARGET_ACCEPTANCE = 0.85
 
 
 class Nuts:
@@ -36,13 +36,13 @@ class Nuts:
     def init(self, params: Params, problem: Problem) -> ChainState:
         chart = self.target.chart(params, problem)
         static = tuple(sorted(name for name in chart.origin if not self.target.layout[name].per_time))
-        dense = _DRAWS_PER_DIMENSION * sum(chart.origin[name].size for name in static) <= self.warmup
+        dense = DRAWS_PER_DIMENSION * sum(chart.origin[name].size for name in static) <= self.warmup
         state = self._init(
             chart.zeros(),
             self.warmup,
             step_size=0.1,
             dense_mass=[static] if dense else [],
-            target_accept_prob=_TARGET_ACCEPTANCE,
+            target_accept_prob=TARGET_ACCEPTANCE,
             max_tree_depth=self.max_tree_depth,
             model_args=(chart, problem),
             rng_key=jax.random.PRNGKey(0),

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.stats import ortho_group
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.blocks.points import Points
@@ -50,11 +49,7 @@ def _dispersed(
 ) -> np.ndarray:
     n_sets, _, n_factors = loadings.shape
     if init == "random":
-        turns = [
-            ortho_group.rvs(n_factors, random_state=random) if n_factors > 1 else [[random.choice([-1, 1])]]
-            for _ in loadings
-        ]
-        return loadings @ np.array(turns)
+        return loadings @ _orthonormal(random.normal(size=(n_sets, n_factors, n_factors)))
     turn = np.eye(n_factors) + _TURN * random.normal(size=(n_sets, n_factors, n_factors)) / np.sqrt(n_factors)
     tilt = _TILT * random.normal(size=loadings.shape) / np.sqrt(1 + penalty / 100)[:, None]
     return _orthonormal(loadings @ turn + tilt)

@@ -11,7 +11,7 @@ from scipy.special import expit
 import mfdlm_jax as mf
 from mfdlm_jax.inference.driver.setup import describe
 from mfdlm_jax.inference.gibbs.collapsed import CollapsedMove
-from mfdlm_jax.kernels import hamiltonian
+from mfdlm_jax.kernels import adaptation, hamiltonian
 from tests.support.catalogue import MATURITIES, nelson_siegel_curves
 from tests.support.simulators import observe
 
@@ -33,7 +33,7 @@ def test_a_new_decay_is_judged_with_the_factors_integrated_out(rng, x64, monkeyp
         raise Followed(log_density)
 
     monkeypatch.setattr(hamiltonian, "move", intercept)
-    moments, tuning = model.moments(None, params, problem), hamiltonian.initial_tuning(1, 0, 12.0)
+    moments, tuning = model.moments(None, params, problem), adaptation.initial_tuning(1, 0, 12.0)
     with pytest.raises(Followed) as followed:
         CollapsedMove(model, layout, (0,))(
             jax.random.key(0), params, problem, moments, jnp.arange(3)[None], tuning, jnp.zeros(1)
