@@ -12,7 +12,8 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
-from mfdlm_jax.kernels.matrices import diagonals, inverse_root
+from mfdlm_jax.kernels.branching import when
+from mfdlm_jax.kernels.matrices import diagonals, eigenvectors, inverse_root
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.
 DENSE_LIMIT = 200
@@ -71,7 +72,7 @@ def _validated_root(halves: Array) -> Array:
     A sample's own eigenvalues spread far too widely, and the smallest would set the step size. These do not, and
     they still find directions that are nearly collinear (Lam 2016).
     """
-    vectors = jnp.linalg.eigh(halves).eigenvectors
+    vectors = eigenvectors(halves)
     variances = (vectors * (halves[::-1] @ vectors)).sum(1, keepdims=True)
     return inverse_root(((vectors * variances) @ vectors.mT).mean(0))
 
@@ -109,7 +110,7 @@ def _learn_metric(tuning: Tuning, gradient: Array, n_tied: int) -> Tuning:
 
     dense = tuning.root.dense / old_scale[None, :size]
     if size > 1:
-        dense = lax.cond((count + 1) % (2 * _RUN) == 0, correlations, lambda: dense)
+        dense = when((count + 1) % (2 * _RUN) == 0, correlations, dense)
     root = Metric(dense * scale[None, :size], scale[size:])
     centre = tuning.centre + recent * (gradient - tuning.centre)
     return Tuning(tuning.log_step, root, count + 1, centre, variances, halves)
@@ -126,7 +127,7 @@ def adapt(
     """One step of warm-up adaptation; afterwards the identity. Old gradients are forgotten polynomially."""
     learning = learns_metric(sweep, warmup)
     usable = learning & jnp.isfinite(gradient).all()
-    tuning = lax.cond(usable, lambda: _learn_metric(tuning, gradient, n_tied), lambda: tuning)
+    tuning = when(usable, lambda: _learn_metric(tuning, gradient, n_tied), tuning)
     gain = jnp.where(sweep < warmup, jnp.where(learning, 0.2, 0.05), 0.0)
     return tuning._replace(
         log_step=jnp.minimum(tuning.log_step + gain * (acceptance - _TARGET_ACCEPTANCE), 0.0)

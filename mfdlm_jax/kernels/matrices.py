@@ -44,6 +44,14 @@ def inverse_root(precision: Float[Array, "*batch n n"]) -> Array:
 inverse_root.def_vmap(lambda size, batched, precision: (inverse_root(precision), batched[0]))
 
 
+@custom_vmap
+def eigenvectors(symmetric: Float[Array, "*batch n n"]) -> Array:
+    return primitives().factorise(lambda matrices: jnp.linalg.eigh(matrices).eigenvectors, symmetric, "syevd")
+
+
+eigenvectors.def_vmap(lambda size, batched, symmetric: (eigenvectors(symmetric), batched[0]))
+
+
 def invert(block: Float[Array, "n n batch"]) -> tuple[Array, Array, Array]:
     """For S = LL': the inverse of S, the inverse of L, and the squared diagonal of L."""
     size = block.shape[0]

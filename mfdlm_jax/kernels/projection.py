@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from mfdlm_jax.kernels.branching import when
 from mfdlm_jax.kernels.curves import CurveStatistics
 from mfdlm_jax.kernels.smoother import Evidence
 from mfdlm_jax.kernels.system import Factors, delay
@@ -94,7 +94,7 @@ def residual_squares(projection: Projection, loadings: Loadings, factors: Factor
     fitted = _times(sandwich(projection.gram, loadings, loadings), projection.pattern, factors)
     explained = once(factors * (2 * by_outcome(projection.linear, loadings) - fitted))
     expanded = once(projection.squares - explained.sum(-1))
-    return lax.cond((expanded >= _CANCELLATION * projection.squares).all(), lambda: expanded, summed)
+    return when(~(expanded >= _CANCELLATION * projection.squares).all(), summed, expanded)
 
 
 def _lagged_terms(moments: Moments, left: Loadings, right: Loadings, factors: Factors) -> tuple[Array, ...]:

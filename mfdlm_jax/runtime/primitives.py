@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.hints import native
-from mfdlm_jax.runtime.threads import SPLIT_WORK
+from mfdlm_jax.runtime.threads import SPLIT_WORK, WORK
 
 #: On an accelerator, a product with indicator columns is cheaper than a scatter up to this many patterns.
 _FEW_PATTERNS = 32
@@ -70,10 +70,10 @@ class Serial:
 
         return native(loop)(coefficient, steps.swapaxes(0, 1)).swapaxes(0, 1)
 
-    def factorise(self, function: Callable[[Array], Array], matrices: Array) -> Array:
+    def factorise(self, function: Callable[[Array], Array], matrices: Array, routine: str = "") -> Array:
         """A function of (..., n, n) that calls LAPACK, in batches so small that they stay on the calling thread."""
         flat = matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
-        most = max((SPLIT_WORK - 1) // max(matrices.shape[-1], 1) ** 3, 1)
+        most = max((SPLIT_WORK - 1) // (WORK.get(routine, 1) * max(matrices.shape[-1], 1) ** 3), 1)
         if len(flat) <= most:
             return function(matrices)
         return lax.map(function, flat, batch_size=most).reshape(matrices.shape)
@@ -107,7 +107,7 @@ class Wide(Serial):
         gains = jnp.broadcast_to(coefficient, steps.shape)
         return lax.associative_scan(chain, (gains, steps), reverse, axis=1)[1]
 
-    def factorise(self, function: Callable[[Array], Array], matrices: Array) -> Array:
+    def factorise(self, function: Callable[[Array], Array], matrices: Array, routine: str = "") -> Array:
         return function(matrices)
 
 

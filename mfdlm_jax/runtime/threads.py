@@ -26,7 +26,7 @@ SPLIT_WORK = 200_000
 _THREADS_PER_PROGRAM = 3
 
 #: The work of an n x n matrix, as jaxlib estimates it, in multiples of n^3.
-_WORK = {"syevd": 10, "geqrf": 2, "orgqr": 4}
+WORK = {"syevd": 10, "geqrf": 2, "orgqr": 4}
 
 
 def cores() -> int:
@@ -59,7 +59,7 @@ def waits_on_pool(program: str) -> bool:
         right = max(shapes[-1][-2:]) if routine == "trsm" else min(rows, columns)
         if (
             math.prod(batch) > 1
-            and math.prod(batch) * rows * columns * right * _WORK.get(routine, 1) >= SPLIT_WORK
+            and math.prod(batch) * rows * columns * right * WORK.get(routine, 1) >= SPLIT_WORK
         ):
             return True
     return False

@@ -66,7 +66,7 @@ def test_padding_leaves_the_likelihood_unchanged(name, x64):
     model, data, _ = CASES[name]()
     bounds = {"long": model.bind(data), "short": model.bind(data.head(130))}
     (bucket,) = pad_to_buckets(bounds, Settings())
-    assert bucket["short"].problem.frame.n_times == 150
+    assert bucket["short"].problem.frame.n_times == (150 if model.dynamics.alternates else 160)
 
     @jax.jit
     def likelihood(problem):
@@ -103,7 +103,9 @@ def test_very_different_lengths_and_own_blocks_are_not_padded():
         == 3
     )
     model, data, _ = CASES["own_block"]()
-    assert len(pad_to_buckets({"long": model.bind(data), "short": model.bind(data.head(149))})) == 2
+    assert (
+        len(pad_to_buckets({"long": model.bind(data), "short": model.bind(data.head(149))}, Settings())) == 2
+    )
 
 
 @grouped

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
@@ -21,6 +21,7 @@ from mfdlm_jax.inference.state import ChainState, first_state
 from mfdlm_jax.inference.symmetry import Symmetry
 from mfdlm_jax.kernels import adaptation, generator
 from mfdlm_jax.kernels.adaptation import Tuning
+from mfdlm_jax.kernels.branching import when
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Model, Problem
@@ -128,7 +129,7 @@ class Gibbs:
         stats = state.stats | {"log_likelihood": self.model.log_likelihood(state.params, problem)}
         if sites.ranking(self.layout) in state.params and not unordered:
             sorting = trial if exact else state.sweep == _TRIAL_SWEEPS - 1
-            state = lax.cond(sorting, self.sorted, lambda state: state, state)
+            state = when(sorting, partial(self.sorted, state), state)
         return state._replace(sweep=state.sweep + 1, stats=stats)
 
     def sorted(self, state: ChainState) -> ChainState:
@@ -150,11 +151,8 @@ class Gibbs:
     ) -> ChainState:
         if state.tuning.pace is None:
             return self._collapse(key, state, problem, moments, warmup)
-        # Unlike a branch, a loop is skipped under vmap too, if it is due in no lane.
-        due = (state.sweep % state.tuning.pace.period == 0).astype(int)
-        state = lax.fori_loop(
-            0, due, lambda _, state: self._collapse(key, state, problem, moments, warmup), state
-        )
+        due = state.sweep % state.tuning.pace.period == 0
+        state = when(due, partial(self._collapse, key, state, problem, moments, warmup), state)
         learnt = pace.learn(state.tuning.pace, state.params[COEFFICIENTS], state.sweep, warmup)
         return state._replace(tuning=state.tuning._replace(pace=learnt))
 
