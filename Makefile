@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-ci test-slow lint benchmark studies
+.PHONY: install demo test test-ci test-slow lint benchmark studies gpu-program gpu-check
 
 install: $(VENV)/.installed
 
@@ -37,3 +37,16 @@ benchmark: install
 
 studies: install
 	$(BIN)/python -m benchmarks.coverage
+
+# Needs Python 3.12 or later, and no GPU: make gpu-program PYTHON=python3.12
+gpu-program:
+	test -x .venv-gpu/bin/python || $(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[gpu-compiler]"
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m benchmarks.gpu_program
+	JAX_PLATFORMS=cpu .venv-gpu/bin/pytest -q -m "" tests/runtime/test_gpu_program.py
+
+# Needs a GPU: make gpu-check CUDA=12
+CUDA ?= 13
+gpu-check: install
+	$(BIN)/python -m pip install --quiet --editable ".[cuda$(CUDA)]"
+	$(BIN)/python -m benchmarks.gpu_check

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +67,19 @@ def paper(mf: Any, cases: Any) -> dict[str, float]:
     return {"sweep": fit.posterior.attrs["sampling_time"] / 3}
 
 
+def batch(mf: Any, cases: Any, count: int = 1000) -> dict[str, float]:
+    """Fits are stored as they finish. Only those that converge count, by a sample of 50 read afterwards."""
+    count = int(os.environ.get("MFDLM_BATCH", count))
+    datasets = {str(seed): partial(cases.simulated, 100, 1, seed=seed) for seed in range(count)}
+    model, draws = mf.MFDLM(mf.SplineLoadings(3), mf.AR()), "auto" if hasattr(mf, "auto") else 1000
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        fits = mf.fit_batch(model, datasets, out=folder, draws=draws, progress=False)
+        minutes = (time.perf_counter() - began) / 60
+        share = float(np.mean([fits[name].converged for name in list(fits)[:: -(-count // 50)]]))
+    return {"fits": count * share / minutes, "count": count, "converged": share}
+
+
 #: What is run, one process after another with one cache; the last is measured.
 WORKS = {
     "economies": [economies],
@@ -73,6 +87,7 @@ WORKS = {
     "more_rows": [monthly, more_rows],
     "contrast": [contrast],
     "paper": [paper],
+    "batch": [batch],
 }
 #: The work, the figure, its label, and whether more is better.
 ROWS = [
@@ -87,6 +102,8 @@ ROWS = [
     ("more_rows", "process", "180 curves, K = 3, AR; then a new process with three more rows, s", False),
     ("contrast", "rate", "LFP size, 2 x (1,000 + 500): ESS a second of the worst cell of a contrast", True),
     ("paper", "sweep", "A `paper` sweep of the four economies, ms", False),
+    ("batch", "fits", "A batch of {count:,} data sets of 100 x 20, K = 3: converged fits a minute", True),
+    ("batch", "megabytes", "Its peak memory, MB", False),
 ]
 
 
@@ -130,7 +147,12 @@ def main(earlier: Path, works: list[str]) -> None:
         old, new = (run[figure] for run in results[work])
         converged = all(run.get("r_hat", 1) <= 1.01 and run.get("ess", 400) >= 400 for run in results[work])
         rows.append(
-            [label, old, new, (new / old if more_is_better else old / new) if converged else "not converged"]
+            [
+                label.format(**results[work][1]),
+                old,
+                new,
+                (new / old if more_is_better else old / new) if converged else "not converged",
+            ]
         )
     table = markdown(["Work", "Release 0.1.0", "Now", "Times better"], rows)
     replace_section(ROOT / "docs" / "performance.md", "release", table)

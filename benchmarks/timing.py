@@ -9,6 +9,7 @@ import numpy as np
 
 import mfdlm_jax as mf
 from mfdlm_jax.inference.driver import draws, lanes, run, setup
+from mfdlm_jax.inference.driver.packing import packing_for
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.runtime import threads
 
@@ -38,7 +39,7 @@ class Chains:
             self.setup, self.settings, draws.plan_storage(self.setup.layout, self.setup.bound, self.settings)
         )
         job.start()
-        self.runner = lanes.Runner(self.setup, job.lanes(), *lanes.arrangement("auto", self.settings.chains))
+        self.runner = lanes.Runner(self.setup, job.lanes(), self.settings.chains, packing_for("auto"))
         self.compile_seconds = time.perf_counter() - began
         if self.settings.method != "nuts":
             self.sweep(max(warmup, 1))

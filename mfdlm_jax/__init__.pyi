@@ -7,7 +7,7 @@ from .api.adapters import GibbsAlgorithm as GibbsAlgorithm
 from .api.adapters import GibbsKernel as GibbsKernel
 from .api.auto import auto as auto
 from .api.backtesting import backtest as backtest
-from .api.batch import fit_batch as fit_batch
+from .api.batch.front import fit_batch as fit_batch
 from .api.comparison import compare as compare
 from .api.fitting import find_map as find_map
 from .api.fitting import fit as fit

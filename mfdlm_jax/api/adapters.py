@@ -23,6 +23,7 @@ from mfdlm_jax.kernels.generator import SPLITMIX
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.relabelling import relabelled
+from mfdlm_jax.runtime.tailoring import tailored
 
 #: A chain's key, which may be traced, picks one of this many dispersed starts.
 _STARTS = 16
@@ -99,10 +100,12 @@ class GibbsAlgorithm:
             warmup: In place of the number given at construction. It may be traced.
         """
         key = jax.random.wrap_key_data(jax.random.bits(rng_key, (2,), np.uint32), impl=SPLITMIX)
-        chain = self.setup.sampler.step(
-            key, state.chain, self._problem, self.warmup if warmup is None else warmup
-        )
-        return self._published(chain), chain.stats
+
+        def sweep(key: PRNGKeyArray, chain: ChainState, warmup: ArrayLike) -> GibbsState:
+            return self._published(self.setup.sampler.step(key, chain, self._problem, warmup))
+
+        state = tailored(sweep)(key, state.chain, self.warmup if warmup is None else warmup)
+        return state, state.chain.stats
 
     def align(self, samples: dict[str, Any]) -> dict[str, np.ndarray]:
         """The draws with the same signs and order of curves throughout, as a fit has them.

@@ -18,7 +18,7 @@ from mfdlm_jax.analysis.forecast.baselines import BASELINES, FEWEST_ERRORS, Wind
 from mfdlm_jax.analysis.forecast.forecaster import accumulates, simulate
 from mfdlm_jax.analysis.forecast.recent import Recent
 from mfdlm_jax.analysis.forecast.update import refreshed
-from mfdlm_jax.api.batch import fit_batch
+from mfdlm_jax.api.batch.front import fit_batch
 from mfdlm_jax.api.result import Fit
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Block

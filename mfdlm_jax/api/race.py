@@ -18,7 +18,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference import convergence
-from mfdlm_jax.inference.driver import buckets, draws, lanes, run, setup
+from mfdlm_jax.inference.driver import buckets, draws, run, setup
 from mfdlm_jax.inference.nuts import rivals
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import sites
@@ -128,7 +128,7 @@ def _sample(job: run.Job, seconds: float) -> int:
             raise _OutOfTime
 
     with suppress(_OutOfTime):
-        run.sample([job], *lanes.arrangement("auto", job.settings.chains), pause=pause)
+        run.sample(job, pause=pause)
     if job.error is not None:
         raise job.error
     return job.stage[0] * job.settings.chains

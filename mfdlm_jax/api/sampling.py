@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mfdlm_jax.errors import ConvergenceWarning
 from mfdlm_jax.files import FilePath
-from mfdlm_jax.inference.driver import buckets, lanes, run, setup
+from mfdlm_jax.inference.driver import buckets, run, setup
 from mfdlm_jax.inference.driver import draws as storage_plan
 from mfdlm_jax.inference.driver.tracking import Tracked, Tracking
 from mfdlm_jax.inference.settings import Settings
@@ -39,7 +39,7 @@ def sample_posterior(
 ) -> Kind:
     """Sample, going on from `earlier` if that is given. Call it with 64-bit types enabled."""
     layout = setup.check(bound, settings)
-    storage_plan.check_memory(layout, bound, settings)
+    storage_plan.check_memory(storage_plan.plan_storage(layout, bound, settings.largest), bound, settings)
     slots = storage_plan.plan_storage(layout, bound, settings)
     if earlier is not None:
         slots = storage_plan.no_denser(slots, runs.stored_slots(earlier))
@@ -65,7 +65,7 @@ def sample_posterior(
             saved_at, saving = job.sampling_time, time.perf_counter() - began
 
     try:
-        run.sample([job], *lanes.arrangement(settings.chain_method, settings.chains), progress, pause)
+        run.sample(job, progress, pause)
     except KeyboardInterrupt:
         if job.draws.count == 0:
             if checkpoints and job.sampling_time and job.error is None:

@@ -60,13 +60,16 @@ def batch(
         ),
     ] = None,
     step: Annotated[int, typer.Option(metavar="N", help="The times between rolling windows.")] = 1,
+    summaries: Annotated[
+        bool, typer.Option("--summaries", help="Store means and sds, and no draws.")
+    ] = False,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
     ] = None,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit one model to many data sets. Prints a row for each; the exit code is 1 if any failed."""
-    from mfdlm_jax.api.batch import fit_batch
+    from mfdlm_jax.api.batch.front import fit_batch
 
     datasets: dict[str, Any]
     if window is None:
@@ -88,6 +91,7 @@ def batch(
             model.build(reading),
             datasets,
             out=out,
+            summaries=summaries,
             client=scheduler,
             progress=not quiet,
             **sampling.keywords(),

@@ -13,7 +13,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from mfdlm_jax.kernels.branching import when
-from mfdlm_jax.kernels.matrices import diagonals, eigenvectors, inverse_root
+from mfdlm_jax.kernels.matrices import diagonals, inverse_root
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.
 DENSE_LIMIT = 200
@@ -72,7 +72,7 @@ def _validated_root(halves: Array) -> Array:
     A sample's own eigenvalues spread far too widely, and the smallest would set the step size. These do not, and
     they still find directions that are nearly collinear (Lam 2016).
     """
-    vectors = eigenvectors(halves)
+    vectors = jnp.linalg.eigh(halves).eigenvectors
     variances = (vectors * (halves[::-1] @ vectors)).sum(1, keepdims=True)
     return inverse_root(((vectors * variances) @ vectors.mT).mean(0))
 

@@ -33,10 +33,9 @@ _PERSISTENCE = 0.6
 def skew(angles: Float[Array, "set pair"], size: int) -> Float[Array, "set size size"]:
     """Skew matrices with `angles` above the diagonal."""
     rows, columns = np.triu_indices(size, 1)
-    place = np.zeros((size, size), int)
-    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    sign = np.tri(size).T - np.tri(size)
-    return angles[:, place] * sign[None] if len(rows) else jnp.zeros((len(angles), size, size))
+    basis = np.zeros((len(rows), size, size))
+    basis[np.arange(len(rows)), rows, columns] = 1
+    return jnp.tensordot(angles, basis - basis.mT, 1)
 
 
 def cayley(generator: Array) -> Array:

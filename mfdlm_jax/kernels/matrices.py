@@ -4,11 +4,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
-
-from mfdlm_jax.runtime.primitives import primitives
 
 #: Up to this size plain array operations beat LAPACK,
 SMALL_BLOCK = 12
@@ -35,21 +32,9 @@ def _factor_and_root(matrices: Array) -> tuple[Array, Array]:
     return factor, solve_triangular(factor, identity, lower=True)
 
 
-@custom_vmap
 def inverse_root(precision: Float[Array, "*batch n n"]) -> Array:
     """The inverse of the lower Cholesky factor."""
-    return primitives().factorise(lambda matrices: _factor_and_root(matrices)[1], precision)
-
-
-inverse_root.def_vmap(lambda size, batched, precision: (inverse_root(precision), batched[0]))
-
-
-@custom_vmap
-def eigenvectors(symmetric: Float[Array, "*batch n n"]) -> Array:
-    return primitives().factorise(lambda matrices: jnp.linalg.eigh(matrices).eigenvectors, symmetric, "syevd")
-
-
-eigenvectors.def_vmap(lambda size, batched, symmetric: (eigenvectors(symmetric), batched[0]))
+    return _factor_and_root(precision)[1]
 
 
 def invert(block: Float[Array, "n n batch"]) -> tuple[Array, Array, Array]:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.runtime.hints import native
+from mfdlm_jax.runtime.primitives import primitives
 
-_SHRINKAGES = 100
+#: A value that is not found in this many steps stays where it is, which is exact too. The second is an accelerator's.
+_SHRINKAGES, _FIXED_SHRINKAGES = 100, 24
 
 
 def slice_sample(
@@ -50,7 +51,7 @@ def slice_sample(
 
     def loop(x: Array) -> Array:
         start: tuple[Array, ...] = (jnp.zeros((), jnp.uint32), x, x, x, x, jnp.zeros(x.shape, bool))
-        *_, value, _ = lax.while_loop(unfinished, attempt, start)
+        *_, value, _ = primitives().repeat(attempt, unfinished, start, _FIXED_SHRINKAGES)
         return value
 
     return (native(loop, products=True) if cheap else loop)(current)

@@ -8,6 +8,7 @@ This solves step 2 of the appendix, which cites the covariance form. Below, D[t]
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +32,7 @@ class Tridiagonal(NamedTuple):
     linear: Float[Array, "time n batch shared"]
 
 
-def _times(matrix: Array, vectors: Array) -> Array:
+def times(matrix: Array, vectors: Array) -> Array:
     """(n, n, batch) or diagonal (n, batch), times (n, batch, shared)."""
     if matrix.ndim == 2:
         return matrix[..., None] * vectors
@@ -40,7 +41,7 @@ def _times(matrix: Array, vectors: Array) -> Array:
     return short_sum(matrix[..., None] * vectors[None], 1)
 
 
-def _product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
     """The product of two blocks, either of which may be diagonal."""
     if left.ndim == 2:
         return left[:, None] * right
@@ -73,10 +74,10 @@ def _filter(gaussian: Tridiagonal, noise: Array | None) -> _Filtered:
     def step(carry: tuple[Array, Array, Array], inputs: tuple[Tridiagonal, Array | None]) -> tuple:
         covariance, mean, quadratic = carry
         (diagonal, lower, linear), normal = inputs
-        linear = linear - _times(lower, mean)
-        covariance, root, pivots = invert(diagonal - _product(_product(lower, covariance), _transpose(lower)))
-        mean = _times(covariance, linear)
-        value = mean if normal is None else mean + _times(_transpose(root), normal)
+        linear = linear - times(lower, mean)
+        covariance, root, pivots = invert(diagonal - product(product(lower, covariance), _transpose(lower)))
+        mean = times(covariance, linear)
+        value = mean if normal is None else mean + times(_transpose(root), normal)
         return (covariance, mean, quadratic + linear * mean), (covariance, value, pivots)
 
     zeros = jnp.zeros_like(gaussian.linear[0])
@@ -91,8 +92,8 @@ def _substitute_back(filtered: _Filtered, lower: Array) -> Array:
 
     def step(from_later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         covariance, value, block = inputs
-        state = value - _times(covariance, from_later)
-        return _times(_transpose(block), state), state
+        state = value - times(covariance, from_later)
+        return times(_transpose(block), state), state
 
     inputs = (filtered.covariance, filtered.value, lower)
     return lax.scan(step, jnp.zeros_like(filtered.value[0]), inputs, reverse=True)[1]
@@ -107,9 +108,9 @@ def _smooth_covariances(filtered: _Filtered, lower: Array) -> tuple[Array, Array
     def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple:
         later, later_block = carry
         covariance, block = inputs
-        gain = _product(_transpose(covariance), _transpose(later_block))
-        cross = -_product(later, _transpose(gain))
-        smoothed = covariance - _product(gain, cross)
+        gain = product(_transpose(covariance), _transpose(later_block))
+        cross = -product(later, _transpose(gain))
+        smoothed = covariance - product(gain, cross)
         kept = cross if block.ndim == 3 else cross.reshape(-1, cross.shape[2])[:: len(cross) + 1]
         return (smoothed, block), (smoothed, kept)
 
@@ -154,18 +155,12 @@ def _log_partition(quadratic: Array, pivots: Array) -> Float[Array, " batch"]:
     return 0.5 * (quadratic.sum((0, 2)) - quadratic.shape[-1] * logs.sum(0))
 
 
-@jax.custom_vjp
-def log_partition(gaussian: Tridiagonal) -> Float[Array, " batch"]:
-    """(g'P^-1 g - log det P) / 2, summed along `shared`: the log integral of the density, less 2 pi's."""
-    return _log_partition(*_run(_summarise, gaussian))
-
-
-def _forward(gaussian: Tridiagonal) -> tuple[Array, Tridiagonal]:
+def _forward(moments: Callable[[Tridiagonal], Any], gaussian: Tridiagonal) -> tuple[Array, Tridiagonal]:
     """`log_partition` and its gradient, which is the expected gradient of the exponent (Fisher's identity).
 
     That is -E[x[t] x[t]'] / 2 in D[t], -E[x[t] x[t-1]'] in L[t], and E[x[t]] in g[t].
     """
-    quadratic, pivots, mean, covariance, cross = _run(_moments, gaussian)
+    quadratic, pivots, mean, covariance, cross = moments(gaussian)
     shared = mean.shape[-1]
     later = jnp.concatenate([mean[1:], jnp.zeros_like(mean[:1])])
 
@@ -187,4 +182,16 @@ def _backward(gradient: Tridiagonal, weight: Array) -> tuple[Tridiagonal]:
     return (Tridiagonal(gradient.diagonal * along[None], lower, gradient.linear * along[..., None]),)
 
 
-log_partition.defvjp(_forward, _backward)
+def log_partition_by(summarise: Callable[[Tridiagonal], Any], moments: Callable[[Tridiagonal], Any]) -> Any:
+    """`log_partition`, from a solver's counterparts of `_summarise` and `_moments`."""
+
+    @jax.custom_vjp
+    def log_partition(gaussian: Tridiagonal) -> Float[Array, " batch"]:
+        """(g'P^-1 g - log det P) / 2, summed along `shared`: the log integral of the density, less 2 pi's."""
+        return _log_partition(*summarise(gaussian))
+
+    log_partition.defvjp(partial(_forward, moments), _backward)
+    return log_partition
+
+
+log_partition = log_partition_by(partial(_run, _summarise), partial(_run, _moments))

@@ -10,10 +10,16 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
+from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.hints import native
+from mfdlm_jax.runtime.primitives import primitives
 
 #: Every proposal below is accepted more often than not; only invalid arguments use up the attempts.
 _ATTEMPTS = 200
+#: An accelerator makes a fixed number, which all fail with a chance below 1e-19. A gamma's fail less than once in 20.
+_FIXED_ATTEMPTS, _FIXED_GAMMA_ATTEMPTS = 64, 16
+#: For this few elements it makes them all at once.
+_FEW_ELEMENTS = 4096
 
 
 def accepted(log_ratio: Array, noise: Float[Array, "2 ..."]) -> Array:
@@ -21,8 +27,17 @@ def accepted(log_ratio: Array, noise: Float[Array, "2 ..."]) -> Array:
     return log_ratio > -0.5 * (noise**2).sum(0)
 
 
-def _reject(key: PRNGKeyArray, propose: Callable[[PRNGKeyArray], tuple[Array, Array]], like: Array) -> Array:
+def _reject(
+    key: PRNGKeyArray,
+    propose: Callable[[PRNGKeyArray], tuple[Array, Array]],
+    like: Array,
+    most: int = _FIXED_ATTEMPTS,
+) -> Array:
     """Propose until every element has been accepted once. An element that never is comes back as NaN."""
+    if not backend.current().serial and like.size <= _FEW_ELEMENTS:
+        proposals, taken = jax.vmap(lambda count: propose(jax.random.fold_in(key, count)))(jnp.arange(most))
+        first = jnp.take_along_axis(proposals, taken.argmax(0)[None], 0)[0]
+        return jnp.where(taken.any(0), first, jnp.nan)
 
     def attempt(key: PRNGKeyArray, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, value = carry
@@ -34,9 +49,8 @@ def _reject(key: PRNGKeyArray, propose: Callable[[PRNGKeyArray], tuple[Array, Ar
         return (count < _ATTEMPTS) & jnp.isnan(value).any()
 
     def loop(key: PRNGKeyArray) -> Array:
-        return lax.while_loop(
-            unfinished, partial(attempt, key), (jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan))
-        )[1]
+        start = jnp.zeros((), jnp.uint32), jnp.full(like.shape, jnp.nan)
+        return primitives().repeat(partial(attempt, key), unfinished, start, most)[1]
 
     return native(loop, products=True)(key)
 
@@ -58,7 +72,7 @@ def gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike) -> Array:
         taken = log_uniform[2] < 0.5 * z**2 + d * (3 * jnp.log1p(step) - v_minus_one)
         return d * (1 + v_minus_one) * jnp.where(shape < 1, jnp.exp(log_uniform[3] / shape), 1.0), taken
 
-    return _reject(key, propose, d) / rate
+    return _reject(key, propose, d, _FIXED_GAMMA_ATTEMPTS) / rate
 
 
 def _log_concave(

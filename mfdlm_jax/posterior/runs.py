@@ -147,8 +147,7 @@ def restore(job: Job, earlier: Posterior) -> None:
         stats = {name: earlier.sample_stats[_stat_name(name)] for name in job.states[0].stats}
         summaries = job.tracking.summaries if job.tracking else ()
         tracked = {name: earlier.groups[f"tracked_{name}"]["value"] for name in summaries}
-        for chain in range(draws.chains):
-            for target, arrays in ((draws.stats, stats), (draws.tracked, tracked)):
-                draws.put(target, chain, {name: array.to_numpy()[chain] for name, array in arrays.items()})
+        for target, arrays in ((draws.stats, stats), (draws.tracked, tracked)):
+            draws.put(target, {name: array.to_numpy() for name, array in arrays.items()})
     draws.count = count
     job.sampling_time = float(earlier.posterior.attrs["sampling_time"])

@@ -1,7 +1,8 @@
 """Which kind of device a program is traced for. Everything that differs between devices follows from `current()`."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -29,3 +30,14 @@ def current() -> Backend:
 def targeting(platform: str) -> AbstractContextManager:
     """A context in which programs are traced for this platform, whatever devices there are."""
     return _target(platform)
+
+
+def in_any_thread(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` with 64-bit types and this thread's target, which other threads do not inherit."""
+    target = _target.value
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True), _target(target):
+            return function(*arguments)
+
+    return call

@@ -16,8 +16,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from mfdlm_jax.runtime import backend, cache, executables, threads
+from mfdlm_jax.runtime import backend, cache, executables
 from mfdlm_jax.runtime.hints import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, marking
+from mfdlm_jax.runtime.tailoring import tailored
 
 Value = TypeVar("Value")
 
@@ -122,7 +123,9 @@ def _compile(function: Callable[..., Any], arguments: tuple, once: bool, descrip
     def compiled(level: Marking, options: dict[str, Any]) -> Any:
         # A new function each time, so that no trace made at another level is reused.
         with marking(level):
-            lowered = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*arguments)
+            lowered = jax.jit(lambda *arguments: tailored(function)(*arguments), keep_unused=True).lower(
+                *arguments
+            )
         text = lowered.as_text()
         name = description or f"{options} {text}"
         # A call back to Python names an object of this process.
@@ -141,10 +144,9 @@ def _compile(function: Callable[..., Any], arguments: tuple, once: bool, descrip
                 raise
             # XLA made a loop over a few numbers native by itself, and native loops cannot hold barriers.
             program = lowered.compile(options | {"xla_disable_hlo_passes": _SKIPPED_PASSES})
-        guarded = threads.waits_on_pool(text)
         if storable and executables.jax_cache_hits() == hits:
-            executables.store(name, program, guarded, whole=bool(description))
-        return threads.Guarded(program) if guarded else program
+            executables.store(name, program, whole=bool(description))
+        return program
 
     try:
         return compiled(

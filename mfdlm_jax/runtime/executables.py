@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from mfdlm_jax.runtime import cache, threads
+from mfdlm_jax.runtime import cache
 
 
 class _Stored(NamedTuple):
@@ -18,7 +18,6 @@ class _Stored(NamedTuple):
 
     executable: bytes
     devices: list[int]
-    guarded: bool
     structures: tuple[Any, Any] | None
 
 
@@ -36,22 +35,19 @@ def load(description: str, structures: tuple[Any, Any] | None = None) -> Any:
     arguments, results = structures or stored.structures
     devices = [device for device in jax.local_devices() if device.id in stored.devices]
     try:
-        program = serialize_executable.deserialize_and_load(
+        return serialize_executable.deserialize_and_load(
             stored.executable, arguments, results, execution_devices=devices
         )
     except (jax.errors.JaxRuntimeError, KeyError):
         return None
-    return threads.Guarded(program) if stored.guarded else program
 
 
-def store(description: str, program: Any, guarded: bool, whole: bool) -> None:
+def store(description: str, program: Any, whole: bool) -> None:
     # Not every program can be pickled: one that takes a key of our own generator cannot.
     with suppress(ValueError, TypeError, AttributeError, RuntimeError, PicklingError):
         executable, arguments, results = serialize_executable.serialize(program)
         devices = [device.id for device in program.runtime_executable().local_devices()]
-        cache.write(
-            description, _Stored(executable, devices, guarded, (arguments, results) if whole else None)
-        )
+        cache.write(description, _Stored(executable, devices, (arguments, results) if whole else None))
 
 
 @functools.cache

@@ -54,7 +54,7 @@ def marking(level: Marking) -> Any:
 
 def once(arrays: Arrays) -> Arrays:
     """The arrays, computed once. XLA would otherwise repeat their arithmetic inside every loop that uses them."""
-    return arrays if _inside.get() else lax.optimization_barrier(arrays)
+    return arrays if _inside.get() or not backend.current().serial else lax.optimization_barrier(arrays)
 
 
 def short_sum(array: Array, axis: int) -> Array:

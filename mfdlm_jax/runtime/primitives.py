@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int
 
 from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.hints import native
-from mfdlm_jax.runtime.threads import SPLIT_WORK, WORK
 
 #: On an accelerator, a product with indicator columns is cheaper than a scatter up to this many patterns.
 _FEW_PATTERNS = 32
@@ -70,13 +69,11 @@ class Serial:
 
         return native(loop)(coefficient, steps.swapaxes(0, 1)).swapaxes(0, 1)
 
-    def factorise(self, function: Callable[[Array], Array], matrices: Array, routine: str = "") -> Array:
-        """A function of (..., n, n) that calls LAPACK, in batches so small that they stay on the calling thread."""
-        flat = matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
-        most = max((SPLIT_WORK - 1) // (WORK.get(routine, 1) * max(matrices.shape[-1], 1) ** 3), 1)
-        if len(flat) <= most:
-            return function(matrices)
-        return lax.map(function, flat, batch_size=most).reshape(matrices.shape)
+    def repeat(
+        self, attempt: Callable[[Any], Any], unfinished: Callable[[Any], Array], start: Any, most: int
+    ) -> Any:
+        """Apply `attempt`, which changes nothing once all is finished. An accelerator stops after `most` times."""
+        return lax.while_loop(unfinished, attempt, start)
 
 
 class Wide(Serial):
@@ -101,14 +98,32 @@ class Wide(Serial):
         return rows.reshape(*pattern.shape, *table.shape[2:])
 
     def autoregress(self, coefficient: Array, steps: Array, reverse: bool) -> Array:
-        def chain(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
-            return first[0] * second[0], second[0] * first[1] + second[1]
+        """Within runs of about sqrt(T) times, and then from run to run, as sums weighted by powers."""
 
-        gains = jnp.broadcast_to(coefficient, steps.shape)
-        return lax.associative_scan(chain, (gains, steps), reverse, axis=1)[1]
+        def summed(gain: Array, terms: Array) -> Array:
+            """Along the first axis."""
+            gaps = jnp.arange(len(terms)).reshape(-1, 1, *(1,) * (terms.ndim - 1))
+            gaps -= gaps.swapaxes(0, 1)
+            powers = jnp.where(
+                gaps >= 0, jnp.expand_dims(gain, range(gaps.ndim - gain.ndim)) ** jnp.abs(gaps), 0.0
+            )
+            return (lax.optimization_barrier(powers) * terms[None]).sum(1)
 
-    def factorise(self, function: Callable[[Array], Array], matrices: Array, routine: str = "") -> Array:
-        return function(matrices)
+        steps = jnp.moveaxis(steps[:, ::-1] if reverse else steps, 1, 0)
+        n_times, width = len(steps), math.isqrt(len(steps))
+        padded = jnp.pad(steps, [(0, -n_times % width)] + [(0, 0)] * (steps.ndim - 1))
+        within = summed(coefficient, padded.reshape(-1, width, *steps.shape[1:]).swapaxes(0, 1))
+        ends = summed(coefficient**width, within[-1])
+        carried = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+        decay = coefficient[None, None, None] ** jnp.arange(1, width + 1).reshape(-1, *(1,) * ends.ndim)
+        values = (within + decay * carried[None]).swapaxes(0, 1).reshape(padded.shape)[:n_times]
+        return jnp.moveaxis(values[::-1] if reverse else values, 0, 1)
+
+    def repeat(
+        self, attempt: Callable[[Any], Any], unfinished: Callable[[Any], Array], start: Any, most: int
+    ) -> Any:
+        """A fixed number of times: otherwise all lanes would wait for the unluckiest, and the device for the host."""
+        return lax.fori_loop(0, most, lambda _, carry: attempt(carry), start)
 
 
 def primitives() -> Serial:

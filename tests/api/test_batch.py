@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 
 import mfdlm_jax as mf
-from mfdlm_jax.api import batch
+from mfdlm_jax.api.batch import cluster, work
 from mfdlm_jax.cli import main
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
 from mfdlm_jax.inference.driver import lanes, run, setup
@@ -119,7 +119,7 @@ def test_bad_data_sets_fail_alone_and_a_rerun_does_only_what_is_missing(fitted, 
 
     with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="2 of 5 data sets failed"):
         patch.setattr(run.Job, "start", spoiled)
-        patch.setattr(batch, "_MEMORY_SHARE", 0.0)  # One data set at a time.
+        patch.setattr(work, "_MEMORY_SHARE", 0.0)  # One data set at a time.
         first = mf.fit_batch(small_model(), uneven() | {"flat": flat}, out=tmp_path, **SETTINGS)
     assert {name: type(error) for name, error in first.errors.items()} == {
         "flat": mf.InputError,
@@ -134,6 +134,24 @@ def test_bad_data_sets_fail_alone_and_a_rerun_does_only_what_is_missing(fitted, 
         xr.testing.assert_equal(second[name].posterior, fitted[name].posterior)
     with pytest.warns(RuntimeWarning, match="warmup was 200 and is 5.*delete that file"):
         assert len(mf.fit_batch(small_model(), uneven(), out=tmp_path, **SETTINGS | {"warmup": 5})) == 0
+
+
+@grouped
+def test_summaries_are_the_moments_of_the_draws_and_are_not_repeated(fitted, tmp_path):
+    summaries = mf.fit_batch(small_model(), uneven(), summaries=True, out=tmp_path, **SETTINGS)
+    for name, fit in fitted.items():
+        summary = summaries[name]
+        assert "draw" not in summary.dims and summary.indexes["time"].equals(fit.data.time)
+        for variable in ("factors", "loadings", "noise_sd"):
+            mean, sd = fit[variable].mean(("chain", "draw")), fit[variable].std(("chain", "draw"))
+            # The two programs round differently, so their chains may part: allow for two Monte Carlo errors.
+            error = 5 * np.sqrt(2 / fit.diagnostics()["ess_bulk"].min()) * sd
+            assert (abs(summary[variable].sel(statistic="mean") - mean) <= error).all()
+            assert (abs(summary[variable].sel(statistic="sd") - sd) <= error).all()
+    again = mf.fit_batch(small_model(), uneven(), summaries=True, out=tmp_path, **SETTINGS)
+    assert again["full"].sampling_time == summaries["full"].sampling_time and len(again.summary()) == 4
+    with pytest.warns(RuntimeWarning, match="summarises other data"):
+        mf.fit_batch(small_model(), {"full": small_data(9)}, summaries=True, out=tmp_path, **SETTINGS)
 
 
 @grouped
@@ -183,8 +201,12 @@ def test_the_command_fits_folders_and_reports_a_bad_one(tmp_path, monkeypatch, c
 
 
 @grouped
-def test_a_cluster_that_loses_a_worker_gives_the_same_fits(fitted, tmp_path):
+def test_a_cluster_that_loses_a_worker_gives_the_same_fits(fitted, tmp_path, monkeypatch):
+    from dask.sizeof import sizeof
     from distributed import Client, LocalCluster
+
+    assert sizeof(cluster.Outcomes(fitted)) > sum(fit["factors"].nbytes for fit in fitted.values())
+    monkeypatch.setattr(mf.Fit, "save", None)  # The workers share the folder, so nothing is saved here.
 
     local = {
         "host": "127.0.0.1",
@@ -192,8 +214,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_fits(fitted, tmp_path):
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **local) as cluster,
-        Client(cluster) as client,
+        LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **local) as workers,
+        Client(workers) as client,
     ):
         processes, killed = client.run(os.getpid), []
 
@@ -207,7 +229,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_fits(fitted, tmp_path):
         killer = threading.Thread(target=kill_a_busy_worker, daemon=True)
         killer.start()
         result = mf.fit_batch(
-            small_model(), uneven(), client=cluster.scheduler_address, out=tmp_path / "fits", **SETTINGS
+            small_model(), uneven(), client=workers.scheduler_address, out=tmp_path / "fits", **SETTINGS
         )
         killer.join(5)
         assert killed and killed[0] not in client.scheduler_info()["workers"]
@@ -260,5 +282,4 @@ def test_the_whole_sweep_lowers_for_cuda(x64, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     program = jax.jit(lambda leaves, counts: jax.tree.leaves(chunk(structure.unflatten(leaves), counts)))
     text = jax.export.export(program, platforms=["cuda"])(leaves, np.zeros(3, np.int32)).mlir_module()
-    assert "cusolver" in text
     assert "lapack" not in text and "callback" not in text

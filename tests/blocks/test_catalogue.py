@@ -14,6 +14,7 @@ from mfdlm_jax.inference.driver.run import Job, sample
 from mfdlm_jax.inference.driver.setup import prepare
 from mfdlm_jax.inference.gibbs import factors
 from mfdlm_jax.inference.settings import Settings
+from mfdlm_jax.runtime import backend
 from tests.support.catalogue import CASES, CONDITIONAL, SLOW
 from tests.support.stein import z_scores
 
@@ -39,7 +40,7 @@ def density_scores(model, data, draws=4000):
     setup = prepare(model.bind(data), settings)
     job = Job(setup, settings, plan_storage(setup.layout, setup.bound, settings))
     job.start()
-    sample([job], None, False)
+    sample(job)
     assert job.error is None
     values = {name: value[0] for name, value in job.draws.values.items() if setup.layout[name].latent}
     discrete = [name for name in values if setup.layout[name].discrete]
@@ -49,6 +50,16 @@ def density_scores(model, data, draws=4000):
 def test_the_sweep_samples_the_numpyro_density(case, x64):
     model, data, _ = case
     scores = density_scores(model, data)
+    assert {name: score for name, score in scores.items() if not score < LIMIT} == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.ci] * (name == "common_trend")) for name in CASES]
+)
+def test_so_does_an_accelerators_arithmetic(name, x64):
+    with backend.targeting("gpu"):
+        scores = density_scores(*CASES[name]()[:2], draws=2000)
     assert {name: score for name, score in scores.items() if not score < LIMIT} == {}
 
 

@@ -217,3 +217,15 @@ def test_simulation_inverts_the_equations_of_the_density(rng, width, order, vary
     close((white @ (continued - system.mean).ravel()).reshape(shape)[:, known:], noise[:, known:])
     close(log_density, dense_prior(system, factors)[0])
     close(score.ravel(), dense_prior(system, factors)[1])
+
+
+def test_cyclic_reduction_of_a_long_series_equals_the_filter(rng, monkeypatch):
+    monkeypatch.setattr(cyclic, "_SHORT", 2)
+    gaussian = random_gaussian(rng, 2, False, 2)
+
+    def results(solver):
+        gradient = jax.value_and_grad(lambda g: solver.log_partition(g).sum())(gaussian)
+        return solver.draw(gaussian, 0 * gaussian.linear), gradient[0], gradient[1].diagonal
+
+    for own, other in zip(run(lambda: results(cyclic)), run(lambda: results(tridiagonal)), strict=True):
+        close(own, other)

@@ -3,14 +3,15 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mfdlm_jax.kernels.matrices import inverse_root
-from mfdlm_jax.runtime.threads import waits_on_pool
+from mfdlm_jax.runtime import tailoring
+from mfdlm_jax.runtime.rewriting import rewritten
 
 CODE = """
 import jax, jax.numpy as jnp, numpy as np
@@ -34,21 +35,23 @@ def test_concurrent_programs_do_not_deadlock(pool):
     assert subprocess.run([sys.executable, "-c", CODE], check=True, **options).stdout.strip() == "12.5"
 
 
-@pytest.mark.parametrize(
-    ("shape", "waits"), [((300, 300), False), ((6, 24, 24), False), ((64, 24, 24), True)]
-)
-def test_only_large_batches_are_held_back(shape, waits):
-    assert (
-        waits_on_pool(jax.jit(jnp.linalg.inv).lower(jax.ShapeDtypeStruct(shape, "float32")).as_text())
-        == waits
-    )
+@pytest.mark.parametrize(("shape", "cut"), [((300, 300), False), ((6, 24, 24), False), ((65, 24, 24), True)])
+def test_only_large_batches_are_cut_and_the_result_is_the_same(shape, cut, rng, x64):
+    matrices = np.eye(shape[-1]) + 0.02 * rng.normal(size=shape)
+    pieces = rewritten(jnp.linalg.inv, tailoring._on_one_thread)
+    assert ("scan" in str(jax.make_jaxpr(pieces)(matrices)).split("lu_pivots_to_permutation")[0]) == cut
+    np.testing.assert_allclose(pieces(matrices), np.linalg.inv(matrices), atol=1e-10)
 
 
-def test_vmapped_factorisations_need_no_holding_back():
-    half = np.random.default_rng(0).normal(size=(9, 5, 24, 48)).astype("float32")
-    blocks = half @ half.mT
-    lowered = jax.jit(jax.vmap(inverse_root)).lower(blocks)
-    assert not waits_on_pool(lowered.as_text())
-    np.testing.assert_allclose(
-        lowered.compile()(blocks), np.linalg.inv(np.linalg.cholesky(blocks)), atol=1e-4
-    )
+@pytest.mark.slow
+@pytest.mark.ci
+def test_large_batches_finish_on_two_cpu_devices(real_data):
+    code = """
+import numpyro; numpyro.set_host_device_count(2)
+import mfdlm_jax as mf
+from benchmarks.cases import case
+fit = mf.fit(*case("economies", "paper"), method="paper", smoother="parallel", warmup=20, draws=20)
+print(fit["noise_sd"].shape)
+"""
+    options = {"capture_output": True, "text": True, "timeout": 400, "cwd": Path(__file__).parents[2]}
+    assert subprocess.run([sys.executable, "-c", code], check=True, **options).stdout.strip() == "(4, 20, 4)"

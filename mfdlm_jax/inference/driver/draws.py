@@ -51,7 +51,7 @@ def plan_storage(layout: Sites, bound: Bound, settings: Settings) -> dict[str, S
             slots[name]._replace(stride=stride).size(settings.chains, settings.draws) for name in names
         )
 
-    if settings.store == "all" or (settings.store == "auto" and size(thinned) <= _ALL_PATHS):
+    if not thinned or settings.store == "all" or (settings.store == "auto" and size(thinned) <= _ALL_PATHS):
         return slots
     if isinstance(settings.store, list):
         thinned -= set(settings.store)
@@ -92,11 +92,9 @@ def memory_needed(slots: dict[str, Slot], bound: Bound, settings: Settings) -> t
     return kept, 8 * _WORKING_COPIES * settings.chains * int(np.prod(frame.shape)) * frame.n_factors
 
 
-def check_memory(layout: Sites, bound: Bound, settings: Settings) -> None:
-    """Refuse a run that at its largest would not fit in memory."""
-    settings = settings.largest
-    slots = plan_storage(layout, bound, settings)
-    (kept, working), free = memory_needed(slots, bound, settings), available_memory()
+def check_memory(slots: dict[str, Slot], bound: Bound, settings: Settings, free: float | None = None) -> None:
+    """Refuse a run that at its largest, with these slots, would not fit in memory."""
+    (kept, working), free = memory_needed(slots, bound, settings.largest), free or available_memory()
     if kept + working > free:
         raise InputError(
             f"This fit needs about {kept / 1e9:,.1f} GB for its draws and {working / 1e9:,.1f} GB to work in, but "
@@ -122,21 +120,21 @@ class Draws:
         self.stats: dict[str, np.ndarray] = {}
         self.tracked: dict[str, np.ndarray] = {}
 
-    def put(self, target: dict[str, np.ndarray], chain: int, rows: dict[str, np.ndarray]) -> None:
-        """Write statistics or tracked summaries of one chain from the current draw on."""
+    def put(self, target: dict[str, np.ndarray], rows: dict[str, np.ndarray]) -> None:
+        """Write statistics or tracked summaries (chain, draw, ...) from the current draw on."""
         for name, value in rows.items():
             if name not in target:
-                target[name] = np.empty((self.chains, self.planned, *value.shape[1:]))
-            target[name][chain, self.count : self.count + len(value)] = value
+                target[name] = np.empty((self.chains, self.planned, *value.shape[2:]))
+            target[name][:, self.count : self.count + value.shape[1]] = value
 
-    def append(self, records: list[Records]) -> None:
+    def append(self, records: Records) -> None:
         """Add the next draws of every chain."""
-        for chain, (values, stats) in enumerate(records):
-            self.put(self.stats, chain, stats)
-            for name, slot in self.slots.items():
-                rows, at = values[name][-self.count % slot.stride :: slot.stride], slot.count(self.count)
-                self.values[name][chain, at : at + len(rows)] = rows
-        self.count += len(records[0][1]["log_likelihood"])
+        values, stats = records
+        self.put(self.stats, stats)
+        for name, slot in self.slots.items():
+            rows, at = values[name][:, -self.count % slot.stride :: slot.stride], slot.count(self.count)
+            self.values[name][:, at : at + rows.shape[1]] = rows
+        self.count += stats["log_likelihood"].shape[1]
 
     def take_from(self, earlier: "Draws", every: int) -> None:
         """Begin with each `every`-th of the earlier draws."""

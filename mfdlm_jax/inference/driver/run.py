@@ -2,9 +2,11 @@
 
 import sys
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import jax
@@ -15,12 +17,14 @@ from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.errors import SamplingError
 from mfdlm_jax.inference.driver import stopping
 from mfdlm_jax.inference.driver.draws import Draws, Slot, no_denser, plan_storage
-from mfdlm_jax.inference.driver.lanes import Lane, Records, Runner, arrangement
+from mfdlm_jax.inference.driver.lanes import Lane, Records, Runner
+from mfdlm_jax.inference.driver.packing import Packing, packing_for
 from mfdlm_jax.inference.driver.setup import Setup
 from mfdlm_jax.inference.driver.tracking import Tracking
 from mfdlm_jax.inference.settings import CHECKS, Settings
 from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.inference.state import STEPS, ChainState
+from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.threads import in_threads, single_threaded_lapack
 
 _ROUND_SECONDS = 1.0
@@ -59,7 +63,7 @@ class Job:
         # Another seed, or the warm-up would use the random numbers of the first one again.
         settings = replace(self.settings, draws=1, thin=1, seed=self.settings.seed ^ 1, auto_draws=False)
         again = Job(self.setup, settings, self.slots, states=[self.setup.state_at(params) for params in last])
-        sample([again], *arrangement(settings.chain_method, settings.chains))
+        sample(again)
         if again.error is not None:
             raise again.error
         self.states = [state._replace(sweep=state.sweep * 0 + sweeps_done) for state in again.states]
@@ -71,27 +75,23 @@ class Job:
             for chain, state in enumerate(self.states)
         ]
 
-    def receive(self, records: list[Records] | None, failures: Sequence[np.ndarray]) -> None:
-        """Take in a round's results."""
-        for chain, (step, sweep) in enumerate(failures):
-            if step and self.error is None:
-                self.error = SamplingError(
-                    f"Chain {chain} produced a value that is not finite in the step for the {STEPS[step - 1]}, "
-                    f"at sweep {sweep}. Look for curves without noise or with extreme values, and for fixed values "
-                    "or priors far from the scale of the data; or try fewer factors or the default priors."
-                )
-        if records is None or self.error is not None:
-            return
-        unpadded = {name: (slice(None), *map(slice, slot.shape)) for name, slot in self.slots.items()}
-        records = [
-            ({name: values[name][own] for name, own in unpadded.items()}, stats) for values, stats in records
-        ]
+    def fail(self, chain: int, step: int, sweep: int) -> None:
+        self.error = self.error or SamplingError(
+            f"Chain {chain} produced a value that is not finite in the step for the {STEPS[step - 1]}, "
+            f"at sweep {sweep}. Look for curves without noise or with extreme values, and for fixed values "
+            "or priors far from the scale of the data; or try fewer factors or the default priors."
+        )
+
+    def receive(self, records: Records, lanes: slice) -> None:
+        """Take in the draws of these lanes, less any padding."""
+        values = {
+            name: records[0][name][lanes, :, *map(slice, slot.shape)] for name, slot in self.slots.items()
+        }
         if self.tracking is not None:
             # Thinning frees the numbers of draws, but their random keys must not serve twice.
             first = self.draws.count + CHECKS[-1] * self.settings.doublings
-            for chain, (values, _) in enumerate(records):
-                self.draws.put(self.draws.tracked, chain, self.tracking(values, chain, first))
-        self.draws.append(records)
+            self.draws.put(self.draws.tracked, self.tracking(values, first))
+        self.draws.append((values, {name: value[lanes] for name, value in records[1].items()}))
 
     @property
     def stage(self) -> tuple[int, int, int, int]:
@@ -109,7 +109,7 @@ class Job:
         if not settings.stopped:
             # A batch may have padded the series; the slots have their own length.
             layout = {
-                name: site._replace(shape=self.slots[name].shape) for name, site in self.setup.layout.items()
+                name: self.setup.layout[name]._replace(shape=slot.shape) for name, slot in self.slots.items()
             }
             self.slots = no_denser(plan_storage(layout, self.setup.bound, settings), self.slots)
             draws = Draws(self.slots, settings.chains, settings.draws)
@@ -133,74 +133,104 @@ def _bar(settings: Settings, done: int, shown: bool) -> tqdm:
     )
 
 
-def sample(
-    jobs: Sequence[Job],
-    width: int | None,
-    sharded: bool,
-    progress: bool = False,
-    pause: Callable[[Callable[[], None]], None] | None = None,
-) -> None:
-    """Run jobs that share a setup and a number of chains to their end. Those that converge or fail leave.
+#: Called after each round with a function that brings the jobs' states and draws up to date.
+Pause = Callable[[Callable[[], None]], None]
 
-    `pause` is called after each round with a function that brings the jobs' states up to date. They are also up to
-    date when this returns or is interrupted: a round or a check is never left half done.
+
+def sample(job: Job, progress: bool = False, pause: Pause | None = None) -> None:
+    """Run a job to its end. It is up to date even if this is interrupted: no round or check is left half done."""
+    packing = packing_for(job.settings.chain_method)
+    with _bar(job.settings, job.stage[0], progress) as bar:
+        while job.unfinished:
+            bar.total = job.settings.sweeps
+            _run_stage([job], packing, bar, pause)
+
+
+def sample_all(jobs: Iterable[Job], packing: Packing, together: int, most_held: int) -> Iterator[Job]:
+    """Run jobs that share a setup and a number of chains, and yield each as it ends, converges or fails.
+
+    They run `together` at a time. Those that have to go on wait for others at the same stage, so that packs stay full.
     """
-    with _bar(jobs[0].settings, jobs[0].stage[0], progress) as bar, single_threaded_lapack():
-        while active := [job for job in jobs if job.unfinished]:
-            stage = min(job.stage for job in active)
-            together = [job for job in active if job.stage == stage]
-            bar.total = together[0].settings.sweeps
-            _run_stage(together, width, sharded, bar, pause)
-            # Interrupts reach the main thread only, and leaving the pool waits for the work in progress.
-            with ThreadPoolExecutor(1) as pool:
-                for job in together:
-                    if job.unfinished:
-                        pool.submit(job.review).result()
+    waiting, held = iter(jobs), list[Job]()
+    while True:
+        stages = Counter(job.stage for job in held)
+        full = [stage for stage, count in stages.items() if count >= together]
+        if not full and (new := list(islice(waiting, min(together, most_held - len(held))))):
+            held += new
+            continue
+        if not held:
+            return
+        stage = min(full or stages)
+        _run_stage([job for job in held if job.stage == stage][:together], packing, tqdm(disable=True), None)
+        yield from (job for job in held if not job.unfinished)
+        held = [job for job in held if job.unfinished]
 
 
-def _run_stage(
-    jobs: Sequence[Job],
-    width: int | None,
-    sharded: bool,
-    bar: tqdm,
-    pause: Callable[[Callable[[], None]], None] | None,
-) -> None:
-    """Make the sweeps that the jobs' settings plan, unless all fail."""
-    settings, chains, began = jobs[0].settings, jobs[0].settings.chains, time.perf_counter()
-    runner = Runner(jobs[0].setup, [lane for job in jobs for lane in job.lanes()], width, sharded)
-    done, size = int(jobs[0].states[0].sweep), 1
-    for job in jobs:
-        job.compile_time += time.perf_counter() - began
-
-    def update_states() -> None:
-        states = runner.states()
-        for place, job in enumerate(jobs):
-            job.states = states[place * chains : (place + 1) * chains]
-
-    def one_round() -> None:
-        nonlocal done, size
-        began, warming = time.perf_counter(), done < settings.warmup
-        kept = min(max(size // settings.thin, 1), runner.capacity, (settings.sweeps - done) // settings.thin)
-        records, thin = (1, min(size, settings.warmup - done)) if warming else (kept, settings.thin)
-        with jax.enable_x64(True):
-            results, failures = runner.advance(records, thin, settings.warmup), runner.failures()
-            for place, job in enumerate(jobs):
-                own = slice(place * chains, (place + 1) * chains)
-                job.receive(None if warming else results[own], failures[own])
-        seconds, done = time.perf_counter() - began, done + records * thin
-        size = int(np.clip(records * thin * _ROUND_SECONDS / seconds, 1, 16 * records * thin + size))
-        for job in jobs:
-            job.sampling_time += seconds / len(jobs)
-
-    try:
-        with ThreadPoolExecutor(1) as pool:
-            while done < settings.sweeps and not all(job.error for job in jobs):
-                pool.submit(one_round).result()
-                sampling = "sampling to the next check" if settings.open_ended else "sampling"
-                bar.set_postfix_str("warm-up" if done < settings.warmup else sampling, refresh=False)
-                bar.update(done - bar.n)
-                goes_on = done < settings.sweeps or settings.open_ended
+def _run_stage(jobs: Sequence[Job], packing: Packing, bar: tqdm, pause: Pause | None) -> None:
+    """Make the sweeps that the jobs' settings plan, unless all fail, and then any check."""
+    # Interrupts reach the main thread only, and leaving a pool waits for the work in progress.
+    with single_threaded_lapack(), ThreadPoolExecutor(1) as pool:
+        stage = _Stage(jobs, packing)
+        run = backend.in_any_thread
+        try:
+            while stage.done < stage.settings.sweeps and not all(job.error for job in jobs):
+                pool.submit(run(stage.one_round)).result()
+                sampling = "sampling to the next check" if stage.settings.open_ended else "sampling"
+                bar.set_postfix_str(
+                    "warm-up" if stage.done < stage.settings.warmup else sampling, refresh=False
+                )
+                bar.update(stage.done - bar.n)
+                goes_on = stage.done < stage.settings.sweeps or stage.settings.open_ended
                 if pause is not None and goes_on and not any(job.error for job in jobs):
-                    pause(update_states)
-    finally:
-        update_states()
+                    pause(stage.catch_up)
+        finally:
+            pool.submit(run(stage.catch_up)).result()
+            stage.host.shutdown()
+        pool.submit(run(in_threads), Job.review, [job for job in jobs if job.unfinished]).result()
+
+
+class _Stage:
+    """Rounds of sweeps. The host takes in one round's draws while the device makes the next."""
+
+    def __init__(self, jobs: Sequence[Job], packing: Packing) -> None:
+        self.jobs, self.settings, began = jobs, jobs[0].settings, time.perf_counter()
+        chains = self.settings.chains
+        self.places = [slice(place * chains, (place + 1) * chains) for place in range(len(jobs))]
+        self.runner = Runner(jobs[0].setup, [lane for job in jobs for lane in job.lanes()], chains, packing)
+        self.done, self.size = jobs[0].stage[0], 1
+        self.host = ThreadPoolExecutor(1)
+        self.receiving: Future = self.host.submit(lambda: None)
+        for job in jobs:
+            job.compile_time += time.perf_counter() - began
+
+    def _receive(self, fetch: Callable[[], Records]) -> None:
+        records = fetch()
+        for job, own in zip(self.jobs, self.places, strict=True):
+            if job.error is None:
+                job.receive(records, own)
+
+    def one_round(self) -> None:
+        settings, began = self.settings, time.perf_counter()
+        warming = self.done < settings.warmup
+        kept = min(max(self.size // settings.thin, 1), (settings.sweeps - self.done) // settings.thin)
+        records, thin = (1, min(self.size, settings.warmup - self.done)) if warming else (kept, settings.thin)
+        records, fetch = self.runner.advance(records, thin, settings.warmup)
+        self.done += records * thin
+        self.receiving.result()
+        failures = self.runner.failures()
+        for lane in np.flatnonzero(failures[:, 0]):
+            self.jobs[lane // settings.chains].fail(lane % settings.chains, *failures[lane])
+        if not warming:
+            self.receiving = self.host.submit(backend.in_any_thread(self._receive), fetch)
+        seconds = time.perf_counter() - began
+        self.size = int(
+            np.clip(records * thin * _ROUND_SECONDS / seconds, 1, 16 * records * thin + self.size)
+        )
+        for job in self.jobs:
+            job.sampling_time += seconds / len(self.jobs)
+
+    def catch_up(self) -> None:
+        self.receiving.result()
+        states = self.runner.states()
+        for job, own in zip(self.jobs, self.places, strict=True):
+            job.states = states[own]

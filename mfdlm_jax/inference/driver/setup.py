@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfdlm_jax.blocks.base import Params
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.gibbs.factors import plan_factors
 from mfdlm_jax.inference.gibbs.sweep import Gibbs
+from mfdlm_jax.inference.moments import Summarising
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.inference.starts.principal import Guess, start_values
 from mfdlm_jax.inference.state import ChainState, Sampler
@@ -24,6 +26,10 @@ from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.compiler import cached, compile_program, remembered, signature
 
+#: A series this short has about as few steps as cyclic reduction has. And with this many entries in the blocks of
+#: one time, one step's memory traffic takes as long as its launches.
+_SHORT_SERIES, _FULL_DEVICE = 16, 94_000
+
 
 class Setup(NamedTuple):
     """A sampler ready for a data set. Setups with the same `identity` run the same compiled programs."""
@@ -35,6 +41,17 @@ class Setup(NamedTuple):
     identity: Hashable
     #: Whether chains begin with a search for the mode.
     polish: bool
+
+    @property
+    def recorded(self) -> Sites:
+        """The sites of which draws are kept."""
+        summarised = isinstance(self.sampler, Summarising)
+        return {name: site for name, site in self.layout.items() if not (summarised and site.per_time)}
+
+    def summarising(self) -> "Setup":
+        """With running moments in place of the draws of per-time sites."""
+        sampler = Summarising(self.sampler, self.layout, self.symmetry)
+        return self._replace(sampler=sampler, identity=(self.identity, "summaries"))
 
     def begin(self, guess: Guess, problem: Problem) -> ChainState:
         """A chain's first state. Pure."""
@@ -48,7 +65,7 @@ class Setup(NamedTuple):
     def first_state(self, guess: Guess, problem: Problem) -> ChainState:
         """`begin`, compiled."""
         guess = guess._replace(factors=_continued(guess.factors, problem.frame.shape))
-        once = not self.polish and isinstance(self.sampler, Gibbs)
+        once = not self.polish and isinstance(getattr(self.sampler, "inner", self.sampler), Gibbs)
         program = compile_program(self.begin, guess, problem, identity=(self.identity, "begin"), once=once)
         return program(guess, problem)
 
@@ -87,10 +104,17 @@ def check(bound: Bound, settings: Settings) -> Sites:
     return layout
 
 
-def prepare(bound: Bound, settings: Settings) -> Setup:
-    """Choose and configure the sampler. Call it with 64-bit types enabled."""
+def _parallel_in_time(frame: Frame, lanes: int) -> bool:
+    """Whether cyclic reduction saves more in launches than it costs in memory traffic; see docs/performance.md."""
+    entries = lanes * frame.n_series * frame.n_outcomes * frame.n_factors**2
+    return not backend.current().serial and frame.n_times > _SHORT_SERIES and entries < _FULL_DEVICE
+
+
+def prepare(bound: Bound, settings: Settings, n_sets: int = 1) -> Setup:
+    """Choose and configure the sampler, for this many data sets at once. Call it with 64-bit types enabled."""
+    lanes = -(-n_sets * settings.chains // jax.local_device_count())
     parallel = settings.smoother == "parallel" or (
-        settings.smoother == "auto" and not backend.current().serial
+        settings.smoother == "auto" and _parallel_in_time(bound.problem.frame, lanes)
     )
     layout, model = check(bound, settings), bound.model
     described = (fingerprint(model), signature(bound.problem))

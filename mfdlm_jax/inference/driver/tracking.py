@@ -52,13 +52,15 @@ class Tracking:
 
         self._one = jax.jit(one)
 
-    def __call__(self, values: dict[str, np.ndarray], chain: int, first: int) -> dict[str, np.ndarray]:
-        """The summaries of consecutive draws of one chain, of which the first has the number `first`."""
-        draws = range(len(values[FACTORS]))
+    def __call__(self, values: dict[str, np.ndarray], first: int) -> dict[str, np.ndarray]:
+        """The summaries of consecutive draws (chain, draw, ...), of which the first has the number `first`."""
+        leading = values[FACTORS].shape[:2]
         results = [
-            self._one({name: value[at] for name, value in values.items()}, chain, first + at) for at in draws
+            self._one({name: value[chain, at] for name, value in values.items()}, chain, first + at)
+            for chain, at in np.ndindex(leading)
         ]
-        return {name: np.stack([result[name] for result in results]) for name in self.summaries}
+        stacked = {name: np.stack([result[name] for result in results]) for name in self.summaries}
+        return {name: value.reshape(*leading, *value.shape[1:]) for name, value in stacked.items()}
 
     def datasets(self, arrays: dict[str, np.ndarray]) -> dict[str, xr.Dataset]:
         """A group of the stored fit for each summary, holding the variable `value`."""

@@ -31,9 +31,11 @@ from mfdlm_jax.kernels.weak_directions import Split
 from mfdlm_jax.model import relabelling, sites
 from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.model.sites import Site, Sites
+from mfdlm_jax.runtime import backend
 
 #: Trajectories have at most this many steps, and fewer while warm-up learns the metric.
 _MOST_STEPS, _MOST_EARLY_STEPS = 8, 2
+_TYPICAL_STEP = 0.35
 #: A third of the period of a well-scaled coordinate: a little past independence, which helps the slower ones.
 _DURATION = 2.1
 #: Angles and log variances move together along ridges, where distance gained grows with the length of a trajectory.
@@ -247,11 +249,19 @@ class CollapsedMove:
         duration = _LONG_DURATION if model.dynamics.path_waves(frame) or self.group == () else _DURATION
         if frame.n_series >= MANY_SERIES:
             duration = max(duration, _RARE_DURATION)
-        most = jnp.where(brief, _MOST_EARLY_STEPS, _MOST_STEPS)
-        n_steps = jnp.clip(jnp.round(duration / 2 * jnp.exp(-tuning.log_step)).astype(int), 1, most)
+        tuning, n_steps = _steps(tuning, duration, brief)
         end = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, lift)
         step = self._step(params, frame, identity, end.rotation, end.shift)
         return self._position(params, frame, step, parts).params, end
+
+
+def _steps(tuning: Tuning, duration: float, brief: ArrayLike) -> tuple[Tuning, ArrayLike]:
+    """The size and the number of a trajectory's steps. On an accelerator all lanes take the same number."""
+    if backend.current().serial:
+        most = jnp.where(brief, _MOST_EARLY_STEPS, _MOST_STEPS)
+        return tuning, jnp.clip(jnp.round(duration / 2 * jnp.exp(-tuning.log_step)).astype(int), 1, most)
+    n_steps = round(duration / 2 / _TYPICAL_STEP)
+    return tuning._replace(log_step=jnp.minimum(tuning.log_step, math.log(duration / 2 / n_steps))), n_steps
 
 
 def _log_ranking_probability(worth: Array, ranking: Array) -> Array:

@@ -20,6 +20,7 @@ from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.kernels import sphere, volatility
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model import sites
+from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.compiler import compile_program
 from tests.support.simulators import small_data
 
@@ -43,8 +44,8 @@ def prior_curves(random, penalty, count, proposals=300_000):
     )
 
 
-@pytest.fixture(scope="module")
-def replicate():
+@pytest.fixture(scope="module", params=["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+def replicate(request):
     """A function of (replicates, sweeps, fault) that returns the first and last parameters. It compiles once."""
     dynamics = mf.CommonTrend(linked=1, volatility=mf.StochasticVolatility())
     model = mf.MFDLM(
@@ -57,7 +58,7 @@ def replicate():
         new, log_density = follow(*arguments)
         return new, log_density - (active["fault"] == 2) * jnp.log(new["smoothing"]).sum()
 
-    with jax.enable_x64(True), pytest.MonkeyPatch.context() as patch:
+    with jax.enable_x64(True), backend.targeting(request.param), pytest.MonkeyPatch.context() as patch:
         patch.setattr(sphere, "_log_weight", lambda *arguments: (active["fault"] != 1) * weight(*arguments))
         patch.setattr(SplineLoadings, "follow", follow_wrongly)
         patch.setattr(

@@ -1,0 +1,74 @@
+"""What is replaced in a program for each kind of device. Results change only by rounding."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from jax import lax
+
+from mfdlm_jax.runtime import backend, plain_algebra
+from mfdlm_jax.runtime.rewriting import rewritten
+
+Shapes = list[tuple[int, ...]]
+
+#: On an accelerator, libraries get only matrices larger than this; eigenvalues, larger than the second.
+_SMALL, _SMALL_SPECTRUM = 32, 12
+#: From this much work, jaxlib before 0.12 hands a batch of matrices to its threads.
+_SPLIT_WORK = 200_000
+#: LAPACK's routines, and at most the work that jaxlib expects of an n x n matrix, in multiples of n^3.
+_LAPACK = {
+    "cholesky": (lax.linalg.cholesky_p, 1),
+    "triangular_solve": (lax.linalg.triangular_solve_p, 1),
+    "lu": (lax.linalg.lu_p, 1),
+    "qr": (lax.linalg.qr_p, 4),
+    "eigh": (lax.linalg.eigh_p, 10),
+    "svd": (lax.linalg.svd_p, 20),
+}
+
+
+def _for_accelerator(name: str, shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] | None:
+    if name == "scatter-add" and not params["unique_indices"]:
+        scatter = partial(lax.scatter_add, dimension_numbers=params["dimension_numbers"], mode=params["mode"])
+        return partial(plain_algebra.ordered_scatter_add, scatter)
+    if name == "lgamma":
+        return plain_algebra.lgamma
+    if name == "dot_general":
+        _, *sides = plain_algebra.product_shapes(shapes[0], shapes[1], params["dimension_numbers"])
+        small = min(map(math.prod, sides)) <= _SMALL
+    elif name == "qr":
+        rows, columns = shapes[0][-2:]
+        small = columns <= min(rows, _SMALL) and not (params["full_matrices"] or params["pivoting"])
+    elif name in ("cholesky", "triangular_solve", "eigh"):
+        small = 0 < shapes[0][-1] <= (_SMALL_SPECTRUM if name == "eigh" else _SMALL)
+    else:
+        return None
+    return partial(getattr(plain_algebra, name), **params) if small else None
+
+
+def _on_one_thread(name: str, shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] | None:
+    """Cut a LAPACK call on a large batch into calls that stay on their thread.
+
+    XLA runs programs on a pool with a thread for each core. Such a call would hand its matrices to that same pool and
+    wait, so if every thread made one, for several chains or several CPU devices, none would be left to do the work.
+    """
+    if name not in _LAPACK:
+        return None
+    (primitive, multiple), (*batch, rows, columns) = _LAPACK[name], shapes[0]
+    third = max(shapes[1][-2:]) if name == "triangular_solve" else min(rows, columns)
+    count, most = math.prod(batch), max((_SPLIT_WORK - 1) // max(multiple * rows * columns * third, 1), 1)
+
+    def in_pieces(*arrays: Any) -> Any:
+        flat = [array.reshape(count, *array.shape[-2:]) for array in arrays]
+        results = lax.map(lambda each: primitive.bind(*each, **params), flat, batch_size=most)
+        return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
+
+    return in_pieces if count > most else None
+
+
+def tailored(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, of trees of arrays, for the current back end. It does not reach inside a `shard_map`."""
+    if not backend.current().serial:
+        return rewritten(function, _for_accelerator)
+    return rewritten(function, _on_one_thread) if jax.__version_info__ < (0, 12) else function
