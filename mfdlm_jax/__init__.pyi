@@ -20,6 +20,7 @@ from .blocks.dynamics.common_trend import CommonTrend as CommonTrend
 from .blocks.dynamics.lagged_var import LaggedVAR as LaggedVAR
 from .blocks.dynamics.random_walk import RandomWalk as RandomWalk
 from .blocks.dynamics.regime_switching import RegimeSwitching as RegimeSwitching
+from .blocks.dynamics.shared_factors import SharedFactors as SharedFactors
 from .blocks.dynamics.trends import Drift as Drift
 from .blocks.dynamics.trends import LocalSlope as LocalSlope
 from .blocks.dynamics.var import VAR as VAR

@@ -9,7 +9,7 @@ from mfdlm_jax.analysis.bands import band, check_probability
 from mfdlm_jax.analysis.draws import States, chunks, generator_of, observe
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, MEAN_CURVE
-from mfdlm_jax.data import Curves
+from mfdlm_jax.data import Curves, beside
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
@@ -177,7 +177,7 @@ def predictive(
     series: Any = None,
     draws: int | None = None,
 ) -> xr.DataArray:
-    """Posterior predictive draws: `curves` with new noise.
+    """Posterior predictive draws: `curves` with new noise, and for counts the rates of new counts.
 
     Args:
         seed: The same seed gives the same noise.
@@ -194,11 +194,21 @@ def predictive(
     (times, step), (grid, place) = (np.unique(part, return_inverse=True) for part in (time, points))
     states, chains, kept = fit.states(_count(fit, draws, cells.size * len(points)))
     values = np.empty((len(chains) * len(kept), *cells.shape, len(points)))
-    shared = (bound.problem.frame, times, grid, bound.basis(grid))
+    shared = (
+        bound.problem.frame,
+        times,
+        grid,
+        bound.basis(grid),
+        None,
+        beside.weights_at(fit.data, times, grid),
+    )
     size = shape[0] * len(times) * shape[2] * len(grid)
     for rows, (noisy, _) in chunks(observe, bound.model, random, states, *shared, size=size):
         values[rows] = noisy[:, series, step.reshape(cells.shape), outcome][..., place]
     values = _in_units(fit, values, _outcome_places(fit, cells["outcome"]))
+    if beside.EXPOSURES in fit.data.beside:
+        exposures = beside.on_grid(fit.data.beside[beside.EXPOSURES], fit.data, points)
+        values = beside.with_poisson_noise(values, exposures[series, time, outcome], random)
     return xr.DataArray(
         values.reshape(len(chains), len(kept), *values.shape[1:]),
         {"chain": chains, "draw": kept, **cells.coords, "tau": tau_coordinate(fit.data, points)},
@@ -235,7 +245,8 @@ def fill_missing(
     step = int(np.clip(DEFAULT_VALUES // (count * size), 1, frame.n_times))
     for start in range(0, len(times), step):
         part = times[start : start + step]
-        shared = frame, np.resize(part, step), grid, bound.basis(grid)
+        steps = np.resize(part, step)
+        shared = frame, steps, grid, bound.basis(grid), None, beside.weights_at(data, steps, grid)
         runs = chunks(observe, bound.model, random, states, *shared, size=step * size)
         noisy = np.concatenate([result[0][:, :, : len(part)] for _, result in runs])
         if lengths is not None:

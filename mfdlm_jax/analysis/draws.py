@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS, Params
+from mfdlm_jax.blocks.counts import SHIFT
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model.composition import Model, Problem
@@ -100,10 +101,12 @@ def observe(
     tau: Array,
     design: Array,
     known: Array | None = None,
+    weights: Array | None = None,
 ) -> tuple[Array, Array]:
     """Noisy curves (series, time, outcome, point) at these steps and sorted points, and the scale of their noise.
 
     Noise that persists goes on from the cells whose values are `known`; the others are NaN.
+    Counts give rates, without Poisson noise.
     """
     noise = model.noise.at_times(model.noise.replay(params, frame), times, frame)
     loadings = model.loadings.replay(params, frame)
@@ -111,6 +114,13 @@ def observe(
     curves = jnp.einsum("stck,cpk->stcp", params[FACTORS][:, times], design[None] @ loadings)
     if model.mean is not None:
         curves += frame.points.interpolate(model.mean_values(params, frame), tau)[None, None]
+    if known is not None and model.counts is not None:
+        known += jax.vmap(jax.vmap(partial(frame.points.interpolate, tau=tau)))(params[SHIFT][:, times])
     past = () if known is None else (known - curves,)
-    errors = model.noise.errors(key, noise, tau, curves.shape, *past)
+    if weights is None:
+        errors = model.noise.errors(key, noise, tau, curves.shape, *past)
+    elif model.noise.persists:
+        errors = model.noise.errors(key, noise, tau, curves.shape, *past, spread=weights**-0.5)  # type: ignore[call-arg]
+    else:
+        errors = model.noise.errors(key, noise, tau, curves.shape) * weights**-0.5
     return curves + errors, jnp.broadcast_to(model.noise.scale(noise), curves.shape[:3])

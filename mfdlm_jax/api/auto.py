@@ -12,6 +12,7 @@ from mfdlm_jax.blocks.dynamics.base import Dynamics
 from mfdlm_jax.blocks.dynamics.common_trend import CommonTrend
 from mfdlm_jax.blocks.dynamics.lagged_var import LaggedVAR
 from mfdlm_jax.blocks.dynamics.named import NAMES, named_dynamics
+from mfdlm_jax.blocks.dynamics.shared_factors import SharedFactors
 from mfdlm_jax.blocks.dynamics.trends import Drift, LocalSlope
 from mfdlm_jax.blocks.loadings.shrunk import ShrunkLoadings
 from mfdlm_jax.blocks.mean import MeanCurve, points_repeat
@@ -21,10 +22,12 @@ from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.blocks.volatility.shared import SharedVolatility
 from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.factors import principal_components
+from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.model.composition import usable
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.source import as_python
@@ -42,7 +45,11 @@ def _transform(data: Curves) -> str | None:
             return False
         return bool(np.polyfit(np.log(mean), np.log(sd), 1)[0] > _PROPORTIONAL)
 
-    if data.levels is not None or not all(map(wide, data.values)):
+    if (
+        data.levels is not None
+        or data.beside.keys() & {EXPOSURES, WEIGHTS}
+        or not all(map(wide, data.values))
+    ):
         return None
     return "log" if min(map(np.nanmin, data.values)) > 0 else "sqrt"
 
@@ -98,7 +105,8 @@ def auto(
     Args:
         data: The curves that will be fitted, and no later ones.
         n_factors, knots: As in `ShrunkLoadings`.
-        dynamics: "random-walk", "trend", "ar", "var", "lagged-var", "common-trend" or "regime-switching".
+        dynamics: "random-walk", "trend", "ar", "var", "lagged-var", "common-trend", "regime-switching" or
+            "shared-factors".
         lags: The lags of a `LaggedVAR`, which they imply.
         volatility: Whether the factors have stochastic volatility.
         linked: How many factors have a slope on a common trend.
@@ -124,15 +132,34 @@ def auto(
     regression = None if covariates is None else Regression(covariates, intercept=False)
     design = np.zeros((len(data.time), 0)) if regression is None else regression.design(data.time)
 
-    scores, residuals, reasons["loadings"] = principal_components(data, n_factors, design)
-    choice = choose_dynamics(scores, dynamics)
+    shared = dynamics == "shared-factors"
+    sharing = find_sharing(data, shared) if shared or (dynamics is None and linked is None) else None
+    # Shared factors are chosen as for one outcome that stands for all.
+    leading, kind = (data, dynamics) if sharing is None else (sharing.pooled, None)
+    scores, residuals, reasons["loadings"] = principal_components(
+        leading, n_factors, design, spare=not (sharing or EXPOSURES in data.beside)
+    )
+    choice = choose_dynamics(scores, kind, coupled=sharing is None)
     choice = choice if lags is None else choice._replace(lags=tuple(lags))
+    if sharing is not None:
+        residuals = principal_components(data, scores.shape[3], design).residuals
     smooth = any(map(spread.is_smooth, residuals))
-    block, why = _dynamics(choice, smooth, data, dynamics, volatility, linked)
+    block, why = _dynamics(choice, smooth, leading, kind, volatility, linked)
+    if sharing is not None:
+        block, why = SharedFactors(block, sharing.groups), [sharing.reason, *why]
     reasons["dynamics"] = "; ".join(why)
+    if WEIGHTS in data.beside:
+        weights = cells_of(data.beside[WEIGHTS], data)
+        residuals = [own * np.sqrt(w / np.nanmedian(w)) for own, w in zip(residuals, weights, strict=True)]
     on_grid = points_repeat(data)
     reasons["mean"] = "the factors need then describe only departures from it"
     properties = spread.noise_properties(residuals, data, scores.shape[3], smooth) if on_grid else {}
+    if on_grid and EXPOSURES in data.beside:
+        # Poisson noise hides the rest from a quick look.
+        properties = {
+            "along_tau": "the overdispersion of counts may vary along tau",
+            "persistent": "and persist",
+        }
     if on_grid and choice.name in ("random-walk", "trend"):
         # The components took the most persistent part of these very data, so the residuals understate it.
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")

@@ -22,7 +22,7 @@ from mfdlm_jax.api.batch.front import fit_batch
 from mfdlm_jax.api.result import Fit
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Block
-from mfdlm_jax.data import Curves
+from mfdlm_jax.data import Curves, beside
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.errors import InputError, SamplingError
@@ -298,8 +298,13 @@ def _score(
     if not len(points):
         return
     curves = simulate(recent, future.time, points, differenced, None, random)[0]
+    if beside.EXPOSURES in future.beside:
+        curves = beside.with_poisson_noise(
+            curves, beside.on_grid(future.beside[beside.EXPOSURES], future, points), random
+        )
+    fitted = transform.apply(past)
     for outcome, (name, seen) in enumerate(zip(past.outcomes, known, strict=True)):
-        values = transform.forward(past.values[outcome][..., seen], outcome)
+        values = fitted.values[outcome][..., seen]
         window = Window(past.tau[outcome][seen], values, differenced, n_factors)
         thirds = 1 + 3 * np.flatnonzero(seen) // len(seen)
         for horizon in horizons:

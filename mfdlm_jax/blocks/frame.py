@@ -72,6 +72,8 @@ class Frame:
             the mean curve, and of their changes from one step to the next.
         paper_priors: Whether defaults are the paper's constants instead.
         points: The outcomes' `Points`, if a block reads them.
+        noise_unit: With known weights, the root of each outcome's typical one.
+        counts: Whether the noise is the overdispersion of counts.
     """
 
     level: Float[Array, " outcome"]
@@ -86,6 +88,8 @@ class Frame:
     paper_priors: bool = _static()
     points: Any = None
     sampling: Sampling = field(default_factory=Sampling)
+    noise_unit: Any = None
+    counts: bool = _static(default=False)
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -97,6 +101,10 @@ class Frame:
         """The prior standard deviation of the first factors of each series, with the factors' four axes."""
         sd = jnp.full(self.n_outcomes, 100.0) if self.paper_priors else 3 * jnp.asarray(self.level)
         return sd[None, None, :, None]
+
+    def for_noise(self, scale: Array) -> Array:
+        """A scale of each outcome's values, as one of the noise in a cell of weight one."""
+        return scale if self.noise_unit is None else scale * self.noise_unit
 
     def with_sampling(self, **changes: Any) -> Self:
         return replace(self, sampling=replace(self.sampling, **changes))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -11,6 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS, MEAN_CURVE, Block, Parameter, Params, choose
+from mfdlm_jax.blocks.conditionals import draw_scalar
+from mfdlm_jax.blocks.dynamics.base import Layer
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.noise.observations import Cells
 from mfdlm_jax.data import Curves
@@ -21,7 +24,7 @@ from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.projection import Loadings, Moments
 from mfdlm_jax.kernels.regression import mean_statistics
 from mfdlm_jax.kernels.smoother import across_outcomes
-from mfdlm_jax.kernels.system import LinearSystem, widen
+from mfdlm_jax.kernels.system import widen
 
 _VALUES = "mean_values"
 #: A value at each point needs the typical point to be seen this often.
@@ -95,6 +98,21 @@ class MeanCurve(Block):
         precision += own
         return {_VALUES: values + linear / precision + generator.normal(key, values.shape) * precision**-0.5}
 
+    def draw_for_counts(
+        self, key: PRNGKeyArray, params: Params, counts: Array, expected: Array, frame: Frame
+    ) -> Params:
+        """New values given the errors, from each point's total of `counts` and of `expected` counts."""
+        old = params[_VALUES]
+
+        def log_likelihood(values: Array) -> Array:
+            return counts * (values - old) - expected * jnp.expm1(values - old)
+
+        return {_VALUES: draw_scalar(key, self._prior(frame), log_likelihood, old, 8 * (counts + 1) ** -0.5)}
+
+    def log_prior(self, params: Params, frame: Frame) -> Array:
+        """For each outcome."""
+        return self._prior(frame).log_prob(params[_VALUES]).sum(1)
+
     def transfer(self, params: Params, amount: Array, loadings: Loadings, data: Cells) -> Params:
         """Take `amount` (outcome, factor) off the factors at all times and add it to the mean. The fit is unchanged."""
         curves = (data.basis @ loadings * amount[:, None]).sum(2)
@@ -119,20 +137,20 @@ class MeanCurve(Block):
         self,
         key: PRNGKeyArray,
         params: Params,
-        system: LinearSystem,
+        layer: Layer,
         loadings: Loadings,
         data: Cells,
         frame: Frame,
     ) -> Params:
-        """Draw how much of the curves' average is in the mean and how much in the factors.
+        """Draw how much of the curves' average is in the mean and how much in a layer, or in the factors.
 
         The data cannot tell, so given either the other could hardly move. Only the two priors have a say.
         """
-        shape = frame.shape[2:]
-        own = projection.evidence(
-            self._prior_moments(params, data, frame), loadings, jnp.zeros((1, 1, *shape))
-        )
-        precision, linear = mean_statistics(system, params[FACTORS], jnp.ones((frame.n_times, 1)))
+        system, paths = layer.system, params[layer.name]
+        shape, zeros = paths.shape[2:], jnp.zeros((1, 1, *frame.shape[2:]))
+        own = projection.evidence(self._prior_moments(params, data, frame), loadings, zeros)
+        own = own if layer.name == FACTORS else jax.tree.map(layer.summed, own)
+        precision, linear = mean_statistics(system, paths, jnp.ones((frame.n_times, 1)))
         linear = linear.T.reshape(shape) - own.score[0, 0]
         if system.width == 1:
             precision = as_matrices(precision.reshape(shape)) + own.precision[0, 0]
@@ -140,4 +158,7 @@ class MeanCurve(Block):
             linear = linear.reshape(1, -1)
             precision = widen(jnp.moveaxis(precision, 0, 2), linear.size)[None, :, :, 0]
             precision += across_outcomes(own.precision)[0, 0]
-        return self.transfer(params, variates.gaussian(key, precision, linear).reshape(shape), loadings, data)
+        amount = variates.gaussian(key, precision, linear).reshape(shape)
+        return {layer.name: paths - amount[None, None]} | self.transfer(
+            params, amount[layer.member], loadings, data
+        )

@@ -12,7 +12,6 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
-from numpyro import handlers
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS, Block, Parameter, Params, Setting, choose
@@ -20,13 +19,13 @@ from mfdlm_jax.blocks.distributions import FactorPaths
 from mfdlm_jax.blocks.dynamics.autoregressive import draw_mean
 from mfdlm_jax.blocks.dynamics.base import Dynamics
 from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.nesting import Scope
 from mfdlm_jax.data import align_covariates
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import bands, generator
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, grouped, score, simulate, weights, widen
 
-_PREFIX = "coefficient_"
 _RENAMED = {
     "outcome": "term",
     "outcome_other": "term_other",
@@ -34,6 +33,7 @@ _RENAMED = {
     "state_other": "term_state_other",
     "series": "single",
 }
+_SCOPE = Scope("coefficient", _RENAMED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,16 +122,7 @@ class Regression(Block):
             )
             prior = choose(self.coefficients, default, "coefficients", shape)
             return {"coefficients": Parameter(dims, shape, prior, signed=True)}
-        inner = {
-            _PREFIX + name: replace(
-                parameter,
-                dims=tuple(_RENAMED.get(d, d) for d in parameter.dims),
-                prior=None,
-                unit=None,
-                governs_path=True,
-            )
-            for name, parameter in self.dynamics.layout(self._inner(frame)).items()
-        }
+        inner = _SCOPE.layout(self.dynamics, self._inner(frame), unit=None, governs_path=True)
         return inner | {"coefficients": Parameter(("time", *dims), (frame.n_times, *shape), signed=True)}
 
     def __call__(self, frame: Frame) -> Array:
@@ -139,7 +130,7 @@ class Regression(Block):
             coefficients = self.sample_parameters(frame)["coefficients"]
             return jnp.einsum("tj,jck->tck", frame.covariates.values, coefficients)[None]
         inner = self._inner(frame)
-        system = handlers.scope(self.dynamics, _PREFIX[:-1], "_")(inner)
+        system = _SCOPE.run(self.dynamics, inner)
         shape = self.parameters(frame)["coefficients"].shape
         coefficients = numpyro.sample("coefficients", FactorPaths(system, inner.shape, shape))
         return (frame.covariates.values[:, :, None, None] * coefficients).sum(1)[None]
@@ -156,7 +147,7 @@ class Regression(Block):
             fitted[None] + share[:, :, None] * (average - design @ fitted)[:, None]
         ) / frame.covariates.size[None, :, None]
         inner = self._inner(frame)
-        new = _prefixed(self.dynamics.start(paths.reshape(inner.shape), inner))
+        new = _SCOPE.outward(self.dynamics.start(paths.reshape(inner.shape), inner))
         return new | {"coefficients": paths.reshape(frame.n_times, -1, *frame.shape[2:])}
 
     def update(
@@ -171,12 +162,12 @@ class Regression(Block):
             drawn = draw_mean(key, system, factors, frame.covariates.values, current, prior)
             return {} if drawn is None else {"coefficients": drawn}
         path_key, key = generator.split(key)
-        inner, own = self._inner(frame), _stripped(params)
+        inner, own = self._inner(frame), _SCOPE.inward(params)
         current = params["coefficients"].reshape(inner.shape)
         paths = current + _draw_step(
             path_key, self.dynamics.replay(own, inner), current, system, factors, frame
         )
-        new = _prefixed(self.dynamics.update(key, own, paths, inner))
+        new = _SCOPE.outward(self.dynamics.update(key, own, paths, inner))
         return new | {"coefficients": paths.reshape(params["coefficients"].shape)}
 
     def refresh(self, key: PRNGKeyArray, params: Params, system: LinearSystem, frame: Frame) -> Params:
@@ -189,21 +180,13 @@ class Regression(Block):
         if self.dynamics is None:
             return {}
         path_key, key = generator.split(key)
-        inner, own, past = self._inner(frame), _stripped(params), params["coefficients"]
+        inner, own, past = self._inner(frame), _SCOPE.inward(params), params["coefficients"]
         new = self.dynamics.extend(key, own, inner)
         system = self.dynamics.replay(own | new, inner)
         paths = simulate(
             system, generator.normal(path_key, inner.shape), past.reshape(1, len(past), *inner.shape[2:])
         )
-        return _prefixed(new) | {"coefficients": paths.reshape(frame.n_times, *past.shape[1:])}
-
-
-def _prefixed(params: Params) -> Params:
-    return {_PREFIX + name: value for name, value in params.items()}
-
-
-def _stripped(params: Params) -> Params:
-    return {name.removeprefix(_PREFIX): value for name, value in params.items() if name.startswith(_PREFIX)}
+        return _SCOPE.outward(new) | {"coefficients": paths.reshape(frame.n_times, *past.shape[1:])}
 
 
 def _draw_step(

@@ -7,7 +7,7 @@ import typer
 from mfdlm_jax.cli.modelling import ModelOptions
 from mfdlm_jax.cli.options import option, with_groups
 from mfdlm_jax.cli.outputs import Out, check_targets, write_table
-from mfdlm_jax.cli.reading import Files, ReadingOptions, paths_in
+from mfdlm_jax.cli.reading import Files, ReadingOptions
 from mfdlm_jax.cli.sampling import SamplingOptions
 from mfdlm_jax.errors import InputError
 
@@ -54,7 +54,7 @@ def backtest(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Score forecasts from rolling origins: RMSE, CRPS and coverage, beside those of simple baselines."""
-    check_targets([out], [*paths_in(files), model.model, model.covariates])
+    check_targets([out], [*reading.paths(files), model.model, model.covariates])
     try:
         steps = [int(step) for step in horizons.split(",")]
     except ValueError:

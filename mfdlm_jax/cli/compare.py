@@ -11,7 +11,7 @@ import typer
 from mfdlm_jax.cli.modelling import ModelOptions
 from mfdlm_jax.cli.options import option, with_groups
 from mfdlm_jax.cli.outputs import check_targets, write_table
-from mfdlm_jax.cli.reading import ReadingOptions, paths_in
+from mfdlm_jax.cli.reading import ReadingOptions
 from mfdlm_jax.cli.sampling import SamplingOptions
 from mfdlm_jax.cli.stored import load_fit
 from mfdlm_jax.errors import ConvergenceWarning, InputError
@@ -79,7 +79,7 @@ def compare(
     import mfdlm_jax as mf
     from mfdlm_jax.api.fitting import model_for
 
-    check_targets([out], [*paths_in(files), model.model, model.covariates])
+    check_targets([out], [*reading.paths(files), model.model, model.covariates])
     wanted = re.findall(r"\w+", criteria.replace("-", "_"))
     stored = [name.endswith(".nc") for name in files]
     for_stored = _Candidates(model=model.model, covariates=model.covariates)

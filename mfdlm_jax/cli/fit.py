@@ -12,11 +12,12 @@ import typer
 from mfdlm_jax.cli.modelling import ModelOptions
 from mfdlm_jax.cli.options import option, with_groups
 from mfdlm_jax.cli.outputs import INTERRUPTED, check_targets
-from mfdlm_jax.cli.reading import Files, ReadingOptions, paths_in
+from mfdlm_jax.cli.reading import Files, ReadingOptions
 from mfdlm_jax.cli.sampling import SamplingOptions
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
 _HEADLINE_VARIABLES = ("gamma", "decay", "noise_sd", "smoothing")
+_MOST_ROWS = 60
 
 
 def _one_stream() -> bool:
@@ -43,7 +44,7 @@ def fit(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit a model to curves, store the fit and print a summary."""
-    check_targets([out], [*paths_in(files), model.model, model.covariates])
+    check_targets([out], [*reading.paths(files), model.model, model.covariates])
     arguments = sampling.keywords()
     data = reading.load(files)
     checkpoint = out.with_name(out.name + ".checkpoint")
@@ -85,7 +86,9 @@ def fit(
     print(
         result,
         "",
-        table.to_string(float_format="{:.4g}".format, formatters=formats) if len(table) else "",
+        table.to_string(float_format="{:.4g}".format, formatters=formats, max_rows=_MOST_ROWS)
+        if len(table)
+        else "",
         f"\nStored in {out}",
         sep="\n",
     )

@@ -1,6 +1,7 @@
 """`mfdlm forecast`."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +9,7 @@ import typer
 
 from mfdlm_jax.cli.options import with_groups
 from mfdlm_jax.cli.outputs import Out, check_targets, write_table
-from mfdlm_jax.cli.reading import ReadingOptions, paths_in
+from mfdlm_jax.cli.reading import ReadingOptions
 from mfdlm_jax.cli.stored import ItsModel, StoredFit, load_fit
 from mfdlm_jax.errors import InputError
 
@@ -52,8 +53,10 @@ def forecast(
     seed: Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same table.")] = 0,
 ) -> None:
     """Forecast from a stored fit: the mean, sd and 95% interval of each future cell, to --out or standard output."""
-    check_targets([out], [path, covariates, model, *paths_in([*(new or ()), *(given or ())])])
-    if reading.diff or (reading != ReadingOptions() and not (new or given or covariates)):
+    check_targets([out], [path, covariates, model, *reading.paths([*(new or ()), *(given or ())])])
+    if reading.diff or (
+        reading != ReadingOptions() and not (new or given or covariates or reading.exposures)
+    ):
         raise InputError(
             "The reading options describe the files of --new, --given and --covariates, which need no --diff. "
             "To choose the points of the forecast use --at, and for changes --changes."
@@ -62,7 +65,14 @@ def forecast(
         tau = None if at is None else [float(point) for point in at.split(",")]
     except ValueError:
         raise InputError(f"--at takes numbers separated by commas, such as 3,12,120; got {at!r}.") from None
-    later, known = (reading.load(files) if files else None for files in (new, given))
+    plain = replace(reading, exposures=None, exposure_column=None)
+    later, known = reading.load(new) if new else None, plain.load(given) if given else None
+    # Without new counts, exposures are those of the future.
+    exposures = None
+    if reading.exposures and not new:
+        exposures = replace(plain, value_column=reading.exposure_column or reading.value_column).load(
+            reading.exposures
+        )
     fit, table = load_fit(path, model, reading.covariates(covariates))
     start = fit if later is None else fit.update(later, covariates=table, draws=draws, seed=seed)
     result = start.forecast(
@@ -71,6 +81,7 @@ def forecast(
         levels=False if changes else None,
         given=known,
         covariates=table,
+        exposures=exposures,
         draws=draws,
         seed=seed,
     )

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from mfdlm_jax.model.mfdlm import MFDLM
 
 _model = partial(option, panel="Model", show_default=False)
-DynamicsName = Literal["random-walk", "trend", "ar", "var", "lagged-var", "common-trend", "regime-switching"]
+DynamicsName = Literal[
+    "random-walk", "trend", "ar", "var", "lagged-var", "common-trend", "regime-switching", "shared-factors"
+]
 ModelFile = Annotated[Path | None, _model("--model", "A Python file that defines `model`.", metavar="FILE")]
 
 
@@ -117,7 +119,7 @@ class ModelOptions:
 
         settings = {"volatility": mf.StochasticVolatility()} if self.volatility else {}
         dynamics = named_dynamics(name, self._lags, self.linked, **settings)
-        intercept = name not in ("random-walk", "trend")
+        intercept = name not in ("random-walk", "trend", "shared-factors")
         return mf.MFDLM(
             mf.SplineLoadings(self.factors, **{} if self.knots is None else {"knots": self._knots}),
             dynamics if table is None else dynamics.without_mean(),

@@ -37,6 +37,7 @@ Files = Annotated[
     ),
 ]
 Text = str | None
+_BESIDE = ("exposures", "weights", "standard_errors")
 
 
 @dataclass
@@ -56,7 +57,7 @@ class ReadingOptions:
     )
     value_column: Annotated[Text, _option("--value-column", "NAME,...", "The values in a long file.")] = None
     outcome_column: Annotated[
-        Text, _option("--outcome-column", "NAME", "The column that names outcomes.")
+        Text, _option("--outcome-column", "NAME,...", "The column or columns that name outcomes.")
     ] = None
     series_column: Annotated[
         Text, _option("--series-column", "NAME,...", "What tells trials or subjects apart.")
@@ -82,17 +83,44 @@ class ReadingOptions:
     start: Annotated[Text, _option("--start", "DATE", "The first time to keep.")] = None
     end: Annotated[Text, _option("--end", "DATE", "The last time to keep.")] = None
     diff: Annotated[bool, _option("--diff", None, "Use the changes from one time to the next.")] = False
+    exposure_column: Annotated[
+        Text, _option("--exposure-column", "NAME", "The values are counts, with these exposures.")
+    ] = None
+    exposures: Annotated[
+        list[str] | None, _option("--exposures", "FILE", "The same from a file like the data's. Repeatable.")
+    ] = None
+    weight_column: Annotated[Text, _option("--weight-column", "NAME", "Known weights of the values.")] = None
+    weights: Annotated[
+        list[str] | None, _option("--weights", "FILE", "The same from a file. Repeatable.")
+    ] = None
+    standard_error_column: Annotated[
+        Text, _option("--standard-error-column", "NAME", "Known standard errors of the values.")
+    ] = None
+    standard_errors: Annotated[
+        list[str] | None, _option("--standard-errors", "FILE", "The same from a file. Repeatable.")
+    ] = None
+
+    def paths(self, files: list[str]) -> list[Path]:
+        """All files that `load` reads."""
+        return paths_in([*files, *(name for key in _BESIDE for name in getattr(self, key) or ())])
 
     def load(self, files: list[str]) -> "Curves":
         """The curves in FILE..."""
         from mfdlm_jax.data import read_curves
 
         options = {name: value for name, value in asdict(self).items() if name != "diff"}
-        for key in ("columns", "tau", "value_column", "series_column"):
+        for key in (
+            "columns",
+            "tau",
+            "value_column",
+            "series_column",
+            *(f"{key[:-1]}_column" for key in _BESIDE),
+        ):
             if options[key] is not None:
                 options[key] = [
                     item.strip() for item in next(csv.reader([options[key]], skipinitialspace=True), [])
                 ]
+        options |= {key: _sources(options[key]) if options[key] else None for key in _BESIDE}
         curves = read_curves(_sources(files), **options)
         return curves.diff() if self.diff else curves
 

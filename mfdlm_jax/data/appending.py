@@ -26,6 +26,11 @@ def check_later(old: CurveFields, new: CurveFields) -> None:
             "Changes and levels cannot be appended to each other. To add new levels to changes, use "
             "changes.levels.append(new).diff()."
         )
+    if old.beside.keys() != new.beside.keys():
+        had, has = (" and ".join(part.beside) or "nothing" for part in (old, new))
+        raise InputError(
+            f"The curves have {had} beside their values, and the new ones {has}. Read both alike."
+        )
     if isinstance(old.time, pd.DatetimeIndex) != isinstance(new.time, pd.DatetimeIndex):
         raise InputError("Curves with dates and curves with numbers for times cannot be appended.")
     if new.time[0] <= old.time[-1]:

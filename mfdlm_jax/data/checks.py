@@ -46,5 +46,7 @@ def same_data(first: CurveFields, second: CurveFields) -> bool:
     return (
         first.outcomes == second.outcomes
         and first.time.equals(second.time)
+        and first.beside.keys() == second.beside.keys()
+        and all(same_data(own, second.beside[key]) for key, own in first.beside.items())
         and all(np.array_equal(a, b, equal_nan=True) for a, b in arrays)
     )

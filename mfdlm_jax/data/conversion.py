@@ -14,7 +14,7 @@ from mfdlm_jax.data.calendar import Calendar
 from mfdlm_jax.data.fields import CurveFields
 from mfdlm_jax.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 Restored = TypeVar("Restored", bound=CurveFields)
 
 
@@ -52,7 +52,9 @@ def to_dataset(curves: CurveFields) -> xr.Dataset:
     """Variables are numeric and named by position. Names and labels, being any text, are JSON in an attribute."""
     variables: dict[str, Any] = {}
     header = _store(curves, "", variables)
-    return xr.Dataset(variables, attrs={"curves_format": FORMAT, "curves": json.dumps(header)})
+    # What an older release would misread says so.
+    version = FORMAT if curves.beside else 1
+    return xr.Dataset(variables, attrs={"curves_format": version, "curves": json.dumps(header)})
 
 
 def from_dataset(dataset: Any, cls: type[Restored]) -> Restored:
@@ -88,6 +90,7 @@ def _store(curves: CurveFields, prefix: str, variables: dict[str, Any]) -> dict[
         "tau_unit": curves.tau_unit,
         "attrs": curves.attrs,
         "levels": None if curves.levels is None else _store(curves.levels, f"{prefix}levels_", variables),
+        "beside": {key: _store(own, f"{prefix}{key}_", variables) for key, own in curves.beside.items()},
     }
 
 
@@ -117,6 +120,10 @@ def _restore(header: dict[str, Any], prefix: str, dataset: Any, cls: type[Restor
         attrs=header["attrs"],
         levels=None if levels is None else _restore(levels, f"{prefix}levels_", dataset, cls),
         _calendar=Calendar(**header["calendar"]),
+        beside={
+            key: _restore(own, f"{prefix}{key}_", dataset, cls)
+            for key, own in header.get("beside", {}).items()
+        },
     )
 
 

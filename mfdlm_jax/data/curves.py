@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfdlm_jax.data import appending, checks, conversion
+from mfdlm_jax.data import appending, beside, checks, conversion
 from mfdlm_jax.data.align import align, common_unit
 from mfdlm_jax.data.arrays import outcomes_from_arrays
 from mfdlm_jax.data.axis_names import shared_names
@@ -18,6 +18,8 @@ from mfdlm_jax.data.outcome import RESAMPLED, Outcome
 from mfdlm_jax.data.tables.frames import outcomes_from_pandas, outcomes_from_xarray
 from mfdlm_jax.data.times import between, nothing_between
 from mfdlm_jax.errors import InputError
+
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +38,7 @@ class Curves(CurveFields):
         tau_unit: The unit of tau, where it is known.
         attrs: Notes that survive storage and slicing. `tau_name`, `time_name` and `value_name` label plots.
         levels: After `diff`, the data before it, which have one more step at the start.
+        beside: More curves that go with these, by name: "exposures" or "weights".
     """
 
     @classmethod
@@ -83,7 +86,7 @@ class Curves(CurveFields):
         time: str | None = None,
         tau: Any = None,
         value: str | Sequence[str] | None = None,
-        outcome: str | None = None,
+        outcome: str | Sequence[str] | None = None,
         series: str | None = None,
         series_info: Any = None,
         tau_unit: str | None = None,
@@ -100,7 +103,7 @@ class Curves(CurveFields):
             tau: The column of points in a long frame, or the points of a wide frame in place of its labels;
                 or a dict of these by outcome.
             value: The column of values in a long frame. Several are an outcome each.
-            outcome: The column that names outcomes.
+            outcome: The column that names outcomes, or several that do so together.
             series: The column that tells independent series apart.
             series_info: A frame or dict of columns with a row for each series. By default, the unused columns
                 that are constant within each series.
@@ -155,12 +158,45 @@ class Curves(CurveFields):
         """Raise `InputError` if no model can be fitted to these curves."""
         checks.check_usable(self)
 
+    def with_exposures(self, exposures: Any) -> "Curves":
+        """Take the values as counts. The result holds their rates, and any model of it is one of Poisson counts.
+
+        Counts may be zero or fractional. A cell without exposure is missing.
+
+        Args:
+            exposures: Curves with the same labels, an array like the values, or a dict of arrays by outcome.
+
+        Example:
+            >>> deaths = mf.Curves.from_arrays([[3, 0], [4, 1]], tau=[0, 1])
+            >>> deaths.with_exposures([[100, 50], [100, 0]]).values[0].tolist()
+            [[[0.03, 0.0], [0.04, nan]]]
+        """
+        return beside.with_exposures(self, exposures)
+
+    def with_weights(self, weights: Any = None, *, standard_errors: Any = None) -> "Curves":
+        """Multiply the precision of each cell's noise by a known weight. A cell of weight zero is missing.
+
+        Args:
+            weights: Curves with the same labels, an array like the values, or a dict of arrays by outcome.
+            standard_errors: In place of weights, which are their inverse squares. Both are on the fitted scale.
+        """
+        return beside.with_weights(self, weights, standard_errors)
+
     def diff(self) -> "Curves":
         """The changes from step to step, missing where either end is. `levels` keeps these curves."""
         if len(self.time) < 2:
             raise InputError("Changes need at least two time steps, and the data have one.")
         changes = tuple(np.diff(values, axis=1) for values in self.values)
-        return replace(self, values=changes, time=self.time[1:], levels=self, _calendar=self._steps)
+        if beside.EXPOSURES in self.beside:
+            raise InputError(
+                "Counts have no changes. Leave out diff (--diff): a random walk describes those."
+            )
+        result = replace(self, values=changes, time=self.time[1:], levels=self, _calendar=self._steps)
+        if beside.WEIGHTS not in self.beside:
+            return result
+        # The variances of the two ends add.
+        ends = beside.cells_of(self.beside[beside.WEIGHTS], self)
+        return beside.attached(result, weights=tuple(1 / (1 / own[:, 1:] + 1 / own[:, :-1]) for own in ends))
 
     def select(
         self,
@@ -202,6 +238,10 @@ class Curves(CurveFields):
         """
         if self.levels is not None:
             return self.levels.resample(period).diff()
+        if self.beside:
+            raise InputError(
+                f"Resample the values and their {' and '.join(self.beside)} first, and join them then."
+            )
         return self._rebuilt([part.resample(period) for part in self._parts()], RESAMPLED[period])
 
     def future_times(self, h: int) -> pd.Index:
@@ -226,7 +266,7 @@ class Curves(CurveFields):
             shares_a_step = new.levels.time[0] == self.time[-1]
             levels = new.levels.select(start=new.time[0]) if shares_a_step else new.levels
             return self.levels.append(levels).diff()
-        return self._rebuilt(*appending.joined(self, new))
+        return beside.realigned(self._rebuilt(*appending.joined(self, new)), self, new)
 
     def to_frame(self) -> pd.DataFrame:
         """The observed cells, in the columns [series,] outcome, time, tau and value."""
@@ -243,8 +283,9 @@ class Curves(CurveFields):
     def __repr__(self) -> str:
         span = f"{show_time(self.time[0])} to {show_time(self.time[-1])}, {self._steps}"
         series = "" if self.series is None else f"{len(self.series)} series, "
+        known = "".join(f", with {key}" for key in self.beside)
         lines = [
-            f"Curves{'' if self.levels is None else ' (changes)'}: {series}{len(self.time)} times ({span})"
+            f"Curves{'' if self.levels is None else ' (changes)'}: {series}{len(self.time)} times ({span}){known}"
         ]
         width = max(map(len, self.outcomes))
         for name, tau, values in zip(self.outcomes, self.tau, self.values, strict=True):
@@ -255,6 +296,8 @@ class Curves(CurveFields):
             )
             unit = f" {self.tau_unit}" if self.tau_unit else ""
             lines.append(f"  {name:<{width}}  {points}{unit}, {np.isnan(values).mean():.1%} missing")
+        if len(lines) > _MOST_LISTED + 2:
+            lines[_MOST_LISTED:-1] = [f"  ... {len(lines) - _MOST_LISTED - 1} more outcomes"]
         return "\n".join(lines)
 
     def _rebuilt(self, parts: Sequence[Outcome], calendar: Calendar) -> "Curves":
@@ -269,7 +312,7 @@ class Curves(CurveFields):
         one_more = slice(steps.start, steps.stop + 1)
         labels = None if self.series is None else self.series[layers]
         labels = None if labels is None or len(labels) == 1 else labels
-        return replace(
+        taken = replace(
             self,
             outcomes=tuple(self.outcomes[i] for i in kept),
             tau=tuple(self.tau[i] for i in kept),
@@ -280,6 +323,7 @@ class Curves(CurveFields):
             levels=None if self.levels is None else self.levels._take(one_more, outcomes, series),
             _calendar=self._steps,
         )
+        return beside.realigned(taken, self) if self.beside else taken
 
 
 def assemble(

@@ -7,6 +7,8 @@ from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.errors import InputError
 
 _SUSPECT_RATIO = 25  # decimals beside percent differ by about 100
+#: Of more outcomes than this, all but the first get one line.
+_MOST_DESCRIBED = 12
 
 
 def describe(curves: Curves) -> str:
@@ -19,6 +21,9 @@ def describe(curves: Curves) -> str:
     if curves.series_info is not None:
         lines.append(f"Labels of the series: {', '.join(curves.series_info.columns)}")
     for name, tau, values in zip(curves.outcomes, curves.tau, curves.values, strict=True):
+        if len(curves.outcomes) > _MOST_DESCRIBED and name != curves.outcomes[0]:
+            lines.append(f"{name}: {len(tau)} points, {np.isnan(values).mean():.1%} missing")
+            continue
         lines += ["", name, *(f"  {line}" for line in _outcome_lines(curves, tau, values))]
     if reading := curves.attrs.get("reading"):
         lines += ["", "Read from", *(f"  {note}" for note in reading)]

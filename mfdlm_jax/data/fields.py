@@ -26,6 +26,7 @@ class CurveFields:
     attrs: dict[str, Any] = field(default_factory=dict)
     levels: Self | None = None
     _calendar: Calendar | None = None
+    beside: dict[str, Self] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tau", tuple(map(_read_only, self.tau)))

@@ -99,7 +99,7 @@ def from_cells(
         cell = _show_cell(None if series is None else series[at], time[at], tau[at])
         raise InputError(
             f"Outcome {name!r} has {cell} twice. Keep one value, or tell the two apart in a column named "
-            "outcome or series."
+            "outcome or series, or name the columns that do (--outcome-column state,sex)."
         )
     grid = np.full(shape, np.nan)
     grid[layer, row, column] = values

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import expit, logit
 
+from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, cells_of
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.errors import InputError
@@ -20,7 +21,11 @@ class _Link(NamedTuple):
 
 
 LINKS = {
-    "log": _Link(np.log, np.exp, "above zero. Use sqrt, which takes zeros, or asinh, which takes any value"),
+    "log": _Link(
+        np.log,
+        np.exp,
+        "above zero. Use sqrt, which takes zeros, or asinh, which takes any value; or for counts, --exposures",
+    ),
     "sqrt": _Link(
         np.sqrt, lambda x: np.maximum(x, 0) ** 2, "of zero or more. Use asinh, which takes any value"
     ),
@@ -43,6 +48,12 @@ class Transform:
     def of(cls, name: str | None, data: Curves) -> Self:
         """Asinh is linear near zero, so it takes the values less their median, over a robust standard deviation."""
         values = (data.levels or data).values
+        if EXPOSURES in data.beside:
+            if name not in (None, "log"):
+                raise InputError(
+                    f"The curve of counts is their log rate. Leave out the transform {name} (--transform)."
+                )
+            name = "log"
         if name != "asinh":
             return cls(name, (0.0,) * len(values), (1.0,) * len(values))
         centres = [float(np.nanmedian(part)) for part in values]
@@ -75,6 +86,11 @@ class Transform:
             return data
         if data.levels is not None:
             return self.apply(data.levels).diff()
+        if EXPOSURES in data.beside:
+            pairs = zip(data.values, cells_of(data.beside[EXPOSURES], data), strict=True)
+            return replace(
+                data, values=tuple(np.log(rate + HALF_COUNT / exposure) for rate, exposure in pairs)
+            )
         transformed = tuple(self.forward(values, place) for place, values in enumerate(data.values))
         for name, tau, old, new in zip(data.outcomes, data.tau, data.values, transformed, strict=True):
             for series, step, point in np.argwhere(np.isfinite(old) & ~np.isfinite(new))[:1]:

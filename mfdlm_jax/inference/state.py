@@ -21,6 +21,7 @@ STEPS = (
     "noise",
     "NUTS",
     "mean curve",
+    "log rates",
 )
 
 

@@ -48,7 +48,9 @@ class Chart(NamedTuple):
 
 
 def can_integrate(model: Model, layout: Sites) -> bool:
-    return model.noise.gaussian and not any(site.discrete for site in layout.values())
+    return (
+        model.noise.gaussian and model.counts is None and not any(site.discrete for site in layout.values())
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +65,8 @@ class Target:
     def __post_init__(self) -> None:
         if self.integrate and not can_integrate(self.model, self.layout):
             raise InputError(
-                "The factors cannot be integrated out under Student-t noise or switching regimes, and a MAP estimate "
-                'needs that. Leave out integrate=True and init="map".'
+                "The factors cannot be integrated out under Student-t noise, counts or switching regimes, and a MAP "
+                'estimate needs that. Leave out integrate=True and init="map".'
             )
 
     @property
@@ -83,6 +85,8 @@ class Target:
         unit = 1.0 if declared is None or declared.unit is None else declared.unit
         if site.owner == "mean" or (site.turns and "outcome" in site.dims and not site.per_time):
             unit = frame.change[:, None]
+        if site.owner == "counts":
+            return (problem.observations.counts + 1) ** -0.5
         if site.per_time:
             return unit
         if site.judged == "leniently":
@@ -132,10 +136,10 @@ class Target:
     def evaluate(self, z: Params, chart: Chart, problem: Problem) -> tuple[Array, Params]:
         """The log density at `z`, and the values of all latent sites."""
         model, frame = self.model, problem.frame
-        (loadings, noise, system, mean), trace, params, log_jacobian = self._run(z, chart, frame)
-        problem = problem.less(mean)
+        (loadings, noise, system, offsets), trace, params, log_jacobian = self._run(z, chart, frame)
+        problem = problem.less(offsets)
         discrete = [name for name, site in self.layout.items() if site.discrete]
-        total = sites.log_probability(trace, skip=discrete) + log_jacobian
+        total = sites.log_probability(trace, skip=discrete) + log_jacobian + offsets.log_factor(problem)
         if self.integrate:
             return total + model.log_marginal(problem, loadings, noise, system, params[FACTORS]), params
         total += model.noise.log_likelihood(noise, problem.observations, loadings, params[FACTORS]).sum()

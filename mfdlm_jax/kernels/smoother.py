@@ -89,6 +89,13 @@ class Smoother:
         departure = self.solver.draw(gaussian, jnp.zeros_like(gaussian.linear))
         return _moved(factors, bands.unpack(departure, shape), group)
 
+    def log_partitions(
+        self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group
+    ) -> Array:
+        """For each outcome of `group`, the part of `log_integral` that is due to its departure."""
+        gaussian, shape, _ = _conditional(system, evidence.of(group), factors, group)
+        return self.solver.log_partition(gaussian).reshape(-1, shape[2]).sum(0)
+
     def log_integral(
         self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None
     ) -> Array:

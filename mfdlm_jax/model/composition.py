@@ -9,9 +9,11 @@ import numpyro
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks import counts as poisson
 from mfdlm_jax.blocks.base import FACTOR_SIZE, FACTORS, PER_TIME, Block, Parameter, Params
+from mfdlm_jax.blocks.counts import SHIFT, Counts
 from mfdlm_jax.blocks.distributions import FactorPaths
-from mfdlm_jax.blocks.dynamics.base import Dynamics
+from mfdlm_jax.blocks.dynamics.base import Dynamics, Layer
 from mfdlm_jax.blocks.dynamics.random_walk import RandomWalk
 from mfdlm_jax.blocks.frame import Covariates, Frame, scales_of
 from mfdlm_jax.blocks.loadings.base import Loadings
@@ -19,11 +21,13 @@ from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.blocks.loadings.splines import SplineLoadings
 from mfdlm_jax.blocks.mean import MeanCurve
 from mfdlm_jax.blocks.noise.base import Noise
+from mfdlm_jax.blocks.noise.composed import ComposedNoise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
 from mfdlm_jax.blocks.noise.observations import gather_cells
 from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, look_up
 from mfdlm_jax.data.transforms import LINKS, Transform
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, projection
@@ -32,18 +36,31 @@ from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, Group, LinearSystem
 
 
+class Offsets(NamedTuple):
+    """A `mean` curve at `frame.points`, and the `shift` from the logs of counts to the latent log rates; or None."""
+
+    mean: Array | None
+    shift: Array | None = None
+
+    def log_factor(self, problem: "Problem") -> Array | float:
+        """What counts add to the log density."""
+        return 0.0 if self.shift is None else poisson.log_factor(problem.observations, self.shift)
+
+
 class Problem(NamedTuple):
     """Everything about a data set that compiled code needs, as arrays."""
 
     frame: Frame
     observations: Any
 
-    def less(self, mean: Array | None) -> "Problem":
-        """With the observations less a mean curve, given by its values at `frame.points`."""
-        if mean is None:
-            return self
+    def less(self, offsets: Offsets) -> "Problem":
+        """With the observations that the loadings, the factors and the noise describe."""
         cells = self.observations
-        return self._replace(observations=cells.less(self.frame.points.interpolate(mean, cells.tau)))
+        if offsets.shift is not None:
+            cells = cells.shifted(offsets.shift)
+        if offsets.mean is not None:
+            cells = cells.less(self.frame.points.interpolate(offsets.mean, cells.tau))
+        return self._replace(observations=cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +75,7 @@ class Model(Block):
     priors: str = field(default="default", kw_only=True)
     scale: Any = field(default=None, kw_only=True)
     transform: str | None = field(default=None, kw_only=True)
+    counts: Counts | None = field(default=None, kw_only=True, repr=False)
     reasons: str | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -105,8 +123,10 @@ class Model(Block):
         bound = self.bind(data) if isinstance(data, Curves) else data
         model, problem = (bound.model, bound.problem) if isinstance(bound, Bound) else (self, bound)
         frame = problem.frame
-        loadings, noise, system, mean = model.run_blocks(frame)
-        problem = problem.less(mean)
+        loadings, noise, system, offsets = model.run_blocks(frame)
+        problem, mean = problem.less(offsets), offsets.mean
+        if model.counts is not None and not predict:
+            numpyro.factor("counts", offsets.log_factor(problem))
         if integrate:
             near = jnp.zeros(frame.shape)
             numpyro.factor("likelihood", model.log_marginal(problem, loadings, noise, system, near))
@@ -123,17 +143,17 @@ class Model(Block):
             errors = model.noise.errors(numpyro.prng_key(), noise, jnp.asarray(grid), curves.shape)
             numpyro.deterministic("curves", curves + errors)
 
-    def run_blocks(self, frame: Frame) -> tuple[Array, Any, LinearSystem, Array | None]:
-        """Run all sites but the factors. Returns the loadings, the noise, the law of the factors and any mean curve."""
-        mean = None if self.mean is None else self.mean(frame)
-        return self.loadings(frame), self.noise(frame), self.factor_law(frame), mean
+    def run_blocks(self, frame: Frame) -> tuple[Array, Any, LinearSystem, Offsets]:
+        """Run all sites but the factors. Returns the loadings, the noise, the law of the factors and the offsets."""
+        offsets = Offsets(*(None if block is None else block(frame) for block in (self.mean, self.counts)))
+        return self.loadings(frame), self.noise(frame), self.factor_law(frame), offsets
 
     def mean_values(self, params: Params, frame: Frame) -> Array | None:
         return None if self.mean is None else self.mean.replay(params, frame)
 
     def centred(self, params: Params, problem: Problem) -> Any:
         """The observations less any mean curve: what the loadings, the factors and the noise describe."""
-        return problem.less(self.mean_values(params, problem.frame)).observations
+        return problem.less(Offsets(self.mean_values(params, problem.frame), params.get(SHIFT))).observations
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         return {FACTORS: Parameter(PER_TIME, frame.shape, signed=True)}
@@ -163,6 +183,11 @@ class Model(Block):
         with numpyro.handlers.block():
             return numpyro.handlers.substitute(self.factor_law, data=params)(frame)
 
+    def layers(self, params: Params, frame: Frame) -> list[Layer]:
+        """The factors themselves, and then any paths that outcomes share."""
+        own = Layer(FACTORS, np.arange(frame.n_outcomes), self.system(params, frame))
+        return [own, *self.dynamics.layers(params, frame)]
+
     def unexplained(self, params: Params, frame: Frame) -> Factors:
         """The factors less the regression: what the dynamics describe."""
         return params[FACTORS] - (0.0 if self.regression is None else self.regression.replay(params, frame))
@@ -191,7 +216,9 @@ class Model(Block):
         return self.noise.moments(key, noise, self.centred(params, problem), loadings, params[FACTORS])
 
     def log_likelihood(self, params: Params, problem: Problem) -> Array:
-        """The log density of the data given loadings, factors and noise."""
+        """The log density of the data given loadings, factors and noise; of counts, given their log rates."""
+        if self.counts is not None:
+            return poisson.log_likelihood(problem.observations, params[SHIFT]).sum()
         noise = self.noise.replay(params, problem.frame)
         loadings = self.loadings.replay(params, problem.frame)
         return self.noise.log_likelihood(
@@ -222,6 +249,19 @@ class Model(Block):
     def with_factors(self, n_factors: int | None) -> Self:
         """With another number of orthonormal curves."""
         return replace(self, loadings=replace(self.loadings, n_factors=n_factors))  # type: ignore[type-var]
+
+    def resolve(self, data: Curves) -> Self:
+        model = super().resolve(data)
+        known = data.beside.keys() & {EXPOSURES, WEIGHTS}
+        if known and not model.noise.cellwise:
+            raise InputError(
+                f"{type(model.noise).__name__} cannot take {known.pop()}. Use mf.GaussianNoise or mf.ComposedNoise."
+            )
+        if EXPOSURES not in known:
+            return model if model.counts is None else replace(model, counts=None)
+        # The same law, with the update that small counts need.
+        noise = ComposedNoise(model.noise.sd) if type(model.noise) is GaussianNoise else model.noise
+        return replace(model, noise=noise, counts=Counts())
 
     def bind(self, data: Curves) -> "Bound":
         """Check the model against `data` and project them. Pass the result in place of the data to do so once.
@@ -256,16 +296,21 @@ class Model(Block):
                 n_factors=int(self.loadings.n_factors or 0),
                 paper_priors=self.priors == "paper",
                 points=self._points(data),
+                noise_unit=_noise_unit(data),
+                counts=self.counts is not None,
             )
+        elif self.counts is not None:
+            data = _on_points(data, like.points)
         frame = replace(like.with_times(design), n_series=n_series)
         return Problem(frame, self.observations(data, basis))
 
     def observations(self, data: Curves, basis: Basis) -> Any:
-        """The curves as the noise reads them. A mean curve needs every cell."""
+        """The curves as the noise reads them. A mean curve, weights and counts need every cell."""
         prepared = self.noise.prepare(data, basis)
         return (
             gather_cells(data, basis)
-            if self.mean is not None and isinstance(prepared, Projection)
+            if (self.mean is not None or data.beside.keys() & {EXPOSURES, WEIGHTS})
+            and isinstance(prepared, Projection)
             else prepared
         )
 
@@ -281,6 +326,26 @@ class Model(Block):
             return (np.broadcast_to(np.asarray(self.scale, float), len(data.outcomes)).copy(),) * 3
         level, spread, change = np.array([scales_of(values) for values in data.values]).T
         return level, spread, change
+
+
+def _noise_unit(data: Curves) -> np.ndarray | None:
+    if WEIGHTS not in data.beside:
+        return None
+    return np.sqrt([np.nanmedian(own) for own in data.beside[WEIGHTS].values])
+
+
+def _on_points(data: Curves, points: Points) -> Curves:
+    """Latent log rates are kept at the fit's own points, so later counts must be on those."""
+    own = tuple(
+        np.asarray(tau)[: int(place[-1]) + 1] for tau, place in zip(points.tau, points.place, strict=True)
+    )
+    values = tuple(look_up(data, name, data, tau) for name, tau in zip(data.outcomes, own, strict=True))
+    for name, kept, given in zip(data.outcomes, values, data.values, strict=True):
+        if np.isfinite(kept).sum() < np.isfinite(given).sum():
+            raise InputError(
+                f"A fit of counts takes new values of {name!r} at its own points only. Leave out the others."
+            )
+    return replace(data, tau=own, values=values)
 
 
 def all_outcomes(system: LinearSystem, frame: Frame) -> Group:

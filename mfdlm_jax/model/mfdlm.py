@@ -26,6 +26,7 @@ class MFDLM(Model):
         scale: One scale, or one for each outcome, for default priors that do not look at the data.
         transform: "log", "sqrt", "asinh" or "logit", to fit on that scale. Curves and forecasts come back in the
             data's units.
+        counts: Leave it out: it is set from data that have exposures.
         reasons: Why these blocks, if `mf.auto` chose them. Such a model is sampled until it has converged.
 
     >>> trend = mf.MFDLM(mf.SplineLoadings(3), mf.CommonTrend(volatility=mf.StochasticVolatility()))

@@ -24,6 +24,7 @@ _DASHES = ("-", "--", ":", "-.")
 #: Bands are made from about this many draws.
 MOST_DRAWS = 1000
 _FINE_POINTS = 100
+_MANY_OUTCOMES, _SOME_OUTCOMES = 12, 6
 
 #: Where to draw: None for a new pyplot figure, an empty figure or subfigure, or axes, one for each panel.
 Where = Axes | Sequence[Any] | np.ndarray | FigureBase | None
@@ -214,8 +215,15 @@ def draws_of(fit: Posterior, name: str, needs: str = "") -> xr.DataArray:
     return values.isel(draw=kept)
 
 
+def spread_of(outcomes: Sequence[Any]) -> list[Any]:
+    """As many as fit side by side, with the first and the last."""
+    return [outcomes[place] for place in representative(np.arange(len(outcomes)), _SOME_OUTCOMES)]
+
+
 def labels(known: Sequence[Any], wanted: Any, name: str) -> list[Any]:
-    """One label or several as a list, checked; all by default."""
+    """One label or several as a list, checked; all by default, but a spread of many outcomes."""
+    if wanted is None and name == "outcome" and len(known) > _MANY_OUTCOMES:
+        return spread_of(known)
     chosen = list(known) if wanted is None else list(wanted) if np.ndim(wanted) else [wanted]
     if not chosen or any(label not in known for label in chosen):
         shown = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)

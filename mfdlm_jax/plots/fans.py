@@ -93,7 +93,7 @@ def forecast(
         fit: The fit whose data the forecast continues.
         future: A horizon in steps, or the whole result of `fit.forecast`.
         tau: The points to draw, each moved to the nearest in the forecast; a spread of three by default.
-        outcome: The outcome or outcomes to draw; all by default.
+        outcome: The outcome or outcomes to draw; by default all, or six of many.
         series: The label of the series to draw; the first by default.
         history: How many past steps to draw; by default three times the horizon, and at least 30.
         ax: Axes, one for each panel, or an empty figure; a new figure by default.
@@ -158,7 +158,7 @@ def forecast_curves(
         fit: The fit whose data the forecast continues.
         future: A horizon in steps, or the whole result of `fit.forecast`.
         steps: The step or steps ahead to draw, counted from 1; the first and the last by default.
-        outcome: The outcome or outcomes to draw; all by default.
+        outcome: The outcome or outcomes to draw; by default all, or six of many.
         series: The label of the series to draw; the first by default.
         history: How many observed curves to draw.
         ax: Axes, one for each panel, or an empty figure; a new figure by default.

@@ -12,7 +12,7 @@ from mfdlm_jax.analysis import curves as fitted_curves
 from mfdlm_jax.analysis.bands import band
 from mfdlm_jax.plots import canvas
 from mfdlm_jax.plots.canvas import COLOURS, GREY, Where
-from mfdlm_jax.posterior.fitted import factor_variances, residual_curves
+from mfdlm_jax.posterior.fitted import factor_variances, known_spread, residual_curves
 from mfdlm_jax.posterior.posterior import Posterior
 
 #: The share of the residuals inside a band.
@@ -48,6 +48,9 @@ def _noise_limits(ax: Axes, fit: Posterior, name: str, tau: np.ndarray) -> list[
         return []
     sd = fit[variable].sel(outcome=name).mean(("chain", "draw"))
     sd = sd.sel(tau=tau, method="nearest") if "tau" in sd.dims else sd
+    if fit.data.beside:
+        spread = known_spread(fit.groups, fit.fitted_data)[fit.data.outcomes.index(name)]
+        sd = np.asarray(sd) * pd.DataFrame(spread.reshape(-1, len(tau))).median().to_numpy()
     limits = np.outer(np.broadcast_to(sd, tau.shape), norm.interval(_SHARE))
     return ax.plot(tau, limits, color=COLOURS[1], linewidth=0.9, linestyle="--")[:1]
 
@@ -89,7 +92,7 @@ def misfit(
 
     Args:
         fit: Any fit with draws.
-        outcome: The outcome or outcomes to draw; all by default.
+        outcome: The outcome or outcomes to draw; by default all, or six of many.
         series: The label of the series to draw; the first by default.
         start, end: The first and last time to draw.
         ax: Axes, three for each outcome, or an empty figure; a new figure by default.

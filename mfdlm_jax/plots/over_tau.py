@@ -67,7 +67,7 @@ def data(
     Args:
         source: Curves, or a fit, which adds the fitted curves of `times` and their 95% bands.
         times: A time or a few to draw. By default up to 250 curves are drawn, coloured by time.
-        outcome: The outcome or outcomes to draw; all by default.
+        outcome: The outcome or outcomes to draw; by default all, or six of many.
         series: The label of the series to draw; the first by default.
         ax: Axes, one for each panel, or an empty figure; a new figure by default.
 

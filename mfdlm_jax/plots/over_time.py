@@ -57,6 +57,37 @@ def factors(
     return _ribbons(ax, fit, band(draws, probability), "Factor")
 
 
+def all_outcomes(fit: Posterior, *, factor: Any = None, series: Any = None, ax: Where = None) -> np.ndarray:
+    """The posterior mean of every outcome's factors, in a panel for each factor, under any paths that they share.
+
+    Args:
+        fit: Any fit with draws.
+        factor: A factor or a list of those to draw; all by default. They count from 1.
+        series: The label of the series to draw; the first by default.
+        ax: Axes, one for each panel, or an empty figure; a new figure by default.
+    """
+
+    def mean(name: str) -> xr.DataArray:
+        draws = canvas.draws_of(fit, name).mean(("chain", "draw"))
+        return canvas.select(draws, fit.data, list(fit.data.outcomes), factor, series)
+
+    own, shared = mean("factors"), {}
+    if "common_factors" in fit:
+        shared["Common"] = mean("common_factors")
+    if "group_factors" in fit and fit["group_factors"].sizes["group"] < len(COLOURS) - 1:
+        groups = mean("group_factors")
+        shared |= {name: shared["Common"] + groups.sel(group=name) for name in groups["group"].to_numpy()}
+    axes = canvas.wrapped(ax, own.sizes["factor"], (3.6, 2.4))
+    for panel, k in zip(axes, own["factor"].to_numpy(), strict=True):
+        lines = panel.plot(own["time"], own.sel(factor=k), color=GREY, linewidth=0.5, alpha=0.4)[:1]
+        for place, path in enumerate(shared.values()):
+            lines += panel.plot(path["time"], path.sel(factor=k), linewidth=1.8, **canvas.style(place))
+        panel.set(xlabel=canvas.time_label(fit.data), ylabel=f"Factor {k}")
+        canvas.time_ticks(panel.xaxis, fit.data)
+    canvas.side_legend(axes, lines, [f"{own.sizes['outcome']} outcomes", *shared])
+    return axes
+
+
 def volatilities(
     fit: Posterior,
     *,

@@ -1,11 +1,13 @@
 """What a posterior makes of its own data, on the scale of the fit. None of this needs the model's code."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, MEAN_CURVE
 from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
 from mfdlm_jax.data.components import representative
 
 Groups = dict[str, xr.Dataset]
@@ -54,6 +56,22 @@ def residual_curves(groups: Groups, data: Curves, basis: Basis) -> list[np.ndarr
     return residuals
 
 
+def known_spread(groups: Groups, data: Curves) -> list[np.ndarray]:
+    """How many times the noise's sd each cell's residual should be, by its weight or by its Poisson variance."""
+    if WEIGHTS in data.beside:
+        return [weights**-0.5 for weights in cells_of(data.beside[WEIGHTS], data)]
+    if EXPOSURES not in data.beside or "noise_sd" not in groups["posterior"]:
+        return [np.ones(values.shape) for values in data.values]
+    spread = []
+    for c, (values, exposures) in enumerate(
+        zip(data.values, cells_of(data.beside[EXPOSURES], data), strict=True)
+    ):
+        variance = float(groups["posterior"]["noise_sd"].isel(outcome=c).median()) ** 2
+        typical = np.exp(pd.DataFrame(values.reshape(-1, values.shape[2])).mean().to_numpy())
+        spread.append(np.sqrt(1 + 1 / (np.maximum(typical * exposures, 2.0) * variance)))
+    return spread
+
+
 def factor_variances(groups: Groups, data: Curves, basis: Basis) -> np.ndarray:
     """(sample, outcome, factor): the variance over time that each factor adds to a cell, on average."""
     coefficients, factors = _samples(groups, data)
@@ -85,8 +103,11 @@ def used_factors(groups: Groups, data: Curves, basis: Basis) -> np.ndarray:
         points = np.isfinite(residuals).sum(2)
         points = points[points > 0]
         variance = np.nanmean(residuals**2)
+        if data.beside.keys() & {EXPOSURES, WEIGHTS}:
+            # A fit follows the precise cells.
+            variance = 1 / np.mean(1 / np.maximum(np.nanmean(residuals**2, axis=(0, 1)), 1e-300))
         # Residuals understate the noise where there are nearly as many factors as points.
-        if "noise_sd" in posterior and "outcome" in posterior["noise_sd"].dims:
+        if "noise_sd" in posterior and "outcome" in posterior["noise_sd"].dims and WEIGHTS not in data.beside:
             variance = max(variance, float(posterior["noise_sd"].isel(outcome=c).median()) ** 2)
         edges.append(variance * (len(points) ** -0.5 + points.mean() ** -0.5) ** 2)
     # One trend may be spread over several factors, and counts once.

@@ -12,7 +12,7 @@ import pandas as pd
 from mfdlm_jax.blocks.base import FACTORS, MEAN_CURVE
 from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.data import Curves
-from mfdlm_jax.posterior.fitted import Groups, path_group, residual_curves
+from mfdlm_jax.posterior.fitted import Groups, known_spread, path_group, residual_curves
 
 #: A point or a path is examined if it has this many values.
 _FEWEST = 20
@@ -84,7 +84,7 @@ def _in_factors(paths: np.ndarray, variables: set[str], order: int) -> Iterator[
     """For the paths (series, time, factor) of one outcome's factors in use."""
     if paths.shape[1] < _FEWEST + order or not paths.size:
         return
-    if not variables & {"drift", "slope"} and any(map(_drifts, np.moveaxis(paths, 2, 0))):
+    if not variables & {"drift", "slope", "common_drift"} and any(map(_drifts, np.moveaxis(paths, 2, 0))):
         yield "the factors drift"
     if "lagged_transition" in variables:
         return
@@ -104,7 +104,8 @@ def contradictions(groups: Groups, data: Curves, basis: Basis, in_use: np.ndarra
     last = {"chain": [0], "draw": path_group(groups)["draw"].to_numpy()[-1:]}
     draw = {"posterior": groups["posterior"].sel(last), "paths": path_group(groups).sel(last)}
     variables = {str(name) for group in groups.values() for name in group.data_vars}
-    signs = [sign for own in residual_curves(draw, data, basis) for sign in _in_residuals(own, variables)]
+    pairs = zip(residual_curves(draw, data, basis), known_spread(groups, data), strict=True)
+    signs = [sign for own, spread in pairs for sign in _in_residuals(own / spread, variables)]
     # Covariates may bring a trend or a season of their own.
     if "coefficients" not in variables:
         factors = path_group(draw)[FACTORS].to_numpy().astype(float)

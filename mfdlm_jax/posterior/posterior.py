@@ -113,9 +113,6 @@ class Posterior:
         Returns float64 arrays (sample, the site's own axes), chain by chain, and the chains and draw numbers.
 
         Args:
-            most: For all chains together; by default all.
-
-        Args:
             most: About how many of those draws to take, evenly spread; by default all.
         """
         self.require_draws()

@@ -15,6 +15,7 @@ from mfdlm_jax.files import FilePath, replacing
 from mfdlm_jax.posterior.migrations import FORMAT_VERSION, migrate
 
 _REQUIRED = ("posterior", "sample_stats", "curves", "basis", "mfdlm")
+_STATE = "sampler_state"
 
 
 def arrays_to_dataset(arrays: dict[str, Any], **attrs: str) -> xr.Dataset:
@@ -50,9 +51,27 @@ def text_from_dataset(dataset: xr.Dataset, name: str) -> Any:
     return json.loads(dataset[name].to_numpy().astype(np.uint8).tobytes())
 
 
+def _joined(state: xr.Dataset) -> xr.Dataset:
+    """The chains' many small arrays as one: NetCDF takes milliseconds for each variable and each axis."""
+    arrays = {str(name): variable.to_numpy() for name, variable in state.data_vars.items()}
+    layout = json.dumps({name: (array.shape, array.dtype.name) for name, array in arrays.items()})
+    values = np.concatenate([array.ravel().astype(float) for array in arrays.values()] or [np.zeros(0)])
+    return arrays_to_dataset({"joined": values}).assign_attrs(state.attrs, layout=layout)
+
+
+def _separated(state: xr.Dataset) -> xr.Dataset:
+    values, arrays = state["joined"].to_numpy(), {}
+    for name, (shape, kind) in json.loads(state.attrs.pop("layout")).items():
+        own, values = np.split(values, [np.prod(shape, dtype=int)])
+        arrays[name] = own.reshape(shape).astype(kind)
+    return arrays_to_dataset(arrays).assign_attrs(state.attrs)
+
+
 def write(path: FilePath, groups: dict[str, xr.Dataset]) -> None:
     """Write all groups, or leave `path` as it was."""
     root = xr.Dataset(attrs={"mfdlm_format_version": FORMAT_VERSION})
+    if _STATE in groups:
+        groups = groups | {_STATE: _joined(groups[_STATE])}
     with replacing(path) as temporary:
         xr.DataTree.from_dict({"/": root} | groups).to_netcdf(temporary, engine="h5netcdf")
 
@@ -66,6 +85,8 @@ def read(path: FilePath) -> dict[str, xr.Dataset]:
             version = tree.attrs.get("mfdlm_format_version")
             known = version in range(1, FORMAT_VERSION + 1)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items() if known}
+            if "joined" in groups.get(_STATE, ()):
+                groups[_STATE] = _separated(groups[_STATE])
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{path} cannot be read as a fit: it is truncated, damaged or not NetCDF "

@@ -16,7 +16,7 @@ from mfdlm_jax.analysis.residuals import outliers, residuals
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath, check_writable, replacing
-from mfdlm_jax.plots.canvas import Sheet
+from mfdlm_jax.plots.canvas import Sheet, spread_of
 from mfdlm_jax.posterior.posterior import Posterior
 from mfdlm_jax.report.markup import choice, paragraph, table, verdict
 
@@ -47,7 +47,7 @@ def _figure(plot: Callable[..., Any], caption: str, *arguments: Any, **options: 
 
 
 def _forecasts(fit: Posterior, outcomes: list[str]) -> str:
-    future = forecast(fit, _HORIZON)
+    future = forecast(fit, _HORIZON, draws=1000 if len(fit.data.outcomes) <= 20 else 200)
     captions: dict[Callable[..., Any], str] = {
         plots.forecast_curves: "Forecast curves with 95% intervals, and the last observed curves.",
         plots.forecast: "Forecast means with 50%, 80% and 95% intervals.",
@@ -79,14 +79,15 @@ def _likeliest_outliers(fit: Posterior) -> str:
 
 
 def _parameters(fit: Posterior) -> str:
+    shown = "noise_sd" if len(fit.data.outcomes) <= 20 else ""
     return paragraph("Posterior means, standard deviations and 95% HPD intervals.") + "".join(
-        f"<details{' open' * (name == 'noise_sd')}><summary>{escape(name)}</summary>{table(frame)}</details>"
+        f"<details{' open' * (name == shown)}><summary>{escape(name)}</summary>{table(frame)}</details>"
         for name, frame in fit.watched.items()
     )
 
 
 def _sections(fit: Posterior) -> Iterator[tuple[str, list[Part]]]:
-    outcomes = list(fit.data.outcomes[:_MOST_OUTCOMES])
+    outcomes = spread_of(fit.data.outcomes)
     bands = "posterior means and 95% HPD intervals."
 
     def figure(plot: Callable[..., Any], caption: str, *arguments: Any, **options: Any) -> Part:
@@ -103,7 +104,9 @@ def _sections(fit: Posterior) -> Iterator[tuple[str, list[Part]]]:
         "Loadings",
         [figure(plots.loading_panels, f"The loading curves and their shares of variance: {bands}")],
     )
-    yield "Factors", [figure(plots.factors, f"The factors: {bands}")]
+    overview = [partial(_figure, plots.all_outcomes, "The factors of all outcomes.", fit)]
+    many = len(outcomes) < len(fit.data.outcomes)
+    yield "Factors", [*overview * many, figure(plots.factors, f"The factors: {bands}")]
     if "log_variance" in fit:
         yield "Volatilities", [figure(plots.volatilities, f"Standard deviations of the innovations: {bands}")]
     if "noise_log_variance" in fit:
@@ -143,12 +146,14 @@ def _attempt(parts: list[Part]) -> str:
 def page(fit: Posterior) -> str:
     data = fit.data
     sections = dict(_sections(fit)) if fit.posterior.sizes["draw"] else {}
-    title = escape(f"MFDLM fit of {', '.join(data.outcomes[:_MOST_OUTCOMES])}")
+    title = escape(f"MFDLM fit of {', '.join(data.outcomes[:_MOST_OUTCOMES])}") + ", ..." * (
+        len(data.outcomes) > _MOST_OUTCOMES
+    )
     notes = [fit.headline, f"The times run from {show_time(data.time[0])} to {show_time(data.time[-1])}."]
     if not fit.complete:
         notes.append(f"Sampling was interrupted before its {fit.settings.draws} draws.")
     if len(data.outcomes) > _MOST_OUTCOMES:
-        notes.append(f"The figures show the first {_MOST_OUTCOMES} of {len(data.outcomes)} outcomes.")
+        notes.append(f"The figures show {_MOST_OUTCOMES} of {len(data.outcomes)} outcomes.")
     if data.series is not None:
         notes.append(f"The figures show the first series, {data.series[0]}.")
     links = "".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections)

@@ -19,6 +19,11 @@ CASES = {}
 CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns"}
 #: Cases that take long, and so are left to `make test-ci`.
 SLOW = {
+    "counts_from_none_to_thousands",
+    "counts_with_shared_factors",
+    "linked_counts_with_own_curves",
+    "shared_factors_with_weights",
+    "weights_with_persistent_noise",
     "common_drift_with_all_properties_of_noise",
     "lagged_var_by_turns",
     "lagged_var_with_mean_and_correlated_noise",
@@ -355,3 +360,68 @@ def shared_volatility(random):
     truth = {"innovation_sd": SD, "shared_volatility_sd": 0.4, "shared_volatility_persistence": 0.9}
     model = mf.MFDLM(SPLINES, mf.AR(mean=False, volatility=mf.SharedVolatility()))
     return model, observe(random, factors), truth
+
+
+def counted(random, factors, errors, exposures):
+    """Poisson counts, of which some are missing, around the usual curves."""
+    logs = observe(random, factors, noise=errors, missing=0.02)
+    counts = {
+        name: np.where(np.isnan(x[0]), np.nan, random.poisson(exposures * np.exp(np.nan_to_num(x[0]))))
+        for name, x in zip(logs.outcomes, logs.values, strict=True)
+    }
+    return mf.Curves.from_arrays(counts, TAU).with_exposures(exposures)
+
+
+EXPOSURES = np.geomspace(0.3, 1e4, len(TAU))
+
+
+@case
+def counts_from_none_to_thousands(random):
+    factors = autoregression(0.3 * SD * random.normal(size=(110, 2, 2)), 0.5)
+    errors = autoregression(0.1 * random.normal(size=(110, 2, len(TAU))), 0.6)
+    noise = mf.ComposedNoise(along_tau=True, persistent=True)
+    model = mf.MFDLM(SPLINES, mf.AR(), noise, mean=mf.MeanCurve())
+    return model, counted(random, factors, errors, EXPOSURES), {"innovation_sd": 0.3 * SD}
+
+
+@case
+def linked_counts_with_own_curves(random):
+    factors = autoregression(0.3 * SD * random.normal(size=(60, 2, 2)), 0.5)
+    model = mf.MFDLM(mf.SplineLoadings(2, common=False, knots=3), mf.CommonTrend())
+    errors = 0.1 * random.normal(size=(60, 2, len(TAU)))
+    return model, counted(random, factors, errors, 10 * EXPOSURES), {"noise_sd": 0.1}
+
+
+def shared(random, n_times=40):
+    """Six outcomes in two groups, on a common walk with a drift."""
+    common = np.cumsum(0.1 * SD[0] * (0.5 + random.normal(size=(n_times, 1, 2))), axis=0)
+    groups, own = (autoregression(0.1 * SD[0] * random.normal(size=(n_times, n, 2)), 0.7) for n in (2, 6))
+    return common + np.tile(groups, (1, 3, 1)) + own
+
+
+@case
+def shared_factors_with_weights(random):
+    weights = random.gamma(2, 200, (40, len(TAU)))
+    data = observe(
+        random, shared(random), noise=random.normal(size=(40, 6, len(TAU))) / np.sqrt(weights)[:, None]
+    )
+    model = mf.MFDLM(SPLINES, mf.SharedFactors(grouping=list("ababab")), mean=mf.MeanCurve())
+    return model, data.with_weights(weights), {"noise_sd": 1.0, "departure_ar": 0.7, "group_sd": 0.1 * SD[0]}
+
+
+@case
+def counts_with_shared_factors(random):
+    errors = 0.05 * random.normal(size=(40, 6, len(TAU)))
+    model = mf.MFDLM(SPLINES, mf.SharedFactors(mf.RandomWalk(trend=mf.LocalSlope()), list("ababab")))
+    return model, counted(random, shared(random), errors, 200.0 + EXPOSURES), {"noise_sd": 0.05}
+
+
+@case
+def weights_with_persistent_noise(random):
+    weights = random.gamma(3, 1, (60, len(TAU)))
+    errors = autoregression(PROFILE * random.normal(size=(60, 2, len(TAU))) / np.sqrt(weights)[:, None], 0.6)
+    data = observe(
+        random, autoregression(SD * random.normal(size=(60, 2, 2)), 0.5), noise=errors, missing=0.03
+    )
+    model = mf.MFDLM(SPLINES, mf.AR(), mf.ComposedNoise(along_tau=True, persistent=True))
+    return model, data.with_weights(weights), {"noise_profile": PROFILE[:, None], "noise_persistence": 0.6}

@@ -41,6 +41,8 @@ def _mean_curves(fit: Posterior) -> np.ndarray:
 
 
 def _deviance(model: Model, point: tuple[Params, Array], problem: Problem) -> Array:
+    if model.counts is not None:
+        return -2 * model.log_likelihood(point[0], problem)
     noise = model.noise.replay(point[0], problem.frame)
     basis = jnp.eye(problem.frame.domain.n_basis)[None]
     return -2 * model.noise.log_likelihood(noise, model.centred(point[0], problem), basis, point[1]).sum()
@@ -57,7 +59,7 @@ def dic(fit: Posterior) -> pd.Series:
     noise = {
         name: coordinates.to_array(fit[name], site, 2).mean((0, 1), dtype=float)[None]
         for name, site in fit.layout.items()
-        if site.latent and site.owner in ("noise", "mean")
+        if site.latent and site.owner in ("noise", "mean", "counts")
     }
     # The product of the means of loadings and factors would depend on how far the curves turn between draws.
     effective = deviances.mean() - per_draw(_deviance, fit, (noise, _mean_curves(fit)[None]))[0]

@@ -63,8 +63,8 @@ def _unconstrain(model: Model, draw: tuple[Params, Params, Array], problem: Prob
 def _log_joint(model: Model, point: tuple[Params, Params], problem: Problem) -> Array:
     """The density of the data and the parameters, the first of `point` unconstrained and the second as they are."""
     choose = sites.Constrain(*point)
-    (loadings, noise, system, mean), trace = sites.run(model.run_blocks, problem.frame, choose)
-    log_likelihood = model.log_marginal(problem.less(mean), loadings, noise, system, point[1][FACTORS])
+    (loadings, noise, system, offsets), trace = sites.run(model.run_blocks, problem.frame, choose)
+    log_likelihood = model.log_marginal(problem.less(offsets), loadings, noise, system, point[1][FACTORS])
     return sites.log_probability(trace) + choose.log_jacobian + log_likelihood
 
 

@@ -52,6 +52,11 @@ def left_out(model: Model, params: Params, problem: Problem) -> PerCurve:
 def log_likelihood(fit: Posterior, draws: int) -> xr.DataArray:
     """`left_out` at about `draws` draws: (chain, draw, [series,] time, outcome), and NaN for an empty curve."""
     checks.whole(draws, "draws", 1)
+    if fit.model.counts is not None:
+        raise InputError(
+            "Leaving out a curve of counts needs its log rates integrated out, which has no closed form. "
+            "Compare by fit.dic() or by a backtest."
+        )
     if not fit.model.noise.gaussian:
         raise InputError(
             f"Leaving out a curve needs the factors integrated out, which {type(fit.model.noise).__name__} does not "

@@ -16,7 +16,7 @@ from mfdlm_jax.analysis.forecast.recent import STALE, Recent, with_empty_steps
 from mfdlm_jax.analysis.forecast.update import refreshed
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS
-from mfdlm_jax.data import Curves
+from mfdlm_jax.data import Curves, beside
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.errors import InputError
@@ -58,6 +58,7 @@ class Forecaster:
         levels: bool | None = None,
         given: Curves | pd.DataFrame | None = None,
         covariates: pd.DataFrame | None = None,
+        exposures: Any = None,
         probability: float = 0.95,
         draws: int = 1000,
         seed: int = 0,
@@ -81,6 +82,10 @@ class Forecaster:
         transform = recent.bound.transform if accumulate or data.levels is None else Transform()
         known = None if given is None else read_given(given, data, times, transform)
         curves, factors = simulate(recent, times, points, accumulate, known, random)
+        if exposures is not None:
+            curves = beside.with_poisson_noise(
+                curves, _future_exposures(exposures, data, times, points), random
+            )
         if tau is None:
             curves[..., ~np.array([np.isin(points, own) for own in data.tau])] = np.nan
         dataset = _labelled(recent, curves, factors, probability)
@@ -90,6 +95,15 @@ class Forecaster:
             probability=float(probability),
             quantity="levels" if accumulate or data.levels is None else "changes",
         )
+
+
+def _future_exposures(given: Any, data: Curves, times: pd.Index, points: np.ndarray) -> np.ndarray:
+    if beside.EXPOSURES not in data.beside:
+        raise InputError("The fit is not of counts, so it takes no exposures. Leave them out.")
+    values = tuple(np.zeros((len(own), len(times), own.shape[2])) for own in data.values)
+    future = replace(data, values=values, time=times)
+    future = beside.with_exposures(replace(future, beside={}), given)
+    return beside.on_grid(future.beside[beside.EXPOSURES], future, points)
 
 
 def accumulates(data: Curves, levels: bool | None) -> bool:
@@ -168,7 +182,14 @@ def simulate(
     if known is not None:
         for (_, step), total in totals.items():
             known[:, n_past + step] = np.where(np.isnan(total), known[:, n_past + step], total)
-    shared = (problem.frame, steps, points, basis(points), known)
+    shared = (
+        problem.frame,
+        steps,
+        points,
+        basis(points),
+        known,
+        beside.weights_at(recent.bound.data, steps, points),
+    )
     size = len(steps) * int(np.prod(shape))
     for rows, (noisy, scale) in chunks(observe, model, random, recent.states, *shared, size=size):
         if totals:
@@ -224,6 +245,7 @@ def forecast(
     levels: bool | None = None,
     given: Curves | pd.DataFrame | None = None,
     covariates: pd.DataFrame | None = None,
+    exposures: Any = None,
     probability: float = 0.95,
     draws: int = 1000,
     seed: int = 0,
@@ -240,6 +262,8 @@ def forecast(
         given: Future cells to condition on, in the same terms as the forecast: `Curves`, or a table with the
             columns [series,] outcome, time, tau and value.
         covariates: Rows for the future times, where the regression's own table lacks them or to replace them.
+        exposures: For counts, those of the future cells, as in `Curves.with_exposures`. The rates then have the
+            Poisson noise of counts too.
         draws: How many futures to simulate. Posterior draws are thinned or repeated to that number.
         probability: Of the interval.
         seed: The same seed gives the same futures.
@@ -248,7 +272,7 @@ def forecast(
     ('time', 'outcome', 'tau')
     """
     checks.whole(draws, "draws (--draws)", 1)
-    options = {"tau": tau, "levels": levels, "given": given, "covariates": covariates}
+    options = {"tau": tau, "levels": levels, "given": given, "covariates": covariates, "exposures": exposures}
     start = Forecaster(fit.data, Recent.of(fit, draws))
     return start.forecast(horizon, **options, probability=probability, draws=draws, seed=seed)
 

@@ -15,6 +15,8 @@ from mfdlm_jax.analysis.forecast.recent import Recent
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.blocks.conditionals import PIN
 from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.inference.gibbs import rates
+from mfdlm_jax.inference.gibbs.factors import draw_layers
 from mfdlm_jax.kernels import alternating, generator, projection
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, started
@@ -23,6 +25,8 @@ from mfdlm_jax.model.composition import Model, Problem, all_outcomes
 SWEEPS = 10
 #: Time-varying coefficients and factors are drawn in turn, and follow each other more slowly.
 _DRIFT_SWEEPS = 40
+#: New counts may be far from what was expected, so this many first sweeps take every Newton proposal.
+_NEWTON_SWEEPS = 3
 
 
 class Sums(NamedTuple):
@@ -44,6 +48,8 @@ def refreshed(
         sweeps = _DRIFT_SWEEPS
     elif model.noise.gaussian and sum(site.per_time and site.latent for site in recent.layout.values()) == 1:
         sweeps = 1
+    if model.counts is not None:
+        sweeps = max(sweeps, SWEEPS)
     shared = problem, np.bool_(recent.held), np.int64(sweeps), sums
     return replace(recent, states=each_draw(_refresh, model, random, recent.states, *shared))
 
@@ -59,7 +65,7 @@ def _refresh(
 ) -> Params:
     frame = problem.frame
     loadings = model.loadings.replay(params, problem.frame)
-    data = model.centred(params, problem)
+    centred = model.centred(params, problem)
     if sums is not None and model.mean is not None:
         cells = sums.observations
         mean = frame.points.interpolate(model.mean_values(params, frame), cells.tau)
@@ -67,15 +73,20 @@ def _refresh(
         sums = sums._replace(observations=cells._replace(values=values).less(0 * mean))
 
     def sweep(index: Array, params: Params) -> Params:
-        keys = generator.split(jax.random.fold_in(key, index), 7)
+        keys = generator.split(jax.random.fold_in(key, index), 10)
+        first = held & ~started(frame.n_times, model.system(params, frame).order)
+        pin = jnp.where(first, PIN / frame.change[None, None, :, None] ** 2, 0.0)
+        if model.counts is not None:
+            forced = index < _NEWTON_SWEEPS
+            params = params | rates.update_errors(keys[7], model, params, problem, forced)
+            params |= rates.update_paths(keys[8], model, params, problem, pin, forced)
+        data = centred if model.counts is None else model.centred(params, problem)
         system = model.system(params, frame)
         noise = model.noise.replay(params, frame)
         moments = model.noise.moments(keys[0], noise, data, loadings, params[FACTORS])
         evidence = projection.evidence(moments, loadings, params[FACTORS])
-        first = held & ~started(frame.n_times, system.order)
-        pin = jnp.where(first, PIN / frame.change[None, None, :, None] ** 2, 0.0)[..., None]
         evidence = evidence._replace(
-            precision=evidence.precision + pin * jnp.eye(frame.n_factors)[None, None, None]
+            precision=evidence.precision + pin[..., None] * jnp.eye(frame.n_factors)[None, None, None]
         )
         arguments = keys[1], system, evidence, params[FACTORS]
         jointly = partial(Smoother().draw, *arguments, all_outcomes(system, frame))
@@ -87,7 +98,10 @@ def _refresh(
         if sums is not None:
             seen = _evidence_of_sums(keys[2], model, noise, loadings, sums, params[FACTORS], factors)
             factors += _pull_of_sums(keys[3], system, evidence, seen, sums.weights, frame)
+        evidence = evidence._replace(score=evidence.score_after(factors - params[FACTORS]))
         params = params | {FACTORS: factors}
+        if sums is None:
+            params |= draw_layers(keys[9], model, params, frame, evidence)
         params |= model.dynamics.refresh(keys[4], params, model.unexplained(params, frame), held, frame)
         params |= model.noise.refresh(keys[5], params, data, loadings, held, frame)
         if model.regression is not None:

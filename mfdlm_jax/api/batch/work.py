@@ -53,7 +53,8 @@ class Task(NamedTuple):
             data.outcomes,
             list(map(str, data.time)),
         ]
-        arrays = b"".join(np.ascontiguousarray(array).tobytes() for array in (*data.tau, *data.values))
+        cells = [array for part in (data, *data.beside.values()) for array in (*part.tau, *part.values)]
+        arrays = b"".join(np.ascontiguousarray(array).tobytes() for array in cells)
         return hashlib.sha256(json.dumps(texts, sort_keys=True).encode() + arrays).hexdigest()
 
 

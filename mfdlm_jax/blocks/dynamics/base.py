@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import Block, Parameter, Params
+from mfdlm_jax.blocks.base import FACTORS, Block, Parameter, Params
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Volatility
 from mfdlm_jax.kernels import generator
@@ -28,6 +30,25 @@ def diagonal_lag(value: ArrayLike, frame: Frame) -> Array:
     return array.reshape(*array.shape[:2], 1, 1, -1)
 
 
+class Layer(NamedTuple):
+    """A site of paths (series, time, unit, factor) with the law `system`. Outcome c's factors hold `member[c]`'s."""
+
+    name: str
+    member: np.ndarray
+    system: LinearSystem
+
+    def summed(self, array: Array, axis: int = 2) -> Array:
+        """Over the outcomes of each unit."""
+        totals = jax.ops.segment_sum(jnp.moveaxis(array, axis, 0), self.member, int(self.member.max()) + 1)
+        return jnp.moveaxis(totals, 0, axis)
+
+    def moved(self, params: Params, change: Array) -> Params:
+        """The paths, and the factors with them."""
+        return {self.name: params[self.name] + change} | {
+            FACTORS: params[FACTORS] + change[:, :, self.member]
+        }
+
+
 class Dynamics(Block):
     """A block that returns the `LinearSystem` of the factors. `system` builds the usual ones."""
 
@@ -35,6 +56,8 @@ class Dynamics(Block):
     links_outcomes: ClassVar[bool] = False
     #: Whether sets of times are to take turns where the smoother is dear. Its matrices must then be constant.
     alternates: ClassVar[bool] = False
+    #: Whether the block has `layers`, and all outcomes inform the same few parameters.
+    pools: ClassVar[bool] = False
 
     @property
     def n_lags(self) -> int:
@@ -77,6 +100,10 @@ class Dynamics(Block):
     def groups(self, frame: Frame) -> tuple[tuple[int, ...], ...] | None:
         """Sets of outcomes that are independent given the rest, if the block knows of any."""
         return None
+
+    def layers(self, params: Params, frame: Frame) -> list[Layer]:
+        """Paths that several outcomes' factors hold. The sampler also moves each together with those factors."""
+        return []
 
     def start(self, factors: Factors, frame: Frame) -> Params:
         """Start values, from rough factors."""

@@ -9,6 +9,7 @@ from mfdlm_jax.blocks.dynamics.common_trend import CommonTrend
 from mfdlm_jax.blocks.dynamics.lagged_var import LaggedVAR
 from mfdlm_jax.blocks.dynamics.random_walk import RandomWalk
 from mfdlm_jax.blocks.dynamics.regime_switching import RegimeSwitching
+from mfdlm_jax.blocks.dynamics.shared_factors import SharedFactors
 from mfdlm_jax.blocks.dynamics.trends import Drift, LocalSlope
 from mfdlm_jax.blocks.dynamics.var import VAR
 from mfdlm_jax.errors import InputError
@@ -21,6 +22,7 @@ NAMES: dict[str, Any] = {
     "lagged-var": LaggedVAR,
     "common-trend": CommonTrend,
     "regime-switching": RegimeSwitching,
+    "shared-factors": SharedFactors,
 }
 
 
@@ -34,6 +36,8 @@ def named_dynamics(
         raise InputError(
             "--linked applies to --dynamics common-trend or regime-switching. Add one, or leave it out."
         )
+    if name == "shared-factors":
+        return SharedFactors(RandomWalk(trend=Drift(), **settings))
     if name == "trend":
         settings.setdefault("trend", Drift() if "volatility" in settings else LocalSlope())
     if name == "lagged-var":

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -24,7 +25,8 @@ from mfdlm_jax.blocks.base import FACTORS, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import draw_scalar
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.loadings.basis import Basis
-from mfdlm_jax.blocks.noise.base import Noise
+from mfdlm_jax.blocks.noise import standardised
+from mfdlm_jax.blocks.noise.base import Likelihood, Noise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise, bracket
 from mfdlm_jax.blocks.noise.observations import Cells, gather_cells
 from mfdlm_jax.blocks.noise.profiles import Profiles, Squares
@@ -119,6 +121,10 @@ class ComposedNoise(Noise):
         return not (self.persistent or (self.volatile and self.heavy_tails))
 
     @property
+    def cellwise(self) -> bool:
+        return True
+
+    @property
     def reads_points(self) -> bool:
         return self.along_tau or self.persistent
 
@@ -149,7 +155,7 @@ class ComposedNoise(Noise):
     def _by_pattern(self, law: Law, data: Cells) -> tuple[Array, Array | None]:
         """The precision and the carry of `_Innovations`, (outcome, pattern, point)."""
         log_sd, persistence = self.profiles.at(law.profile, law.persistence, law.points, data.tau)
-        precision = data.seen * jnp.exp(-2 * log_sd)[:, None]
+        precision = data.precision * jnp.exp(-2 * log_sd)[:, None]
         if persistence is None:
             return precision, None
         fresh = 1 - persistence[:, None] ** 2
@@ -196,10 +202,8 @@ class ComposedNoise(Noise):
             cell_precision *= self._weights(
                 key, value, self._innovations(value, data, data.residuals(loadings, factors))
             )
-            # Every curve is then a pattern of its own.
-            shape = data.count.shape
-            pattern = jnp.broadcast_to(jnp.arange(shape[0] * shape[1]).reshape(*shape[:2], 1), shape)
-            precision, carry = (_by_curve(part, data) for part in (cell_precision, observed.carry))
+            pattern = data.own_patterns
+            precision, carry = jax.tree.map(data.by_curve, (cell_precision, observed.carry))
         weight = value.scale**-2
         pulled = cell_precision * observed.value
         if carry is None or observed.carry is None:
@@ -209,21 +213,46 @@ class ComposedNoise(Noise):
         lagged = data.gram(precision * carry**2), data.gram(precision * carry)
         return Moments(data.gram(precision), pattern, by_outcome(pulled, data.basis), weight, lagged)
 
-    def point_statistics(
+    def cell_law(
         self, key: PRNGKeyArray, value: Law, data: Cells, residuals: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array | None]:
         new = self._innovations(value, data, residuals)
-        precision = new.precision * self._weights(key, value, new) / value.scale[..., None] ** 2
-        share = 1.0 if new.carry is None else 1 - new.carry
-        precision = jnp.broadcast_to(precision * share, residuals.shape)
-        return (precision * share).sum((0, 1)), (precision * new.value).sum((0, 1))
+        return new.precision * self._weights(key, value, new) / value.scale[..., None] ** 2, new.carry
+
+    def update_standardised(
+        self, key: PRNGKeyArray, params: Params, data: Cells, residuals: Array, seen: Likelihood, frame: Frame
+    ) -> tuple[Params, Array]:
+        weight_key, key = generator.split(key)
+        now = self.replay(params, frame)
+        weights = self._weights(weight_key, now, self._innovations(now, data, residuals))
+
+        def law(params: Params) -> tuple[Array, Array, Array]:
+            value = self.replay(params, frame)
+            table, carry = self._by_pattern(value, data)
+            table = jnp.where(data.seen > 0, table * value.scale[0, 0, :, None, None] ** -2, 1.0)
+            logs = jnp.broadcast_to(per_curve(jnp.log(table).sum(2), data.pattern), data.count.shape).sum(
+                (0, 1)
+            )
+            carry = jnp.zeros(()) if carry is None else per_curve(carry, data.pattern)
+            return per_curve(table, data.pattern) * weights, carry, logs
+
+        site = self.layout(frame)["noise_sd"]
+        if not site.free:
+            return {}, residuals
+        return standardised.redraw(key, params, law, site, self.profiles, data, residuals, seen, frame)
 
     def errors(
-        self, key: PRNGKeyArray, value: Law, tau: Array, shape: tuple[int, ...], known: Array | None = None
+        self,
+        key: PRNGKeyArray,
+        value: Law,
+        tau: Array,
+        shape: tuple[int, ...],
+        known: Array | None = None,
+        spread: Any = 1.0,
     ) -> Array:
         normal_key, weight_key = generator.split(key)
         log_sd, persistence = self.profiles.at(value.profile, value.persistence, value.points, tau[None])
-        shocks = super().errors(normal_key, value, tau, shape) * jnp.exp(log_sd)[None, None]
+        shocks = super().errors(normal_key, value, tau, shape) * jnp.exp(log_sd)[None, None] * spread
         if value.dof is not None:
             half = jnp.broadcast_to(value.dof[:, None] / 2, shape)
             shocks *= variates.gamma(weight_key, half, half) ** -0.5
@@ -257,7 +286,8 @@ class ComposedNoise(Noise):
         weights = self._weights(weight_key, law, self._innovations(law, data, residuals))
         new: Params = {}
         if self.reads_points:
-            squares = Squares.of(residuals, weights / law.scale[..., None] ** 2, data)
+            known = 1.0 if data.weight is None else per_curve(data.weight, data.pattern)
+            squares = Squares.of(residuals, known * weights / law.scale[..., None] ** 2, data)
             new = self.profiles.update(profile_key, params, squares, data.tau, frame)
         innovations = self._innovations(self.replay(params | new, frame), data, residuals)
         squares_of_cells = once(innovations.precision * innovations.value**2)
@@ -303,13 +333,6 @@ class ComposedNoise(Noise):
         new = self._innovations(law, data, data.residuals(loadings, params[FACTORS]))
         squares = (self._weights(weight_key, law, new) * new.precision * new.value**2).sum(3)
         return self.over_time.redraw_path(key, params, data.count, squares, held, frame)
-
-
-def _by_curve(cells: Array | None, data: Cells) -> Any:
-    """(series, time, outcome, point) as (outcome, curve, point)."""
-    if cells is None:
-        return None
-    return jnp.broadcast_to(cells, data.values.shape).reshape(-1, *data.tau.shape).swapaxes(0, 1)
 
 
 @dataclass(frozen=True, eq=False)

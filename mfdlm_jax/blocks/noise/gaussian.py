@@ -33,7 +33,7 @@ class GaussianNoise(Noise):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = (frame.n_outcomes,)
-        prior = choose(self.sd, scale_prior(frame, frame.change), "sd", shape)
+        prior = choose(self.sd, scale_prior(frame, frame.for_noise(frame.change)), "sd", shape)
         return {"noise_sd": Parameter(("outcome",), shape, prior)}
 
     def __call__(self, frame: Frame) -> Any:

@@ -3,20 +3,24 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, WEIGHTS, cells_of
 from mfdlm_jax.data.components import patterns_of
 from mfdlm_jax.kernels.projection import Loadings, PerCurve, Projection, by_outcome, per_curve
 from mfdlm_jax.kernels.system import Factors
 from mfdlm_jax.runtime.hints import once
 
 #: The fields, of `Cells` and of `Projection`, that have a row for each pattern of observed points.
-_PER_PATTERN = ("root", "gram", "seen", "previous", "following", "gap", "continued")
+_PER_PATTERN = ("root", "gram", "seen", "previous", "following", "gap", "continued", "weight")
 #: Those that have neither that axis nor one of time.
 _PER_POINT = ("basis", "tau")
+_EXACT_COUNT = 1e8
 
 
 class Cells(NamedTuple):
@@ -25,6 +29,7 @@ class Cells(NamedTuple):
     For each pattern of observed points, `previous` and `following` index the neighbouring observed points (one
     past the end where none follows), and `gap` is the distance to the previous one (zero where there is none).
     Where noise persists, a pattern also says which points are `continued`: observed at the time before too.
+    Known weights are part of a pattern too. The values of `counts` are log((count + 1/2) / exposure).
     """
 
     basis: Float[Array, "outcome point basis"]
@@ -37,6 +42,26 @@ class Cells(NamedTuple):
     count: PerCurve  # type: ignore[assignment]
     tau: Float[Array, "outcome point"]
     continued: Float[Array, "outcome pattern point"]
+    weight: Float[Array, "outcome pattern point"] | None = None
+    counts: Float[Array, "series time outcome point"] | None = None
+
+    @property
+    def precision(self) -> Float[Array, "outcome pattern point"]:
+        """The known part of each cell's precision, which is zero if it is missing."""
+        return self.seen if self.weight is None else self.weight
+
+    @property
+    def own_patterns(self) -> Int[Array, "series time outcome"]:
+        """For tables in which every curve is a pattern of its own."""
+        shape = self.count.shape
+        return jnp.broadcast_to(jnp.arange(shape[0] * shape[1]).reshape(*shape[:2], 1), shape)
+
+    def by_curve(self, cells: Array) -> Float[Array, "outcome curve point"]:
+        """(series, time, outcome, point) as such a table."""
+        return jnp.broadcast_to(cells, self.values.shape).reshape(-1, *self.tau.shape).swapaxes(0, 1)
+
+    def shifted(self, shift: Array) -> "Cells":
+        return self._replace(values=(self.values + shift) * per_curve(self.seen, self.pattern))
 
     def less(self, mean: Float[Array, "outcome point"]) -> "Cells":
         """The cells less a curve for each outcome."""
@@ -58,9 +83,19 @@ class Cells(NamedTuple):
         return (self.values - fitted) * per_curve(self.seen, self.pattern)
 
 
-def _all_patterns(cells: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray, int]:
+def _weighted_patterns(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `patterns_of`, with each curve's weights after its mask."""
+    rows = np.concatenate([~np.isnan(values), np.nan_to_num(weights)], axis=2)
+    distinct, which = np.unique(rows.reshape(-1, rows.shape[2]), axis=0, return_inverse=True)
+    return distinct, which.reshape(rows.shape[:2])
+
+
+def _all_patterns(
+    cells: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None = None
+) -> tuple[list[np.ndarray], np.ndarray, int]:
     """Each outcome's patterns, the index of each curve, and a count rounded up so that like data compile once."""
-    masks, indices = zip(*map(patterns_of, cells), strict=True)
+    found = map(patterns_of, cells) if weights is None else map(_weighted_patterns, cells, weights)
+    masks, indices = zip(*found, strict=True)
     most = max(map(len, masks))
     size = 1 if most == 1 else min(max(4, 1 << (most - 1).bit_length()), indices[0].size)
     return list(masks), np.stack(indices, axis=2).astype(np.int32), size
@@ -115,16 +150,40 @@ def _beside_previous(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values, values + before], axis=2)
 
 
+def _known_weights(data: Curves) -> list[np.ndarray] | None:
+    """A value that a forecast is given has no weight of its own, and takes the median."""
+    if WEIGHTS not in data.beside:
+        return None
+    known = data.beside[WEIGHTS]
+    pairs = zip(cells_of(known, data), data.values, strict=True)
+    typical = np.nan_to_num(
+        pd.Series(np.concatenate([own.ravel() for own in known.values])).median(), nan=1.0
+    )
+    return [np.where(np.isnan(own), typical, own) + 0 * values for own, values in pairs]
+
+
+def _whole_counts(data: Curves, n_points: int) -> np.ndarray | None:
+    """The counts behind the logs in `data`. A rate that a forecast is given counts as all but exact."""
+    if EXPOSURES not in data.beside:
+        return None
+    counts = []
+    for exposure, values in zip(cells_of(data.beside[EXPOSURES], data), data.values, strict=True):
+        own = np.where(np.isnan(exposure), _EXACT_COUNT, exposure * np.exp(values) - HALF_COUNT) + 0 * values
+        counts.append(grown(np.nan_to_num(own).round(9).clip(0), (*own.shape[:2], n_points)))
+    return np.stack(counts, axis=2)
+
+
 def gather_cells(data: Curves, basis: Basis, persistent: bool = False) -> Cells:
     """Lay out every cell, with the neighbours of each observed point."""
+    weights = _known_weights(data)
     masks, pattern, n_patterns = _all_patterns(
-        [*map(_beside_previous, data.values)] if persistent else data.values
+        [*map(_beside_previous, data.values)] if persistent else data.values, weights
     )
     n_points = max(map(len, data.tau))
     design = np.zeros((len(masks), n_points, basis(data.grid[:1]).shape[1]))
     places = np.full(design.shape[:2], data.grid[-1])
     cells = np.zeros((*pattern.shape, n_points))
-    seen, gap, continued = np.zeros((3, len(masks), n_patterns, n_points))
+    seen, gap, continued, weight = np.zeros((4, len(masks), n_patterns, n_points))
     previous = np.zeros(seen.shape, np.int32)
     following = np.full(seen.shape, n_points, np.int32)
     for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
@@ -134,7 +193,8 @@ def gather_cells(data: Curves, basis: Basis, persistent: bool = False) -> Cells:
         for index, mask in enumerate(masks[outcome]):
             points = np.flatnonzero(mask[: len(tau)])
             seen[outcome, index, points] = 1.0
-            continued[outcome, index, np.flatnonzero(mask[len(tau) :])] = 1.0
+            continued[outcome, index, np.flatnonzero(mask[len(tau) :][: len(tau) * persistent])] = 1.0
+            weight[outcome, index, points] = mask[-len(tau) :][points]
             previous[outcome, index, points[1:]] = points[:-1]
             following[outcome, index, points[:-1]] = points[1:]
             gap[outcome, index, points[1:]] = np.diff(tau[points])
@@ -150,7 +210,9 @@ def gather_cells(data: Curves, basis: Basis, persistent: bool = False) -> Cells:
         places,
         continued,
     )
-    return Cells(*arrays)
+    return Cells(*arrays)._replace(
+        weight=None if weights is None else weight, counts=_whole_counts(data, n_points)
+    )  # type: ignore[arg-type]
 
 
 def grown(array: np.ndarray, shape: Any, fill: int = 0) -> np.ndarray:
@@ -161,7 +223,7 @@ def grown(array: np.ndarray, shape: Any, fill: int = 0) -> np.ndarray:
 
 def pad_alike(observations: list[Any], n_times: int = 0) -> list[Any]:
     """Observations of one kind, brought to one shape by steps that have no points; to `n_times` if that is given."""
-    fields = observations[0]._fields
+    fields = [name for name, array in observations[0]._asdict().items() if array is not None]
     shapes = {name: np.max([getattr(each, name).shape for each in observations], axis=0) for name in fields}
     longest = shapes["count"][1]
     if n_times:
@@ -179,6 +241,6 @@ def pad_alike(observations: list[Any], n_times: int = 0) -> list[Any]:
     padded = []
     for each in observations:
         pattern = np.broadcast_to(each.pattern, (shapes["pattern"][0], *each.count.shape[1:]))
-        arrays = {name: grown(array, shapes[name]) for name, array in each._asdict().items()}
+        arrays = {name: grown(getattr(each, name), shapes[name]) for name in fields}
         padded.append(type(each)(**arrays | {"pattern": grown(pattern, shapes["pattern"], empty)}))
     return padded

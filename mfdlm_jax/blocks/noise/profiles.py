@@ -20,6 +20,8 @@ from mfdlm_jax.kernels.system import delay
 
 _SCALE, _PERSISTENCE = "noise_profile_waves", "noise_persistence_waves"
 _MOST_KNOTS = {_SCALE: 16, _PERSISTENCE: 8}
+#: Poisson noise hides most of the overdispersion, whose shape can then be told only roughly.
+_MOST_FOR_COUNTS = {_SCALE: 6, _PERSISTENCE: 1}
 #: From one end of tau to the other, the log scale and the artanh of the persistence wander by about this much.
 _WANDER = {_SCALE: 2.0, _PERSISTENCE: 1.0}
 #: The prior sd of the average artanh of the persistence.
@@ -83,7 +85,8 @@ class Profiles(Block):
 
         The scale has no constant wave: that is `noise_sd`. Unless the scale varies, the persistence has no other.
         """
-        count = int(np.clip(frame.points.tau.shape[1], 2, _MOST_KNOTS[name])) if self.along_tau else 1
+        most = (_MOST_FOR_COUNTS if frame.counts else _MOST_KNOTS)[name]
+        count = min(max(frame.points.tau.shape[1], 2), most) if self.along_tau else 1
         cosines = dct(np.eye(count), norm="ortho", axis=0)
         step = _WANDER[name] / np.sqrt(max(count - 1, 1))
         sd = step / (2 * np.sin(np.pi * np.arange(1, count) / (2 * count)))
@@ -128,16 +131,23 @@ class Profiles(Block):
         log_sd = jnp.zeros(tau.shape) if scale is None else spline(scale)
         return log_sd, None if persistence is None else jnp.tanh(spline(persistence))
 
+    def designs(self, tau: Array, frame: Frame) -> tuple[dict[str, np.ndarray], Array, Array]:
+        """The prior precisions of each site's amplitudes, and the designs (outcome, point, amplitude) of the log scale
+        and of the artanh of the persistence. Each has columns of zeros for the amplitudes of the other.
+        """
+        waves = {name: self._waves(name, frame) for name in self._names}
+        ends = np.cumsum([0, *(len(sd) for _, sd in waves.values())])
+        designs = dict.fromkeys((_SCALE, _PERSISTENCE), jnp.zeros((*tau.shape, ends[-1])))
+        for (name, (cosines, _)), start, end in zip(waves.items(), ends, ends[1:], strict=False):
+            columns = np.pad(cosines.T, [(0, 0), (start, ends[-1] - end)])
+            designs[name] = frame.points.hats(len(columns), tau) @ columns
+        return {name: sd**-2.0 for name, (_, sd) in waves.items()}, designs[_SCALE], designs[_PERSISTENCE]
+
     def update(self, key: PRNGKeyArray, params: Params, squares: Squares, tau: Array, frame: Frame) -> Params:
         """Scoring steps for all amplitudes of an outcome at once."""
-        waves = {name: self._waves(name, frame) for name in self._names}
-        prior = np.concatenate([sd for _, sd in waves.values()]) ** -2.0
-        # Each profile's design has columns of zeros for the amplitudes of the other.
-        designs = dict.fromkeys((_SCALE, _PERSISTENCE), jnp.zeros((*tau.shape, len(prior))))
-        ends = np.cumsum([len(sd) for _, sd in waves.values()])
-        for (name, (cosines, _)), end in zip(waves.items(), ends, strict=True):
-            columns = np.pad(cosines.T, [(0, 0), (end - len(cosines), len(prior) - end)])
-            designs[name] = frame.points.hats(len(columns), tau) @ columns
+        waves, *pair = self.designs(tau, frame)
+        designs = dict(zip((_SCALE, _PERSISTENCE), pair, strict=True))
+        prior, ends = np.concatenate(list(waves.values())), np.cumsum(list(map(len, waves.values())))
 
         def profiles(x: Array) -> tuple[Array, Array]:
             return (designs[_SCALE] * x[:, None]).sum(2), jnp.tanh(

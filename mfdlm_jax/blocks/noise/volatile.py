@@ -44,6 +44,9 @@ class VolatileNoise(LogVarianceProcess, Noise):
         numpyro.deterministic("noise_sd", jnp.exp(process.level / 2))
         return jnp.exp(path / 2)
 
+    def typical_change(self, frame: Frame) -> Array:
+        return frame.for_noise(frame.change)
+
     def start(self, sd: Array, frame: Frame) -> Params:
         return self.start_at(2 * jnp.log(sd), frame)
 

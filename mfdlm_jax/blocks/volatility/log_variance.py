@@ -60,12 +60,18 @@ class LogVarianceProcess(Block):
     def path_name(self) -> str:
         return self.prefix + "log_variance"
 
+    def typical_change(self, frame: Frame) -> Array:
+        """The scale of each outcome around which the default prior of the level lies."""
+        return frame.change
+
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         dims, shape = PER_TIME[2 : self.n_axes], frame.shape[2 : self.n_axes]
         if frame.paper_priors:
             defaults = dist.Normal(0.0, 100.0), dist.Beta(5.0, 1.5), dist.HalfNormal(1.0)
         else:
-            centre = 2 * jnp.log(frame.change).reshape(-1, *(1,) * (len(shape) - 1)) + LEVEL_MEAN
+            centre = (
+                2 * jnp.log(self.typical_change(frame)).reshape(-1, *(1,) * (len(shape) - 1)) + LEVEL_MEAN
+            )
             defaults = dist.Normal(centre, LEVEL_SD), dist.Beta(20.0, 1.5), dist.HalfNormal(_STATIONARY_SD)
         level, persistence, sd = (
             choose(setting, default, name, shape)

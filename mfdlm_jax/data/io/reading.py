@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ def read_curves(
     time_column: str | None = None,
     tau_column: str | None = None,
     value_column: str | Sequence[str] | None = None,
-    outcome_column: str | None = None,
+    outcome_column: str | Sequence[str] | None = None,
     series_column: str | Sequence[str] | None = None,
     sheet: str | Mapping[str, str] | None = None,
     dayfirst: bool | Mapping[str, bool] | None = None,
@@ -48,6 +49,12 @@ def read_curves(
     resample: str | None = None,
     start: Any = None,
     end: Any = None,
+    exposure_column: str | Sequence[str] | None = None,
+    exposures: Source | None = None,
+    weight_column: str | Sequence[str] | None = None,
+    weights: Source | None = None,
+    standard_error_column: str | Sequence[str] | None = None,
+    standard_errors: Source | None = None,
 ) -> Curves:
     """Read curves from CSV, TSV, Excel or Parquet files.
 
@@ -63,7 +70,7 @@ def read_curves(
         time_column: The column of dates or times.
         tau_column: The column of points in a long file.
         value_column: The column of values in a long file. Several are an outcome each.
-        outcome_column: The column that names outcomes.
+        outcome_column: The column that names outcomes, or several that do so together, as state and sex do.
         series_column: The column or columns that tell independent series apart.
         sheet: The name of the sheet in a workbook.
         dayfirst: Whether 01/02/2024 is the first of February.
@@ -74,6 +81,9 @@ def read_curves(
         resample: "week" or "month", to keep the last curve of each.
         start: The first time to keep, after any resampling.
         end: The last time to keep. "2013" and "2013-06" include their last day.
+        exposure_column, exposures: The values are counts, with exposures in this column, or in files laid out
+            like `source`, or in this column of those. See `Curves.with_exposures`.
+        weight_column, weights, standard_error_column, standard_errors: Likewise, for `Curves.with_weights`.
 
     `columns`, `tau`, `sheet` and `dayfirst` may be dicts by outcome name.
 
@@ -84,24 +94,46 @@ def read_curves(
         Curves: 2 times (2024-01-05 to 2024-01-12, weekly...)
           fed  2 points from 3 to 120 months, 25.0% missing
     """
-    groups = _groups(source)
     by_outcome = {"columns": columns, "tau": tau, "sheet": sheet, "dayfirst": dayfirst}
-    _check_names(by_outcome, [name for name, _, _ in groups])
+    _check_names(by_outcome, [name for name, _, _ in _groups(source)])
+    sides = {
+        "exposures": (listed(exposure_column), exposures),
+        "weights": (listed(weight_column), weights),
+        "standard_errors": (listed(standard_error_column), standard_errors),
+    }
     shared = Options(
         time_column=time_column,
         tau_column=tau_column,
         value_column=listed(value_column),
-        outcome_column=outcome_column,
+        outcome_column=listed(outcome_column),
         series_column=listed(series_column),
         decimal=decimal,
         delimiter=delimiter,
         encoding=encoding,
         missing=listed(missing) or (),
+        aside=[name for names, files in sides.values() if files is None for name in names or ()],
     )
+    read = partial(_read, by_outcome=by_outcome, resample=resample, ends=(start, end), tau_unit=tau_unit)
+    data = read(source, shared)
+    for kind, (names, files) in sides.items():
+        if names or files is not None:
+            side = read(files or source, replace(shared, value_column=names or shared.value_column, aside=()))
+            data = data.with_exposures(side) if kind == "exposures" else data.with_weights(**{kind: side})
+    return data
+
+
+def _read(
+    source: Source,
+    shared: Options,
+    by_outcome: Mapping[str, Any],
+    resample: str | None,
+    ends: tuple[Any, Any],
+    tau_unit: str | None,
+) -> Curves:
     outcomes: list[Outcome] = []
     notes: list[str] = []
     info = None
-    for name, paths, named in groups:
+    for name, paths, named in _groups(source):
         own = {
             key: value.get(name) if isinstance(value, Mapping) else value for key, value in by_outcome.items()
         }
@@ -115,7 +147,7 @@ def read_curves(
         found = _read_group(name, paths, named, options, resample, notes)
         outcomes += found.outcomes
         info = merged_info(info, found.series_info)
-    outcomes = [_cut(outcome, resample, start, end) for outcome in outcomes]
+    outcomes = [_cut(outcome, resample, *ends) for outcome in outcomes]
     outcomes = _without_holidays(outcomes, notes)
     _warn_of_likely_mistakes(outcomes)
     return assemble(
@@ -299,4 +331,4 @@ def _warn_of_likely_mistakes(outcomes: Sequence[Outcome]) -> None:
             "NAME=FILE)."
         )
     for message in messages:
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=4)

@@ -16,7 +16,7 @@ def with_one_date(labels: list[Any], rows: list[Row], options: Options) -> tuple
         looks_like_date(cell) for row in rows[:5] for cell in row.cells
     ):
         return labels, rows
-    stated = [options.tau_column, options.outcome_column, *(options.series_column or ())]
+    stated = [options.tau_column, *(options.outcome_column or ()), *(options.series_column or ())]
     places = {plain(label): i for i, label in enumerate(labels) if plain(label) not in map(plain, stated)}
     parts = next((parts for parts in _PARTS if set(parts) <= set(places)), None)
     if parts is None:

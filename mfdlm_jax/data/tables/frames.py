@@ -76,7 +76,7 @@ def outcomes_from_pandas(data: Any, roles: Mapping[str, Any]) -> Contents:
             tau_column=tau if isinstance(tau, str) else None,
             time_column=roles["time"],
             value_column=listed(roles["value"]),
-            outcome_column=roles["outcome"],
+            outcome_column=listed(roles["outcome"]),
             series_column=listed(roles["series"]),
             in_memory=True,
         )

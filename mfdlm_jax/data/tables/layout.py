@@ -2,7 +2,8 @@
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from mfdlm_jax.data.axis_names import axis_names, corner_names
 from mfdlm_jax.data.outcome import Outcome, from_cells
 from mfdlm_jax.data.tables.point_labels import Point, parse_label, parse_points
-from mfdlm_jax.data.tables.roles import columns_for, show_label
+from mfdlm_jax.data.tables.roles import columns_for, columns_named, show_label
 from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, is_blank
 from mfdlm_jax.data.tables.wide import point_columns, wide_outcomes
 from mfdlm_jax.errors import InputError
@@ -25,7 +26,7 @@ class _Keys(NamedTuple):
     """The columns that say where a row belongs."""
 
     tau: int | None
-    outcome: int | None
+    outcome: list[int]
     series: list[int]
 
 
@@ -34,10 +35,11 @@ def interpret(table: Table, name: str) -> Contents:
     if table.options.time_column is not None:
         table.find(table.options.time_column, "time_column")
     keys = _key_columns(table)
+    aside = [i for label in table.options.aside for i in columns_named(label, table.labels)]
     rest = [
         i
         for i in range(len(table.labels))
-        if i not in (table.time_column, keys.tau, keys.outcome, *keys.series)
+        if i not in (table.time_column, keys.tau, *keys.outcome, *keys.series, *aside)
     ]
     series = _series_labels(table, keys.series)
     time_header = None if table.time_column is None else table.labels[table.time_column]
@@ -60,6 +62,17 @@ def interpret(table: Table, name: str) -> Contents:
     return Contents([replace(outcome, axis_names=names) for outcome in outcomes], info)
 
 
+def _split_at_commas(names: Any, table: Table) -> list[Any]:
+    """A name with commas is a list, unless a column has that very name."""
+    return [
+        part
+        for name in names
+        for part in (
+            [name] if columns_named(name, table.labels) else [x.strip() for x in str(name).split(",")]
+        )
+    ]
+
+
 def _key_columns(table: Table) -> _Keys:
     options = table.options
     taken = [table.time_column, *(table.find(name, "value_column") for name in options.value_column or ())]
@@ -67,7 +80,7 @@ def _key_columns(table: Table) -> _Keys:
         role: [table.find(name, f"{role}_column") for name in names if name is not None]
         for role, names in (
             ("tau", [options.tau_column]),
-            ("outcome", [options.outcome_column]),
+            ("outcome", _split_at_commas(options.outcome_column or (), table)),
             ("series", options.series_column or ()),
         )
     }
@@ -92,7 +105,7 @@ def _key_columns(table: Table) -> _Keys:
     series = found["series"]
     if not stated["series"] and series and show_label(table.labels[series[0]]).lower() == "series":
         series = series[:1]
-    return _Keys(next(iter(found["tau"]), None), next(iter(found["outcome"]), None), series)
+    return _Keys(next(iter(found["tau"]), None), stated["outcome"] or found["outcome"][:1], series)
 
 
 def _columns_of_points(table: Table, named: list[int], taken: list[int | None]) -> list[int]:
@@ -113,12 +126,14 @@ def _columns_of_points(table: Table, named: list[int], taken: list[int | None]) 
     return found[:1] if all(points(i) == points(found[0]) for i in found[1:]) else found
 
 
-def _groups(table: Table, column: int | None, name: str) -> dict[str, np.ndarray]:
+def _groups(table: Table, columns: list[int], name: str) -> dict[str, np.ndarray]:
     """The rows of each outcome, in order of appearance."""
-    if column is None:
+    if not columns:
         return {name: np.arange(len(table.lines))}
-    codes, names = pd.factorize(table.names(column))
-    _check_one_spelling(table, column, list(names))
+    parts = [table.names(column) for column in columns]
+    for column, part in zip(columns, parts, strict=True):
+        _check_one_spelling(table, column, list(pd.unique(part)))
+    codes, names = pd.factorize(reduce(lambda joined, part: joined + " " + part, parts))
     return dict(
         zip(
             names, np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]), strict=True

@@ -14,7 +14,7 @@ class Options:
     time_column: str | None = None
     tau_column: str | None = None
     value_column: Sequence[str] | None = None
-    outcome_column: str | None = None
+    outcome_column: Sequence[str] | None = None
     series_column: Sequence[str] | None = None
     sheet: str | int | None = None
     dayfirst: bool | None = None
@@ -22,6 +22,8 @@ class Options:
     delimiter: str | None = None
     encoding: str | None = None
     missing: Sequence[Any] = ()
+    #: Columns that are read by themselves, and so are not the values.
+    aside: Sequence[str] = ()
     in_memory: bool = False
 
     def spell(self, option: str) -> str:

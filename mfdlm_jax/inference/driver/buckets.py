@@ -57,7 +57,7 @@ def pad_to_buckets(bounds: Mapping[str, Bound], settings: Settings) -> list[dict
             fingerprint(bound.model),
             frame.n_series,
             frame.n_outcomes,
-            signature((frame.domain, frame.points)),
+            signature((frame.domain, frame.points, frame.noise_unit)),
             length,
         ].append(name)
     buckets = []

@@ -1,5 +1,6 @@
 """The update of the loading curves (appendix A.2, step 1), and of the mean curve beside them."""
 
+import jax
 from jaxtyping import PRNGKeyArray
 
 from mfdlm_jax.blocks.base import FACTORS, Params
@@ -46,4 +47,8 @@ def update_mean(key: PRNGKeyArray, model: Model, params: Params, problem: Proble
     residuals = cells.residuals(loadings, params[FACTORS])
     statistics = model.noise.point_statistics(weight_key, model.noise.replay(params, frame), cells, residuals)
     params = params | model.mean.draw(value_key, params, *statistics, frame)
-    return model.mean.draw_transfer(transfer_key, params, model.system(params, frame), loadings, cells, frame)
+    new: Params = {}
+    for number, layer in enumerate(model.layers(params, frame)):
+        key = jax.random.fold_in(transfer_key, number) if number else transfer_key
+        new |= model.mean.draw_transfer(key, params | new, layer, loadings, cells, frame)
+    return new

@@ -4,27 +4,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.inference.gibbs.pace import MANY_SERIES
 from mfdlm_jax.kernels import alternating, generator, projection
 from mfdlm_jax.kernels.projection import Moments
-from mfdlm_jax.kernels.smoother import Smoother
+from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Model, Problem
 
 #: Coupled outcomes form one state if it is this small, or if factorising it takes this few multiplications.
 _SMALL_STATE, _CHEAP_FACTORISATION = 8, 600_000
+_MANY_OUTCOMES, _MANY_CURVES = 21, 2000
 
 
 class Schedule(NamedTuple):
     """How the factors are drawn: `first`, which the collapsed move integrates out, and then the `rest`.
 
     A group is outcomes that are independent given the others, and None is all outcomes as one state. If
-    `singly`, the rest are drawn one outcome at a time. If `first` is empty nothing is integrated out, and sets of
-    times take turns.
+    `singly`, the rest are drawn one outcome at a time. If `first` is empty nothing is integrated out, and if the
+    rest are too, sets of times take turns.
     """
 
     first: tuple[int, ...] | None
@@ -45,7 +48,12 @@ def plan_factors(model: Model, problem: Problem, weakest: int) -> Schedule:
 
     system, *varying = jax.eval_shape(shapes, problem)
     if system.width == 1:
-        return Schedule(outcomes)
+        # Many trials of many channels, or many curves with the same parameters, tell the variances well, and
+        # integrating would be most of a sweep.
+        trials = frame.n_series >= MANY_SERIES and frame.n_outcomes > _MANY_OUTCOMES
+        pooled = model.dynamics.pools and model.counts is None and np.prod(frame.shape[:3]) > _MANY_CURVES
+        plain = model.loadings.orthonormal and (trials or pooled)
+        return Schedule((), outcomes) if plain else Schedule(outcomes)
     distinct = max(part.shape[0] for part in jax.tree.leaves((system.lags, system.log_variance, varying)))
     order = max(system.order, 1)
     state = frame.n_outcomes * frame.n_factors * order
@@ -71,6 +79,8 @@ def draw_factors(
     # An outcome's evidence involves its own factors only, so it holds until that outcome is drawn.
     evidence = projection.evidence(moments, model.loadings.replay(params, frame), params[FACTORS])
     first, rest, singly = schedule
+    if first == () and rest:
+        return smoother.draw(key, system, evidence, params[FACTORS], rest)
     if first == ():
         return alternating.draw(key, system, evidence, params[FACTORS])
     factors = smoother.draw(first_key, system, evidence, params[FACTORS], first)
@@ -83,3 +93,20 @@ def draw_factors(
         ), None
 
     return lax.scan(single, factors, jnp.array(rest))[0]
+
+
+def draw_layers(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, evidence: Evidence) -> Params:
+    """Each layer of shared paths together with the factors that hold it, given the `evidence` at the present factors.
+
+    Given the factors alone, a layer could move no further than they depart from it.
+    """
+    new: Params = {}
+    for number, layer in enumerate(model.dynamics.layers(params, frame)):
+        paths, seen = params[layer.name], jax.tree.map(layer.summed, evidence)
+        units = tuple(range(paths.shape[2]))
+        drawn = Smoother(frame.sampling.parallel).draw(
+            jax.random.fold_in(key, number), layer.system, seen, paths, units
+        )
+        new |= layer.moved(params | new, drawn - paths)
+        evidence = evidence._replace(score=evidence.score_after((drawn - paths)[:, :, layer.member]))
+    return new

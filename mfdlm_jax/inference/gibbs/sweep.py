@@ -1,5 +1,6 @@
 """The Gibbs sweep: the paper's (appendix A.2), and the exact one. docs/sampler.md states every move."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +13,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.inference.gibbs import curves, pace
+from mfdlm_jax.inference.gibbs import curves, pace, rates
 from mfdlm_jax.inference.gibbs.collapsed import CollapsedMove
 from mfdlm_jax.inference.gibbs.exchange import propose_labels
-from mfdlm_jax.inference.gibbs.factors import Schedule, draw_factors
+from mfdlm_jax.inference.gibbs.factors import Schedule, draw_factors, draw_layers
 from mfdlm_jax.inference.gibbs.inner_nuts import InnerNuts
 from mfdlm_jax.inference.state import ChainState, first_state
 from mfdlm_jax.inference.symmetry import Symmetry
-from mfdlm_jax.kernels import adaptation, generator
+from mfdlm_jax.kernels import adaptation, generator, projection
 from mfdlm_jax.kernels.adaptation import Tuning
 from mfdlm_jax.kernels.branching import when
 from mfdlm_jax.kernels.projection import Moments
@@ -27,9 +28,12 @@ from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.model.relabelling import relabelled
 from mfdlm_jax.model.sites import Sites
+from mfdlm_jax.runtime.hints import once
 
 #: The published sweep leaves the smoothing parameters unordered for this many sweeps, then sorts the curves.
 _TRIAL_SWEEPS = 10
+#: In warm-up, the reference curves of counts move this share of the way to each new draw.
+_FORGETTING = 0.05
 
 
 class GibbsTuning(NamedTuple):
@@ -40,6 +44,8 @@ class GibbsTuning(NamedTuple):
     collapsed: Tuning | None
     nuts: Tuning | None
     pace: pace.Pace | None
+    #: For counts, the curves around which their likelihood is expanded.
+    reference: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,19 +92,25 @@ class Gibbs:
             information = float(frame.n_series * frame.n_times)
             return adaptation.initial_tuning(n_dense, total - n_dense, information) if total else None
 
-        paced = core and frame.n_series >= pace.MANY_SERIES and self.model.loadings.orthonormal
+        paced = (
+            core
+            and self.model.counts is None
+            and frame.n_series >= pace.MANY_SERIES
+            and self.model.loadings.orthonormal
+        )
         tunings = GibbsTuning(
             jnp.broadcast_to(jnp.arange(frame.n_factors), (n_sets, frame.n_factors)),
             jnp.zeros(core + waves),
             tuning(min(core, adaptation.DENSE_LIMIT), core + waves),
             tuning(leftover * (leftover <= adaptation.DENSE_LIMIT), leftover),
             pace.first_pace(params[COEFFICIENTS]) if paced else None,
+            None if self.model.counts is None else rates.fitted_log_rates(self.model, params, problem),
         )
-        rates = ("acceptance_rate",) * bool(core + waves) + ("nuts_acceptance_rate",) * bool(leftover)
-        return first_state(params, tunings, rates)
+        names = ("acceptance_rate",) * bool(core + waves) + ("nuts_acceptance_rate",) * bool(leftover)
+        return first_state(params, tunings, names)
 
     def step(self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike) -> ChainState:
-        keys = iter(generator.split(key, 10))
+        keys = itertools.chain(generator.split(key, 10), (jax.random.fold_in(key, 100 + n) for n in range(4)))
         exact = problem.frame.sampling.exact
         warming = 2 * state.sweep < warmup
         trial = warming if exact else state.sweep < _TRIAL_SWEEPS
@@ -116,11 +128,19 @@ class Gibbs:
                 next(keys), self.model, self.layout, self.symmetry, state.params, frame
             )
             state = _reordered(state, params, order)
-        if state.tuning.collapsed is not None:
+        if state.tuning.collapsed is not None and self.model.counts is not None:
+            state = self._collapse_counts(next(keys), state, problem, warmup)
+            moments = self.model.moments(next(keys), state.params, problem)
+        elif state.tuning.collapsed is not None:
             state = self._collapse_if_due(next(keys), state, problem, moments, warmup)
         # Step 2: the factors.
         factors = draw_factors(next(keys), self.model, self.schedule, state.params, frame, moments)
         state = state.updated("factors", {FACTORS: factors})
+        if self.model.dynamics.pools:
+            evidence = projection.evidence(moments, self.model.loadings.replay(state.params, frame), factors)
+            state = state.updated(
+                "factors", draw_layers(next(keys), self.model, state.params, frame, evidence)
+            )
         # Steps 3 and 4: the evolution and the variances.
         for name, update in self._block_updates():
             state = state.updated(name, update(next(keys), state.params, problem))
@@ -155,6 +175,25 @@ class Gibbs:
         state = when(due, partial(self._collapse, key, state, problem, moments, warmup), state)
         learnt = pace.learn(state.tuning.pace, state.params[COEFFICIENTS], state.sweep, warmup)
         return state._replace(tuning=state.tuning._replace(pace=learnt))
+
+    def _collapse_counts(
+        self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike
+    ) -> ChainState:
+        """The collapsed move and a draw of the factors as one proposal, with the errors held."""
+        keys, model, old = generator.split(key, 4), self.model, state.params
+        reference = state.tuning.reference
+        share = jnp.where(state.sweep < warmup, jnp.maximum(_FORGETTING, 0.8**state.sweep), 0.0)
+        reference += share * (rates.fitted_log_rates(model, old, problem) - reference)
+        expansion = rates.Expansion.around(reference, model, old, problem)
+        # A momentum that is kept would make the move irreversible.
+        momentum = generator.normal(keys[0], state.tuning.momentum.shape)
+        state = state._replace(tuning=state.tuning._replace(reference=reference, momentum=momentum))
+        state = self._collapse(keys[1], state, problem, expansion.moments, warmup)
+        new = state.params
+        if self.schedule.first != ():
+            first = Schedule(self.schedule.first)
+            new = new | {FACTORS: draw_factors(keys[2], model, first, new, problem.frame, expansion.moments)}
+        return state._replace(params=once(expansion.corrected(keys[3], model, old, new, problem)))
 
     def _collapse(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
@@ -203,8 +242,12 @@ class Gibbs:
         def mean(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
             return curves.update_mean(key, model, params, problem)
 
+        def counts(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
+            return rates.update_rates(key, model, params, problem)
+
         updates = [(update.__name__, update) for update in (dynamics, regression, noise)]
-        return updates + [("mean curve", mean)] * (model.mean is not None)
+        updates += [("mean curve", mean)] * (model.mean is not None)
+        return updates + [("log rates", counts)] * (model.counts is not None)
 
 
 def _reordered(state: ChainState, params: Params, order: Array) -> ChainState:

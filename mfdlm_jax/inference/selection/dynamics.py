@@ -159,8 +159,13 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
-    """Go from the simplest model to richer ones, and take each that wins clearly. `among` allows one kind only."""
+def choose_dynamics(scores: np.ndarray, among: str | None = None, coupled: bool = True) -> Choice:
+    """Go from the simplest model to richer ones, and take each that wins clearly.
+
+    Args:
+        among: Allow this kind only.
+        coupled: Whether to try VARs.
+    """
     flat = scores.reshape(*scores.shape[:2], -1)
     n_series, n_times = flat.shape[:2]
     horizon = int(np.clip(n_times // 6, 1, _LONGEST_HORIZON))
@@ -169,7 +174,7 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None) -> Choice:
         ("trend", ()): partial(_walk, drifts=True),
         ("ar", ()): _autoregression,
     }
-    for lags in _lag_sets(flat):
+    for lags in _lag_sets(flat) if coupled else ():
         if _feasible(flat, len(lags)) or among == "lagged-var":
             candidates["lagged-var", lags] = partial(_autoregression, lags=lags, across=_SHRINKAGE)
     allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]

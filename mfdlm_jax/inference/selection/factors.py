@@ -33,7 +33,7 @@ def _above_noise(rows: np.ndarray) -> int:
     return int((singular > np.polyval([0.56, -0.95, 1.82, 1.43], shape) * np.median(singular)).sum())
 
 
-def _count(curves: np.ndarray, most: int) -> tuple[int, str]:
+def _count(curves: np.ndarray, most: int, spare: bool) -> tuple[int, str]:
     changes = components.stacked(np.diff(curves, axis=1))
     rows = components.stacked(curves)
     # The threshold is for noise of one size, and counts too many otherwise. The noise may be so as it is, or once
@@ -41,10 +41,12 @@ def _count(curves: np.ndarray, most: int) -> tuple[int, str]:
     clear = min(map(_above_noise, (rows, rows / np.maximum(changes.std(0), 1e-3 * changes.std()))))
     squares = np.linalg.svd(changes, compute_uv=False) ** 2
     enough = max(int(np.searchsorted(np.cumsum(squares), _SHARE * squares.sum())) + 1, 2)
-    count = max(min(clear + _SPARE, enough, most), 1)
+    count = max(min(max(clear + _SPARE * spare, 2), enough, most), 1)
     if count == enough:
         return count, f"{count} components explain {_SHARE:.1%} of the changes"
     found = f"{clear} component{'s stand' if clear != 1 else ' stands'} out from the noise"
+    if not spare:
+        return count, found
     return count, f"{found}; {'spare ones are shrunk' if count > clear else f'at most {count} are fitted'}"
 
 
@@ -55,7 +57,9 @@ def _most_factors(data: Curves) -> int:
     return min(_MOST_FACTORS, most // 2, sparse)
 
 
-def principal_components(data: Curves, n_factors: int | None, covariates: np.ndarray) -> Components:
+def principal_components(
+    data: Curves, n_factors: int | None, covariates: np.ndarray, spare: bool = True
+) -> Components:
     """The components of the curves, less their mean and what the `covariates` (time, covariate) explain."""
     grid, curves = components.fill(data, extrapolate=False)
     curves = components.close_gaps(curves)
@@ -67,7 +71,7 @@ def principal_components(data: Curves, n_factors: int | None, covariates: np.nda
     reason = "as asked"
     if n_factors is None:
         n_curves = int(np.prod(curves.shape[:3]))
-        n_factors, reason = _count(curves, min(_most_factors(data), n_curves // 3))
+        n_factors, reason = _count(curves, min(_most_factors(data), n_curves // 3), spare)
     directions = np.linalg.svd(components.stacked(curves), full_matrices=False)[2][:n_factors]
     scores = curves @ directions.T
     left = (curves - scores @ directions) * unit[:, None]

@@ -103,7 +103,7 @@ def start_values(model: Model, problem: Problem, guess: Guess) -> Params:
     values = {FACTORS: guess.factors, COEFFICIENTS: guess.loadings} | model.loadings.start(
         guess.loadings, frame
     )
-    values |= model.noise.start(guess.noise_sd, frame)
+    values |= model.noise.start(frame.for_noise(guess.noise_sd), frame)
     if model.mean is not None:
         values |= model.mean.start(guess.mean)
     unexplained = guess.factors

@@ -1,0 +1,310 @@
+"""Factors that many outcomes share, from which groups and single outcomes depart in a stationary way."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from mfdlm_jax.blocks import checks
+from mfdlm_jax.blocks.base import Block, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.conditionals import PIN, draw_scalar, draw_scale, log_prior, random_walk
+from mfdlm_jax.blocks.distributions import FactorPaths
+from mfdlm_jax.blocks.dynamics.ar import AR
+from mfdlm_jax.blocks.dynamics.base import Dynamics, Layer, diagonal_lag
+from mfdlm_jax.blocks.dynamics.groups import group_labels
+from mfdlm_jax.blocks.dynamics.random_walk import RandomWalk
+from mfdlm_jax.blocks.dynamics.trends import Drift
+from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.nesting import Scope
+from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
+from mfdlm_jax.data import Curves
+from mfdlm_jax.errors import InputError
+from mfdlm_jax.kernels import bands, generator
+from mfdlm_jax.kernels.matrices import as_matrices
+from mfdlm_jax.kernels.smoother import Evidence, Smoother
+from mfdlm_jax.kernels.system import Factors, LinearSystem, delay, score, simulate, started
+
+_COMMON, _GROUPS = "common_factors", "group_factors"
+_AR, _SD, _GROUP_SD, _SCALE = "departure_ar", "departure_sd", "group_sd", "departure_scale"
+_SCOPE = Scope("common", {"outcome": "single"})
+#: The prior sd of the log of an outcome's scale.
+_SCALE_SPREAD = 0.5
+#: More scales than this would shorten the steps of the collapsed move, and stay out of it.
+_MOST_SHIFTED = 40
+
+
+def _stationary(ar: Array, sd: Array, mean: Array, frame: Frame) -> LinearSystem:
+    """AR(1) paths around `mean`, for each row of `sd` (unit, factor)."""
+    frame = replace(frame, n_outcomes=len(sd))
+    lags = diagonal_lag(1.0, frame), -diagonal_lag(ar, frame)
+    return LinearSystem(lags, 2 * jnp.log(sd)[None, None], mean, (sd * (1 - ar**2) ** -0.5)[None, None])
+
+
+def _whitened(paths: Factors, ar: Array) -> Factors:
+    """The innovations of stationary AR(1) paths, the first included."""
+    first = ~started(paths.shape[1], 1)
+    return jnp.where(first, jnp.sqrt(1 - ar**2)[None, None] * paths, paths - ar[None, None] * delay(paths, 1))
+
+
+def _redrawn(
+    key: PRNGKeyArray, law: LinearSystem, seen: LinearSystem, paths: Factors, held: ArrayLike, frame: Frame
+) -> Factors:
+    """Paths with the prior `law`, whose likelihood is the density of `seen`. If `held`, their first step stays."""
+    units = tuple(range(paths.shape[2]))
+    diagonal, lower = bands.outcome_bands(seen, paths.shape, units)
+    diagonal += jnp.where(held & ~started(frame.n_times, 1), PIN * diagonal, 0.0)
+    evidence = Evidence(as_matrices(diagonal), score(seen, paths), as_matrices(lower))
+    return Smoother(frame.sampling.parallel).draw(key, law, evidence, paths, units)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedFactors(Dynamics):
+    """An outcome's factors are the common ones, plus its group's, plus its own. The last two are stationary AR(1)s.
+
+    So forecasts stay together in the long run, and an outcome with few data follows the others. Time and memory are
+    linear in the outcomes. A fit has `common_factors`, `group_factors`, and the common block's sites as `common_...`.
+
+    Args:
+        common: The dynamics of the common factors: a `RandomWalk`, by default with a `Drift`, or an `AR`.
+        grouping: A label for each outcome, as a list or a dict by name. Or "last" for the last word of each name, as in
+            "Ohio female", or "first" for what comes before it.
+        ar: The persistence of both departures: fixed values or a prior, (factor,). Beta(5, 1.5) by default.
+        sd, group_sd: Their innovation sds, as in `ConstantVolatility`, (factor,). An outcome's own is `sd` times its
+            `departure_scale`, which is around one.
+    """
+
+    common: Dynamics = field(default_factory=lambda: RandomWalk(trend=Drift()))
+    grouping: Any = None
+    ar: Setting = field(default=None, kw_only=True)
+    sd: Setting = field(default=None, kw_only=True)
+    group_sd: Setting = field(default=None, kw_only=True)
+
+    timeless = True
+    pools = True
+
+    def __post_init__(self) -> None:
+        if type(self.common) not in (RandomWalk, AR):
+            raise InputError(
+                "common must be mf.RandomWalk(...) or mf.AR(...), with any trend and volatility."
+            )
+        checks.within(self.ar, "ar", -1, 1)
+        checks.within(self.sd, "sd", 0)
+        checks.within(self.group_sd, "group_sd", 0)
+
+    @property
+    def n_lags(self) -> int:
+        return max(self.common.n_lags, 1)
+
+    @property
+    def estimates_mean(self) -> bool:
+        return self.common.estimates_mean
+
+    def without_mean(self) -> Self:
+        return replace(self, common=self.common.without_mean())
+
+    def resolve(self, data: Curves) -> Self:
+        if len(data.outcomes) < 2:
+            raise InputError(
+                "Shared factors need several outcomes, and the data have one. Use mf.RandomWalk or mf.AR."
+            )
+        groups = None if self.grouping is None else group_labels(self.grouping, data.outcomes)
+        return replace(super().resolve(data), grouping=groups)
+
+    def parts(self) -> Iterator[Block]:
+        return iter(())
+
+    def axis_labels(self) -> dict[str, Any]:
+        return {"group": list(dict.fromkeys(self.grouping or ()))}
+
+    def _member(self, frame: Frame) -> np.ndarray:
+        return pd.factorize(np.array(self.grouping or [""] * frame.n_outcomes))[0]
+
+    def _inner(self, frame: Frame) -> Frame:
+        """The common factors as one outcome. It takes the least changes, which hold the least noise."""
+        level, spread = frame.level.mean(keepdims=True), frame.spread.min(keepdims=True)
+        spare = None if frame.domain.spare is None else frame.domain.spare.min(keepdims=True)
+        frame = replace(frame, n_outcomes=1, domain=replace(frame.domain, spare=spare))
+        return replace(frame, level=level, spread=spread, change=frame.change.min(keepdims=True))
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        inner, axes = self._inner(frame), ("single", "factor")
+        shape = (1, frame.n_factors)
+        # A volatility's parameters can shift only with its path, which stays.
+        sites = _SCOPE.layout(self.common, inner, **{"unit": None} if self.common.path_waves(inner) else {})
+        sites[_COMMON] = Parameter(("series", "time", *axes), inner.shape, signed=True)
+        sites[_AR] = Parameter(axes, shape, choose(self.ar, dist.Beta(5.0, 1.5), "ar", shape), unit=1.0)
+        scale, unit = dist.LogNormal(0.0, _SCALE_SPREAD), 1.0 if frame.n_outcomes <= _MOST_SHIFTED else None
+        sites[_SCALE] = Parameter(("outcome",), (frame.n_outcomes,), scale, unit=unit, judged="leniently")
+        for name, setting in {_SD: self.sd, **({_GROUP_SD: self.group_sd} if self.grouping else {})}.items():
+            sites[name] = replace(ConstantVolatility(setting).parameters(inner)["innovation_sd"], dims=axes)
+        if self.grouping:
+            shape = (*frame.shape[:2], len(set(self.grouping)), frame.n_factors)  # type: ignore[assignment]
+            sites[_GROUPS] = Parameter(("series", "time", "group", "factor"), shape, signed=True)
+        return sites
+
+    def _group_law(self, values: Params, frame: Frame) -> LinearSystem:
+        sd = jnp.repeat(values[_GROUP_SD], len(set(self.grouping)), axis=0)
+        return _stationary(values[_AR], sd, jnp.zeros_like(sd)[None, None], frame)
+
+    def _shared(self, values: Params, frame: Frame) -> Factors:
+        own = values[_GROUPS][:, :, self._member(frame)] if self.grouping else 0.0
+        return jnp.broadcast_to(values[_COMMON] + own, frame.shape)
+
+    def __call__(self, frame: Frame) -> LinearSystem:
+        if not frame.domain.common:
+            raise InputError(
+                "Outcomes can share factors only if they share the loadings. Leave out common=False."
+            )
+        inner, values = self._inner(frame), self.sample_parameters(frame)
+        values[_COMMON] = numpyro.sample(_COMMON, FactorPaths(_SCOPE.run(self.common, inner), inner.shape))
+        if self.grouping:
+            law = FactorPaths(self._group_law(values, frame), self.parameters(frame)[_GROUPS].shape)
+            values[_GROUPS] = numpyro.sample(_GROUPS, law)
+        return _stationary(
+            values[_AR], values[_SCALE][:, None] * values[_SD], self._shared(values, frame), frame
+        )
+
+    def layers(self, params: Params, frame: Frame) -> list[Layer]:
+        law = self.common.replay(_SCOPE.inward(params), self._inner(frame))
+        layers = [Layer(_COMMON, np.zeros(frame.n_outcomes, int), law)]
+        if self.grouping:
+            layers.append(
+                Layer(_GROUPS, self._member(frame), self._group_law(self.current(params, frame), frame))
+            )
+        return layers
+
+    def start(self, factors: Factors, frame: Frame) -> Params:
+        # Outcomes that change least from step to step have the least noise.
+        weights = frame.change[None, None, :, None] ** -2.0
+        common = (weights * factors).sum(2, keepdims=True) / weights.sum()
+        sd = (
+            jnp.median(jnp.diff(factors - common, axis=1).std((0, 1)), axis=0)[None]
+            + 1e-6 * frame.change.min()
+        )
+        new = {_COMMON: common, _AR: jnp.full_like(sd, 0.8), _SD: sd, _GROUP_SD: sd / 2}
+        return new | _SCOPE.outward(self.common.start(common, self._inner(frame)))
+
+    def _group_means(self, values: Params, factors: Factors, frame: Frame) -> tuple[Factors, Array]:
+        """Each group's weighted mean of the factors, and the innovation variance of its departures' mean."""
+        groups, weights = Layer("", self._member(frame), None), values[_SCALE] ** -2.0  # type: ignore[arg-type]
+        total = groups.summed(weights, 0)[:, None]
+        return groups.summed(weights[None, None, :, None] * factors) / total[None, None], values[
+            _SD
+        ] ** 2 / total
+
+    def _draw_paths(
+        self, key: PRNGKeyArray, values: Params, factors: Factors, held: ArrayLike, frame: Frame
+    ) -> Params:
+        """The common paths with the groups' integrated out, and then those. All departures have one persistence, so
+        their sums are AR(1)s too.
+        """
+        common_key, group_key = generator.split(key)
+        means, own = self._group_means(values, factors, frame)
+        common, *groups = self.layers(values, frame)
+        paths = values[_GROUPS] if groups else 0.0
+        # A first step that is held cannot be integrated out.
+        precision = 1 / (own + (jnp.where(held, 0.0, values[_GROUP_SD] ** 2) if groups else 0.0))
+        total = precision.sum(0, keepdims=True)
+        pooled = ((means - held * paths) * (precision / total)[None, None]).sum(2, keepdims=True)
+        seen = _stationary(values[_AR], total**-0.5, pooled, frame)
+        new = {_COMMON: _redrawn(common_key, common.system, seen, values[_COMMON], held, frame)}
+        if groups:
+            seen = _stationary(values[_AR], jnp.sqrt(own), means - new[_COMMON], frame)
+            new[_GROUPS] = _redrawn(group_key, groups[0].system, seen, values[_GROUPS], held, frame)
+        return new
+
+    def _draw_group_sd(self, key: PRNGKeyArray, values: Params, factors: Factors, frame: Frame) -> Array:
+        """With the groups' paths integrated out; they must be drawn next."""
+        means, own = self._group_means(values, factors, frame)
+        squares = (_whitened(means - values[_COMMON], values[_AR]) ** 2).sum((0, 1))
+
+        def log_likelihood(sd: Array) -> Array:
+            variance, count = own + sd**2, frame.n_series * frame.n_times
+            return -0.5 * (count * jnp.log(variance) + squares / variance).sum(0, keepdims=True)
+
+        return draw_scalar(
+            key, self.parameters(frame)[_GROUP_SD].prior, log_likelihood, values[_GROUP_SD], 3.0
+        )
+
+    def _draw_ar(self, key: PRNGKeyArray, values: Params, departures: Factors, frame: Frame) -> Array:
+        paths = departures / (values[_SCALE][:, None] * values[_SD])[None, None]
+        if self.grouping:
+            paths = jnp.concatenate([paths, values[_GROUPS] / values[_GROUP_SD][None, None]], axis=2)
+        inside, cross = (
+            (x * y).sum((0, 1, 2))[None] for x, y in ([paths[:, 1:-1]] * 2, (paths[:, 1:], paths[:, :-1]))
+        )
+
+        def log_likelihood(ar: Array) -> Array:
+            return (
+                0.5 * frame.n_series * paths.shape[2] * jnp.log1p(-(ar**2))
+                + ar * cross
+                - 0.5 * ar**2 * inside
+            )
+
+        return draw_scalar(key, self.parameters(frame)[_AR].prior, log_likelihood, values[_AR], 3.0)
+
+    def _draw_sizes(self, key: PRNGKeyArray, values: Params, departures: Factors, frame: Frame) -> Params:
+        """The outcomes' scales and the factors' sds, and then their balance, of which the data say nothing."""
+        scale_key, sd_key, balance_key = generator.split(key, 3)
+        sites, count = self.parameters(frame), frame.n_series * frame.n_times
+        squares = (_whitened(departures, values[_AR]) ** 2).sum((0, 1))
+        by_outcome = (squares / values[_SD] ** 2).sum(1)
+        scale = draw_scale(
+            scale_key, sites[_SCALE].prior, count * frame.n_factors, by_outcome, values[_SCALE]
+        )
+        if not sites[_SD].free:
+            return {_SCALE: scale}
+        by_factor = (squares / scale[:, None] ** 2).sum(0, keepdims=True)
+        sd = draw_scale(sd_key, sites[_SD].prior, count * frame.n_outcomes, by_factor, values[_SD])
+
+        def traded(log_ratio: Array) -> Params:
+            return {_SCALE: scale * jnp.exp(-log_ratio), _SD: sd * jnp.exp(log_ratio)}
+
+        def log_density(log_ratio: Array) -> Array:
+            logs = [
+                log_prior(sites[name].prior, value) + jnp.log(value)
+                for name, value in traded(log_ratio).items()
+            ]
+            return logs[0].sum() + logs[1].sum()
+
+        step = 2 * _SCALE_SPREAD / frame.n_outcomes**0.5
+        return traded(
+            random_walk(balance_key, jnp.zeros(()), lambda x, z: x + step * z[0], log_density, (1,), 3)
+        )
+
+    def update(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
+        keys, sites = generator.split(key, 5), self.parameters(frame)
+        values, new = self.current(params, frame), {}
+        if self.grouping and sites[_GROUP_SD].free:
+            new[_GROUP_SD] = self._draw_group_sd(keys[0], values, factors, frame)
+        new |= self._draw_paths(keys[1], values | new, factors, False, frame)
+        departures = factors - self._shared(new, frame)
+        if sites[_AR].free:
+            new[_AR] = self._draw_ar(keys[2], values | new, departures, frame)
+        new |= self._draw_sizes(keys[3], values | new, departures, frame)
+        inner = self.common.update(keys[4], _SCOPE.inward(params), new[_COMMON], self._inner(frame))
+        return new | _SCOPE.outward(inner)
+
+    def refresh(
+        self, key: PRNGKeyArray, params: Params, factors: Factors, held: Array, frame: Frame
+    ) -> Params:
+        path_key, key = generator.split(key)
+        new = self._draw_paths(path_key, self.current(params, frame), factors, held, frame)
+        inner = self.common.refresh(key, _SCOPE.inward(params), new[_COMMON], held, self._inner(frame))
+        return new | _SCOPE.outward(inner)
+
+    def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
+        new = _SCOPE.outward(self.common.extend(key, _SCOPE.inward(params), self._inner(frame)))
+        for number, (name, _, law) in enumerate(self.layers(params | new, frame)):
+            shape = (*frame.shape[:2], *params[name].shape[2:])
+            new[name] = simulate(
+                law, generator.normal(jax.random.fold_in(key, 100 + number), shape), params[name]
+            )
+        return new

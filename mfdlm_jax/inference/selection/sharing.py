@@ -1,0 +1,71 @@
+"""Whether many outcomes move together, and in which groups."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mfdlm_jax.blocks.dynamics.groups import PARTS, group_labels
+from mfdlm_jax.data import Curves, components
+from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, on_grid
+from mfdlm_jax.errors import InputError
+
+#: Fewer outcomes than this are linked in pairs, unless they are counts, whose small populations need the others.
+_MANY = 6
+#: They share factors if their average makes this share of their movement.
+_COMMON_SHARE = 0.5
+#: A grouping counts if the variance between its groups is this many times what chance would give.
+_CLEAR_GROUPS = 3.0
+
+
+class Sharing(NamedTuple):
+    """`pooled` is one outcome that stands for all."""
+
+    pooled: Curves
+    groups: str | None
+    reason: str
+
+
+def _between_groups(departures: np.ndarray, outcomes: tuple[str, ...], part: str) -> float:
+    """The F statistic of departures (outcome, cell)."""
+    try:
+        member = pd.factorize(np.array(group_labels(part, outcomes)))[0]
+    except InputError:
+        return 0.0
+    means = pd.DataFrame(departures).groupby(member).transform("mean").to_numpy()
+    between, within = (means**2).sum() / member.max(), ((departures - means) ** 2).sum()
+    return float(between * (len(member) - member.max() - 1) / (within + 1e-300))
+
+
+def find_sharing(data: Curves, asked: bool) -> Sharing | None:
+    """For curves on the fitted scale."""
+    counts = EXPOSURES in data.beside
+    if len(data.outcomes) < (2 if counts or asked else _MANY):
+        return None
+    grid, curves = components.fill(data, extrapolate=False)
+    curves = components.close_gaps(curves)
+    weights = np.ones(len(data.outcomes))
+    pooled = curves.mean(2)
+    if counts and len(grid) == len(data.grid):
+        exposures = np.nan_to_num(on_grid(data.beside[EXPOSURES], data, grid) + 0 * on_grid(data, data, grid))
+        totals = (exposures * np.exp(curves) - HALF_COUNT * (exposures > 0)).sum(2)
+        weights = exposures.sum((0, 1, 3))
+        with np.errstate(divide="ignore"):
+            pooled = np.log((totals + HALF_COUNT) / exposures.sum(2))
+        pooled = np.where(np.isfinite(pooled), pooled, np.nan)
+    # Noise would hide what is shared, so only the leading components are compared.
+    centred = curves - curves.mean((0, 1))
+    leading = np.linalg.svd(components.stacked(centred), full_matrices=False)[2][:3]
+    scores = np.moveaxis(centred @ leading.T, 2, 0).reshape(len(weights), -1)
+    departures = scores - np.average(scores, axis=0, weights=weights)
+    share = 1 - weights @ (departures**2).sum(1) / (weights @ (scores**2).sum(1))
+    if share < _COMMON_SHARE and not asked:
+        return None
+    evenly = scores - scores.mean(0)
+    ratio, groups = max((_between_groups(evenly, data.outcomes, part), part) for part in PARTS)
+    reason = f"the outcomes' average makes {share:.0%} of their movement"
+    if ratio > _CLEAR_GROUPS:
+        reason += f", and those alike in the {groups} part of their names move together"
+    one = replace(data, outcomes=("all",), tau=(grid,), values=(pooled,), levels=None, beside={})
+    return Sharing(one, groups if ratio > _CLEAR_GROUPS else None, reason)
