@@ -146,7 +146,9 @@ def auto(
     smooth = any(map(spread.is_smooth, residuals))
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked)
     if sharing is not None:
-        block, why = SharedFactors(block, sharing.groups), [sharing.reason, *why]
+        transient = smooth and EXPOSURES not in data.beside
+        block = SharedFactors(block, sharing.groups, transient=transient)
+        why = [sharing.reason, *why] + ["the noise is smooth, so the factors hold some of it"] * transient
     reasons["dynamics"] = "; ".join(why)
     if WEIGHTS in data.beside:
         weights = cells_of(data.beside[WEIGHTS], data)
@@ -156,11 +158,9 @@ def auto(
     properties = spread.noise_properties(residuals, data, scores.shape[3], smooth) if on_grid else {}
     if on_grid and EXPOSURES in data.beside:
         # Poisson noise hides the rest from a quick look.
-        properties = {
-            "along_tau": "the overdispersion of counts may vary along tau",
-            "persistent": "and persist",
-        }
-    if on_grid and choice.name in ("random-walk", "trend"):
+        properties = {"along_tau": "the overdispersion of counts may vary along tau"}
+    # With shared factors, each outcome's own departures persist already.
+    if on_grid and choice.name in ("random-walk", "trend") and not (sharing and EXPOSURES in data.beside):
         # The components took the most persistent part of these very data, so the residuals understate it.
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
     reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"

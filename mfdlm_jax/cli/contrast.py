@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -12,6 +12,7 @@ import typer
 from mfdlm_jax.cli.modelling import ModelFile, ModelOptions
 from mfdlm_jax.cli.options import option, with_groups
 from mfdlm_jax.cli.outputs import INTERRUPTED, check_targets, write_table
+from mfdlm_jax.cli.signals import FEW_CHANNELS, SignalOptions
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
@@ -22,51 +23,11 @@ if TYPE_CHECKING:
     from mfdlm_jax.data import Curves
     from mfdlm_jax.model.mfdlm import MFDLM
 
-_signals = partial(option, panel="Signals")
 _fitting = partial(option, panel="Fitting")
 _comparing = partial(option, panel="Contrast")
 _PAPER_FACTORS = 10
-#: The cost of the default model grows with the cube of the number of outcomes. This is six channels.
-_MOST_COUPLED = 21
 _MOST_ROWS = 12
 _R_HAT = 1.05
-
-
-@dataclass
-class SignalOptions:
-    channels: Annotated[
-        str | None, _signals("--channels", "The channels to use; all by default.", metavar="A,B")
-    ] = None
-    window: Annotated[
-        tuple[float, float] | None, _signals("--window", "The seconds to use.", metavar="FROM TO")
-    ] = None
-    band: Annotated[tuple[float, float], _signals("--band", "Frequencies in Hz.", metavar="FROM TO")] = (
-        0.1,
-        80.0,
-    )
-    bin_seconds: Annotated[
-        float | None, _signals("--bin-seconds", "A bin's length; 1/8 of a trial by default.", metavar="S")
-    ] = None
-    overlap: Annotated[float, _signals("--overlap", "The share of a bin in the next.", metavar="X")] = 0.5
-    smoothing: Annotated[
-        Literal["frequencies", "segments", "multitaper"], _signals("--smoothing", "What is averaged.")
-    ] = "frequencies"
-    width: Annotated[int, _signals("--width", "How many frequencies, segments or tapers.", metavar="N")] = 5
-    taper: Annotated[str | None, _signals("--taper", "A SciPy window, such as hann.", metavar="NAME")] = None
-    cross: Annotated[
-        Literal["coherence", "spectrum", "none"], _signals("--cross", "The measure for pairs of channels.")
-    ] = "coherence"
-    fs: Annotated[float | None, _signals("--fs", "The sampling rate, if not in the file.", metavar="HZ")] = (
-        None
-    )
-    event: Annotated[float | None, _signals("--event", "The time to mark; 0 by default.", metavar="S")] = None
-
-    def load(self, path: Path) -> "Curves":
-        from mfdlm_jax.data.signals import spectra
-
-        channels = None if self.channels is None else [name.strip() for name in self.channels.split(",")]
-        options: dict[str, Any] = asdict(self) | {"channels": channels}
-        return spectra(path, **options)
 
 
 @dataclass
@@ -83,6 +44,21 @@ class ContrastOptions:
         Literal["auto", "none", "trials", "subjects"],
         _comparing("--variation", "Infer about these trials (none), new trials, or new subjects."),
     ] = "auto"
+    condition: Annotated[
+        str | None, _comparing("--condition", "Only this label, against --baseline.", metavar="A")
+    ] = None
+    baseline: Annotated[
+        tuple[float, float] | None,
+        _comparing("--baseline", "Take each trial's average over these seconds off it.", metavar="FROM TO"),
+    ] = None
+    average_band: Annotated[
+        list[str] | None,
+        _comparing("--average-band", "As alpha=8:12, in Hz. Repeatable.", metavar="NAME=A:B"),
+    ] = None
+    average_window: Annotated[
+        list[str] | None,
+        _comparing("--average-window", "As early=0:0.3, in seconds. Repeatable.", metavar="NAME=A:B"),
+    ] = None
     outcome: Annotated[
         list[str] | None, _comparing("--outcome", "Contrast only this outcome. Repeatable.", metavar="NAME")
     ] = None
@@ -90,22 +66,48 @@ class ContrastOptions:
         0.95
     )
 
-    def build(self, data: "Curves") -> "Contrast":
-        from mfdlm_jax.analysis.contrast.definition import Contrast
+    def _labels(self, data: "Curves") -> tuple[Any, Any]:
         from mfdlm_jax.analysis.contrast.design import column
 
-        labels = self.compare or sorted(column(data, self.by).dropna().unique().tolist())
+        if self.compare and self.condition:
+            raise InputError("Give either --compare A B, or --condition A with --baseline.")
+        if self.compare or self.condition or self.baseline:
+            return self.compare or (self.condition, None)
+        labels = sorted(column(data, self.by).dropna().unique().tolist())
         if len(labels) != 2:
             raise InputError(f"The labels of {self.by} are {list(labels[:12])}. Name two with --compare A B.")
+        return labels[0], labels[1]
+
+    def build(self, data: "Curves") -> "Contrast":
+        from mfdlm_jax.analysis.contrast.definition import Contrast
+
         where: dict[str, list[str]] = {}
         for name, equals, label in (text.partition("=") for text in self.where or ()):
             if not equals:
                 raise InputError(f"--where takes NAME=LABEL, such as subject=a; got {name!r}.")
             where.setdefault(name, []).append(label)
-        first, second = labels
         return Contrast(
-            first, second, by=self.by, variation=self.variation, where=where, outcomes=self.outcome
+            *self._labels(data),
+            by=self.by,
+            variation=self.variation,
+            where=where,
+            outcomes=self.outcome,
+            baseline=self.baseline,
+            bands=_ranges(self.average_band, "--average-band"),
+            windows=_ranges(self.average_window, "--average-window"),
         )
+
+
+def _ranges(texts: list[str] | None, flag: str) -> dict[str, tuple[float, float]] | None:
+    ranges = {}
+    for text in texts or ():
+        name, _, ends = text.rpartition("=")
+        try:
+            low, high = map(float, ends.split(":"))
+        except ValueError:
+            raise InputError(f"{flag} takes NAME=FROM:TO, such as first=0.5:4; got {text!r}.") from None
+        ranges[name or ends] = low, high
+    return ranges or None
 
 
 @dataclass
@@ -128,21 +130,16 @@ class FittingOptions:
     draws: Annotated[int, _fitting("--draws", "Draws of each chain that are kept.", metavar="N")] = 500
 
     def build(self, data: "Curves") -> "MFDLM":
-        """The model of the file, or the paper's."""
+        """The model of the file, or the paper's, whose coupling costs the cube of the outcomes."""
         import mfdlm_jax as mf
 
         if self.model is not None:
             return ModelOptions(self.factors, priors=self.priors, model=self.model).build()
-        if len(data.outcomes) > _MOST_COUPLED:
-            raise InputError(
-                f"These channels give {len(data.outcomes)} outcomes, and the default model couples at most "
-                f"{_MOST_COUPLED}. Choose up to six with --channels A,B,..., drop the pairs with --cross none, or "
-                "pass a --model, such as one whose dynamics are a plain mf.RandomWalk()."
-            )
+        coupled = sum(name.startswith("power ") for name in data.outcomes) <= FEW_CHANNELS
         factors = min(_PAPER_FACTORS, max(len(data.grid) // 2, 1)) if self.factors is None else self.factors
         return mf.MFDLM(
             mf.SplineLoadings(factors),
-            mf.RandomWalk(volatility=mf.Wishart()),
+            mf.RandomWalk(volatility=mf.Wishart()) if coupled else mf.RandomWalk(),
             priors=self.priors or "default",
         )
 
@@ -170,7 +167,9 @@ class FittingOptions:
 
 @with_groups
 def contrast(
-    file: Annotated[Path, typer.Argument(help="Signals (.npz), or a fit (.nc) stored by --save.")],
+    file: Annotated[
+        Path, typer.Argument(help="Signals (.npz or MNE's .fif), or a fit (.nc) stored by --save.")
+    ],
     out: Annotated[Path, typer.Option("--out", metavar="FILE", help="Where the table is written, as CSV.")],
     comparison: ContrastOptions,
     signals: SignalOptions,
@@ -203,14 +202,14 @@ def contrast(
         fit = load(file)
         wanted = comparison.build(fit.data)
     else:
-        data, wanted = signals.load(file), "contrast"
+        data, wanted = signals.load(file, fitting.model is not None), "contrast"
         if not quiet:
             print(data, file=sys.stderr)
         fit = fitting.run(data, comparison.build(data), seed, quiet, "thinned" if save is None else "auto")
     if save is not None:
         fit.save(save)
     result = fit.contrast(wanted, comparison.probability, seed)
-    write_table(result.to_dataframe(["outcome", "time", "tau"]), out)
+    write_table(result.to_dataframe(result["mean"].dims), out)
     _draw(result, figure)
     print(_report(result), f"\nWrote {out} and {figure}", sep="\n")
     if result.attrs["r_hat"] > _R_HAT:
@@ -231,15 +230,19 @@ def _draw(result: "xr.Dataset", path: Path) -> None:
     from mfdlm_jax.plots.canvas import Sheet
 
     names = result["outcome"].to_numpy().tolist()
-    if len(names) > _MOST_ROWS:
-        message = (
-            f"The figure shows the first {_MOST_ROWS} of {len(names)} outcomes. Choose others with --outcome."
-        )
-        print(message, file=sys.stderr)
+    if len(names) > _MOST_ROWS and not {"band", "window"} <= set(result.dims):
+        print(f"The figure shows the clearest {_MOST_ROWS} of {len(names)} outcomes.", file=sys.stderr)
+        clearness = abs(result["mean"] / result["sd"]).fillna(0).max(result["mean"].dims[1:]).to_numpy()
+        names = [names[at] for at in sorted((-clearness).argsort()[:_MOST_ROWS])]
     figure = Sheet(layout="constrained")
-    spectrogram.contrast(result, names[:_MOST_ROWS], ax=figure)
+    spectrogram.contrast(result, names, ax=figure)
     with replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)
+
+
+def _place(labels: tuple, dims: tuple) -> str:
+    units = {"time": "{:.2f} s", "tau": "{:.1f} Hz"}
+    return " and ".join(units.get(dim, "{}").format(label) for label, dim in zip(labels, dims, strict=True))
 
 
 def _report(result: "xr.Dataset") -> str:
@@ -251,16 +254,18 @@ def _report(result: "xr.Dataset") -> str:
         f"Worst R-hat {attrs['r_hat']:.3f}, least ESS {attrs['ess_bulk']:.0f}",
         f"\nWhere the simultaneous {100 * attrs['probability']:g}% band excludes zero:",
     ]
-    for name in result["outcome"].to_numpy():
-        table = result.sel(outcome=name).to_dataframe(["time", "tau"])
+    names, dims, silent = result["outcome"].to_numpy(), result["mean"].dims[1:], 0
+    for name in names:
+        table = result.sel(outcome=name).to_dataframe(dims)
         parts = []
         sides = {"higher": table["simultaneous_lower"] > 0, "lower": table["simultaneous_upper"] < 0}
         for word, found in sides.items():
             if found.any():
-                time, tau = peak = table["mean"][found].abs().idxmax()
-                size = table["mean"][peak]
-                parts.append(
-                    f"{word} in {found.sum()} cells, most at {time:.2f} s and {tau:.1f} Hz ({size:+.3g})"
-                )
-        lines.append(f"  {name}: {'; '.join(parts) or 'nowhere'}")
-    return "\n".join(lines)
+                peak = table["mean"][found].abs().idxmax()
+                cells = f"{found.sum()} cell{'s' * int(found.sum() > 1)}"
+                parts.append(f"{word} in {cells}, most at {_place(peak, dims)} ({table['mean'][peak]:+.3g})")
+        if parts or len(names) <= _MOST_ROWS:
+            lines.append(f"  {name}: {'; '.join(parts) or 'nowhere'}")
+        else:
+            silent += 1
+    return "\n".join(lines + [f"  nowhere in {silent} of the {len(names)} outcomes"] * bool(silent))

@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import FigureBase
 
 from mfdlm_jax.errors import InputError
+from mfdlm_jax.plots import averages
 from mfdlm_jax.plots.canvas import Where, panels
 
 #: Red against blue, which the common kinds of colour blindness keep apart; grey where there is no value.
@@ -28,7 +29,8 @@ def contrast(
     """The lower limit, mean and upper limit of a contrast over time and frequency, a row for each outcome.
 
     Red in the lower limit is a rise, and blue in the upper limit a fall. An outline on the mean surrounds the cells
-    where the simultaneous band excludes zero, and a dashed line marks the event.
+    where the simultaneous band excludes zero, and a dashed line marks the event. Averages over bands or windows
+    are drawn as curves or intervals, with both kinds of limit.
 
     Args:
         result: What `fit.contrast` returns.
@@ -46,9 +48,15 @@ def contrast(
     names = known if outcome is None else [outcome] if isinstance(outcome, str) else list(outcome)
     if not names or not set(names) <= set(known):
         raise InputError(f"The contrast has no outcomes {names}. Choose from {known}.")
-    axes = panels(ax, len(names), 3, _PANEL_INCHES, sharex=True, sharey=True)
+    averaged = bool({"band", "window"} & set(result.dims))
+    if averaged:
+        axes = averages.draw(result.sel(outcome=names), ax)
+    else:
+        axes = panels(ax, len(names), 3, _PANEL_INCHES, sharex=True, sharey=True)
     if ax is None or isinstance(ax, FigureBase):
-        axes[0, 0].figure.suptitle(_title(result), parse_math=False, fontsize="medium")
+        axes[0, 0].figure.suptitle(_title(result, averaged), parse_math=False, fontsize="medium", wrap=True)
+    if averaged:
+        return axes
     for name, row in zip(names, axes, strict=True):
         _row(result.sel(outcome=name).transpose("tau", "time"), name, row, simultaneous)
     for bottom in axes[-1]:
@@ -56,12 +64,15 @@ def contrast(
     return axes
 
 
-def _title(result: xr.Dataset) -> str:
+def _title(result: xr.Dataset, averaged: bool) -> str:
     attrs = result.attrs
-    return (
-        f"{attrs.get('contrast', 'Contrast')}. {attrs.get('question', '')}\n"
-        f"Outlined: the simultaneous {100 * attrs.get('probability', 0.95):g}% band excludes zero"
+    level = f"{100 * attrs.get('probability', 0.95):g}%"
+    key = (
+        f"{level} limits: pointwise (inner) and simultaneous (outer)"
+        if averaged
+        else f"Outlined: the simultaneous {level} band excludes zero"
     )
+    return f"{attrs.get('contrast', 'Contrast')}. {attrs.get('question', '')}\n{key}"
 
 
 def _row(surface: xr.Dataset, name: str, axes: Sequence[Axes], simultaneous: bool) -> None:

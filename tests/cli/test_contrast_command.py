@@ -160,6 +160,11 @@ def test_the_command_writes_the_table_and_the_figure(command, fit):
         ("--out absent/c.csv", "does not exist"),
         ("--out c.csv --figure c.doc", "format"),
         ("--out c.csv --compare task sleep --factors 6", "No trial has condition 'sleep'"),
+        ("--out c.csv --pairs 0-1", "--pairs Fz:Cz"),
+        ("--out c.csv --pairs 0:0", "paired with itself"),
+        ("--out c.csv --seed-channel 0 --cross none", "Leave out one"),
+        ("--out c.csv --condition task", "--baseline FROM TO"),
+        ("--out c.csv --average-band alpha", "NAME=FROM:TO"),
         ("--out c.csv --by group", "no label 'group'"),
         ("--out c.csv --where subject", "NAME=LABEL"),
         ("--out c.csv --probability 95", "between 0 and 1"),
@@ -170,6 +175,63 @@ def test_the_command_refuses_a_mistake_before_it_fits(command, arguments, messag
     code, _, error = command(f"burst.npz {arguments}")
     assert code == 2 and message in error
     assert [path.name for path in Path().iterdir()] == ["burst.npz"]
+
+
+def test_averages_over_bands_and_windows_against_a_baseline(command, fit):
+    fit.save("fit.nc")
+    asked = "fit.nc --condition task --baseline -1 0 --out c.csv"
+    bands, windows = "--average-band low=5:20 --average-band gamma=33:47", "--average-window during=0.65:1.1"
+    code, out, _ = command(f"{asked} {bands} {windows}")
+    table = pd.read_csv("c.csv", index_col=["outcome", "window", "band"])
+    assert code == 0 and "most at during and gamma" in out
+    assert list(table.index[table["simultaneous_lower"] > 0]) == [(COHERENCE, "during", "gamma")]
+    assert command(f"{asked} {bands}")[0] == command(f"{asked} {windows}")[0] == 0
+
+
+def cap(kinds):
+    import mne
+
+    names = [f"{kind.upper()}{at}" for at, kind in enumerate(kinds)]
+    signals = np.random.default_rng(0).normal(size=(12, len(kinds), 256))
+    events = np.column_stack([300 * np.arange(12), np.zeros(12, int), 1 + np.arange(12) % 3])
+    codes = {"left/loud": 1, "left/quiet": 2, "right/loud": 3}
+    return mne.EpochsArray(signals, mne.create_info(names, 128, kinds), events, event_id=codes, verbose=False)
+
+
+def test_a_fif_file_is_read_without_the_channels_that_are_not_data_unless_they_are_named(tmp_path):
+    cap(["eeg", "eog", "eeg", "ecg", "stim"]).save(path := tmp_path / "a-epo.fif", verbose=False)
+    with pytest.warns(mf.DataWarning, match="'EOG1', 'ECG3' are not data"):
+        assert mf.spectra(path).outcomes == ("power EEG0", "power EEG2", "coherence EEG0 & EEG2")
+    with pytest.warns(mf.DataWarning, match="channels 'ECG3' are"):
+        assert mf.spectra(path, seed_channel="EOG1").outcomes[3:] == (
+            "coherence EOG1 & EEG0",
+            "coherence EOG1 & EEG2",
+        )
+    assert len(mf.spectra(cap(["misc", "misc"])).outcomes) == 3
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(mf.InputError, match="no epochs that MNE can read"):
+        mf.spectra(path)
+
+
+def test_too_many_pairs_are_one_message_before_any_work(command):
+    cap(["eeg"] * 30).save("cap-epo.fif", verbose=False)
+    code, out, error = command("cap-epo.fif --cross coherence --compare left right --out c.csv")
+    assert (
+        code == 2
+        and "435 pairs" in error
+        and "--seed-channel" in error
+        and len((out + error).splitlines()) == 1
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_whole_cap_is_contrasted_in_power(command):
+    cap(["eeg"] * 30).save("cap-epo.fif", verbose=False)
+    code, out, error = command(
+        "cap-epo.fif --compare left right --chains 1 --warmup 50 --draws 100 --out c.csv"
+    )
+    assert code == 0 and "Power only" in error and "nowhere in 30 of the 30" in out
 
 
 def test_macaque_gamma_moves_up_and_grows_more_coherent_with_contrast(real_data):

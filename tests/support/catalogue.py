@@ -22,6 +22,7 @@ SLOW = {
     "counts_from_none_to_thousands",
     "counts_with_shared_factors",
     "linked_counts_with_own_curves",
+    "shared_factors_with_a_transient_part",
     "shared_factors_with_weights",
     "weights_with_persistent_noise",
     "common_drift_with_all_properties_of_noise",
@@ -407,6 +408,13 @@ def shared_factors_with_weights(random):
     )
     model = mf.MFDLM(SPLINES, mf.SharedFactors(grouping=list("ababab")), mean=mf.MeanCurve())
     return model, data.with_weights(weights), {"noise_sd": 1.0, "departure_ar": 0.7, "group_sd": 0.1 * SD[0]}
+
+
+@case
+def shared_factors_with_a_transient_part(random):
+    factors = shared(random) + 0.1 * SD[0] * random.normal(size=(40, 6, 2))
+    model = mf.MFDLM(SPLINES, mf.SharedFactors(grouping=list("ababab"), transient=True), mean=mf.MeanCurve())
+    return model, observe(random, factors, noise=0.02), {"transient_sd": 0.1 * SD[0], "departure_ar": 0.7}
 
 
 @case

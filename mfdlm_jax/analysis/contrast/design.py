@@ -71,13 +71,19 @@ def column(data: Curves, name: str) -> pd.Series:
 
 
 def _matching(labels: pd.Series, wanted: Any) -> np.ndarray:
-    """The trials with this label, or any of a list of them. Text also matches the number that it spells."""
+    """The trials with this label, or any of a list of them. Text also matches the number that it spells.
+
+    A label that no trial has is read as MNE's tags: "left" matches "left/loud" and "quiet/left".
+    """
     found = np.zeros(len(labels), bool)
     for label in wanted if isinstance(wanted, list | tuple) else [wanted]:
         same = (labels == label) | (labels.astype(str) == str(label))
         if pd.api.types.is_numeric_dtype(labels):
             same |= labels == pd.to_numeric(str(label), errors="coerce")
         own = same.to_numpy(bool, na_value=False)
+        if not own.any():
+            tags = set(str(label).split("/"))
+            own = np.array([tags <= set(str(each).split("/")) for each in labels])
         if not own.any():
             known = labels.dropna().unique().tolist()
             raise InputError(
@@ -90,8 +96,10 @@ def _matching(labels: pd.Series, wanted: Any) -> np.ndarray:
 def sides(
     data: Curves, by: str, labels: tuple[Any, Any], where: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which trials have the first of `labels`, and which the second."""
-    first, second = (_matching(column(data, by), label) for label in labels)
+    """Which trials have the first of `labels`, and which the second. A first of None is all, and a second none."""
+    everything = np.ones(len(data.values[0]), bool)
+    first = everything if labels[0] is None else _matching(column(data, by), labels[0])
+    second = ~everything if labels[1] is None else _matching(column(data, by), labels[1])
     if (first & second).any():
         raise InputError(f"{labels[0]!r} and {labels[1]!r} share trials. Compare different labels.")
     used = np.ones(len(first), bool)
@@ -102,7 +110,7 @@ def sides(
             raise InputError("The label 'use' must be True or False for each trial.")
         used &= data.series_info["use"].to_numpy(bool)
     for side, label in zip((first, second), labels, strict=True):
-        if not (side & used).any():
+        if side.any() and not (side & used).any():
             raise InputError(f"'use' or where (--where) leaves no trial with {by} {label!r}. Allow some.")
     return first & used, second & used
 
@@ -118,12 +126,11 @@ def _subjects(data: Curves, rows: np.ndarray) -> tuple[np.ndarray, Any]:
     return codes, names
 
 
-def design(data: Curves, first: np.ndarray, second: np.ndarray, outcomes: np.ndarray) -> Design:
-    """Average within and then across subjects. A trial counts only in the bins where it has data."""
+def design(data: Curves, first: np.ndarray, second: np.ndarray, present: np.ndarray) -> Design:
+    """Average within and then across subjects. A trial of either side counts only where it is `present`."""
     rows = np.flatnonzero(first | second)
     subject, names = _subjects(data, rows)
     stratum = 2 * subject + second[rows]
-    present = np.stack([~np.isnan(data.values[at][rows]).all(-1) for at in outcomes], axis=-1)
     filled = np.zeros((2 * len(names), *present.shape[1:]), bool)
     np.logical_or.at(filled, stratum, present)
     has = np.isin(np.arange(2 * len(names)), stratum).reshape(-1, 2)
@@ -137,7 +144,7 @@ def design(data: Curves, first: np.ndarray, second: np.ndarray, outcomes: np.nda
     else:
         group = has[:, 1].astype(int)
         counted = filled[::2] | filled[1::2]
-        n_groups = 2
+        n_groups = 1 + int(second.any())
     sizes = np.stack([counted[group == at].sum(0) for at in range(n_groups)])
     counted &= sizes.all(0)
     share = sizes.all(0) / np.maximum(sizes, 1)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mfdlm_jax.analysis.contrast.averages import Averages
 from mfdlm_jax.analysis.contrast.design import Average, Design
 
 Surfaces = Float[Array, "unit time outcome point"]
@@ -79,6 +80,7 @@ def contrast_draws(
     mean: Float[Array, "point outcome"] | None,
     basis: Float[Array, "point basis"],
     design: Design,
+    averages: Averages,
     form: Form,
     repeats: int,
 ) -> Array:
@@ -92,6 +94,7 @@ def contrast_draws(
         [erfc(-x / 2**0.5) / 2 if probit else x for x, probit in zip(fitted, form.probit, strict=True)],
         axis=2,
     )
+    trials = averages(trials)
     means = stratum_means(trials, design.trials)
     contrast = (design.trials.weight[..., None] * means).sum(0)[None]
     contrast = jnp.where(design.defined(form.variation)[..., None], contrast, jnp.nan)

@@ -21,7 +21,6 @@ _DRAWS = 1000
 _CELLS_WATCHED = 100
 #: A band needs about this many draws outside it.
 _LEAST_OUTSIDE = 5
-_CELLS = ("outcome", "time", "tau")
 
 
 def contrast(
@@ -42,7 +41,7 @@ def contrast(
     check_probability(probability)
     draws = _from_draws(fit, contrast, seed) if isinstance(contrast, Contrast) else _tracked(fit, contrast)
     result = summarise(draws, probability)
-    if fit.data.tau_unit:
+    if fit.data.tau_unit and "tau" in result.dims:
         result["tau"].attrs["units"] = fit.data.tau_unit
     return result
 
@@ -64,9 +63,8 @@ def _tracked(fit: Posterior, name: str) -> xr.DataArray:
 def _from_draws(fit: Posterior, contrast: Contrast, seed: int) -> xr.DataArray:
     fit.require_draws()
     checks.seed(seed)
-    plan = make_plan(contrast, fit.data)
-    factors = fit["factors"]
-    grid = fit.posterior["tau"].to_numpy()
+    factors, grid = fit["factors"], fit.posterior["tau"].to_numpy()
+    plan = make_plan(contrast, fit.data, grid)
     n_chains, n_draws = factors.shape[:2]
     kept = representative(np.arange(n_draws), max(_DRAWS // n_chains, 1))
     coefficients = fit["loading_coefficients"].sel(draw=factors["draw"]).to_numpy()
@@ -85,15 +83,16 @@ def _from_draws(fit: Posterior, contrast: Contrast, seed: int) -> xr.DataArray:
             results.append(np.asarray(plan.draws(key, values, basis, repeats)))
     return xr.DataArray(
         np.reshape(results, (n_chains, len(kept), *results[0].shape)),
-        {**plan.coords, "tau": grid},
-        ("chain", "draw", "part", "time", "outcome", "tau"),
+        plan.coords,
+        ("chain", "draw", "part", *plan.coords),
         attrs=plan.attrs,
     )
 
 
 def summarise(draws: xr.DataArray, probability: float) -> xr.Dataset:
     """Bands from draws whose first `part` is the paper's contrast, and whose others have sampling errors added."""
-    values = draws.transpose("chain", "draw", "part", *_CELLS).to_numpy()
+    axes = ("outcome", *(str(dim) for dim in draws.dims[3:] if dim != "outcome"))
+    values = draws.transpose("chain", "draw", "part", *axes).to_numpy()
     own, varied = values[:, :, :1], values[:, :, 1:]
     if max(own.size, varied.size) / own[0, 0].size * (1 - probability) < _LEAST_OUTSIDE - 1e-6:
         message = (
@@ -104,11 +103,11 @@ def summarise(draws: xr.DataArray, probability: float) -> xr.Dataset:
     pooled = np.concatenate([varied, 2 * own - varied], axis=2) if varied.size else own
     sample = xr.DataArray(
         pooled.reshape(-1, *pooled.shape[3:]),
-        {dim: draws[dim].to_numpy() for dim in _CELLS},
-        ("draw", *_CELLS),
+        {dim: draws[dim].to_numpy() for dim in axes},
+        ("draw", *axes),
     )
     result = band(sample, probability)
-    joint = band(sample, probability, simultaneous=_CELLS)
+    joint = band(sample, probability, simultaneous=axes)
     result = result.assign(simultaneous_lower=joint["lower"], simultaneous_upper=joint["upper"])
     cells = values[:, :, -1].reshape(*values.shape[:2], -1)
     rhat, ess = rhat_and_ess(cells[..., representative(np.arange(cells.shape[2]), _CELLS_WATCHED)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -16,6 +17,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Block, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import PIN, draw_scalar, draw_scale, log_prior, random_walk
 from mfdlm_jax.blocks.distributions import FactorPaths
+from mfdlm_jax.blocks.dynamics import transient
 from mfdlm_jax.blocks.dynamics.ar import AR
 from mfdlm_jax.blocks.dynamics.base import Dynamics, Layer, diagonal_lag
 from mfdlm_jax.blocks.dynamics.groups import group_labels
@@ -31,7 +33,7 @@ from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, delay, score, simulate, started
 
-_COMMON, _GROUPS = "common_factors", "group_factors"
+_COMMON, _GROUPS, _OWN, _TRANSIENT = "common_factors", "group_factors", "own_factors", "transient_sd"
 _AR, _SD, _GROUP_SD, _SCALE = "departure_ar", "departure_sd", "group_sd", "departure_scale"
 _SCOPE = Scope("common", {"outcome": "single"})
 #: The prior sd of the log of an outcome's scale.
@@ -45,6 +47,10 @@ def _stationary(ar: Array, sd: Array, mean: Array, frame: Frame) -> LinearSystem
     frame = replace(frame, n_outcomes=len(sd))
     lags = diagonal_lag(1.0, frame), -diagonal_lag(ar, frame)
     return LinearSystem(lags, 2 * jnp.log(sd)[None, None], mean, (sd * (1 - ar**2) ** -0.5)[None, None])
+
+
+def _zero(frame: Frame) -> Array:
+    return jnp.zeros((1, 1, *frame.shape[2:]))
 
 
 def _whitened(paths: Factors, ar: Array) -> Factors:
@@ -78,6 +84,8 @@ class SharedFactors(Dynamics):
         ar: The persistence of both departures: fixed values or a prior, (factor,). Beta(5, 1.5) by default.
         sd, group_sd: Their innovation sds, as in `ConstantVolatility`, (factor,). An outcome's own is `sd` times its
             `departure_scale`, which is around one.
+        transient: Whether white noise is added to the factors, as it should be where the data were smoothed along
+            tau: their sampling error then looks like factors, and would hide how long real departures last.
     """
 
     common: Dynamics = field(default_factory=lambda: RandomWalk(trend=Drift()))
@@ -85,6 +93,7 @@ class SharedFactors(Dynamics):
     ar: Setting = field(default=None, kw_only=True)
     sd: Setting = field(default=None, kw_only=True)
     group_sd: Setting = field(default=None, kw_only=True)
+    transient: bool = field(default=False, kw_only=True)
 
     timeless = True
     pools = True
@@ -142,7 +151,11 @@ class SharedFactors(Dynamics):
         sites[_AR] = Parameter(axes, shape, choose(self.ar, dist.Beta(5.0, 1.5), "ar", shape), unit=1.0)
         scale, unit = dist.LogNormal(0.0, _SCALE_SPREAD), 1.0 if frame.n_outcomes <= _MOST_SHIFTED else None
         sites[_SCALE] = Parameter(("outcome",), (frame.n_outcomes,), scale, unit=unit, judged="leniently")
-        for name, setting in {_SD: self.sd, **({_GROUP_SD: self.group_sd} if self.grouping else {})}.items():
+        sds = {_SD: self.sd} | ({_GROUP_SD: self.group_sd} if self.grouping else {})
+        if self.transient:
+            sds[_TRANSIENT] = None
+            sites[_OWN] = Parameter(("series", "time", "outcome", "factor"), frame.shape, signed=True)
+        for name, setting in sds.items():
             sites[name] = replace(ConstantVolatility(setting).parameters(inner)["innovation_sd"], dims=axes)
         if self.grouping:
             shape = (*frame.shape[:2], len(set(self.grouping)), frame.n_factors)  # type: ignore[assignment]
@@ -152,6 +165,9 @@ class SharedFactors(Dynamics):
     def _group_law(self, values: Params, frame: Frame) -> LinearSystem:
         sd = jnp.repeat(values[_GROUP_SD], len(set(self.grouping)), axis=0)
         return _stationary(values[_AR], sd, jnp.zeros_like(sd)[None, None], frame)
+
+    def _own_law(self, values: Params, mean: Array, frame: Frame) -> LinearSystem:
+        return _stationary(values[_AR], values[_SCALE][:, None] * values[_SD], mean, frame)
 
     def _shared(self, values: Params, frame: Frame) -> Factors:
         own = values[_GROUPS][:, :, self._member(frame)] if self.grouping else 0.0
@@ -167,8 +183,11 @@ class SharedFactors(Dynamics):
         if self.grouping:
             law = FactorPaths(self._group_law(values, frame), self.parameters(frame)[_GROUPS].shape)
             values[_GROUPS] = numpyro.sample(_GROUPS, law)
-        return _stationary(
-            values[_AR], values[_SCALE][:, None] * values[_SD], self._shared(values, frame), frame
+        if not self.transient:
+            return self._own_law(values, self._shared(values, frame), frame)
+        own = numpyro.sample(_OWN, FactorPaths(self._own_law(values, _zero(frame), frame), frame.shape))
+        return self.system(
+            frame, (), values[_SCALE][:, None] * values[_TRANSIENT], self._shared(values, frame) + own
         )
 
     def layers(self, params: Params, frame: Frame) -> list[Layer]:
@@ -178,6 +197,9 @@ class SharedFactors(Dynamics):
             layers.append(
                 Layer(_GROUPS, self._member(frame), self._group_law(self.current(params, frame), frame))
             )
+        if self.transient:
+            law = self._own_law(self.current(params, frame), _zero(frame), frame)
+            layers.append(Layer(_OWN, np.arange(frame.n_outcomes), law))
         return layers
 
     def start(self, factors: Factors, frame: Frame) -> Params:
@@ -189,6 +211,7 @@ class SharedFactors(Dynamics):
             + 1e-6 * frame.change.min()
         )
         new = {_COMMON: common, _AR: jnp.full_like(sd, 0.8), _SD: sd, _GROUP_SD: sd / 2}
+        new |= {_SD: sd / 3, _TRANSIENT: sd / 2, _OWN: factors - common} if self.transient else {}
         return new | _SCOPE.outward(self.common.start(common, self._inner(frame)))
 
     def _group_means(self, values: Params, factors: Factors, frame: Frame) -> tuple[Factors, Array]:
@@ -207,7 +230,7 @@ class SharedFactors(Dynamics):
         """
         common_key, group_key = generator.split(key)
         means, own = self._group_means(values, factors, frame)
-        common, *groups = self.layers(values, frame)
+        common, *groups = self.layers(values, frame)[: 1 + bool(self.grouping)]
         paths = values[_GROUPS] if groups else 0.0
         # A first step that is held cannot be integrated out.
         precision = 1 / (own + (jnp.where(held, 0.0, values[_GROUP_SD] ** 2) if groups else 0.0))
@@ -250,45 +273,91 @@ class SharedFactors(Dynamics):
 
         return draw_scalar(key, self.parameters(frame)[_AR].prior, log_likelihood, values[_AR], 3.0)
 
-    def _draw_sizes(self, key: PRNGKeyArray, values: Params, departures: Factors, frame: Frame) -> Params:
+    def _draw_sizes(
+        self, key: PRNGKeyArray, values: Params, departures: Factors, white: Factors, frame: Frame
+    ) -> Params:
         """The outcomes' scales and the factors' sds, and then their balance, of which the data say nothing."""
         scale_key, sd_key, balance_key = generator.split(key, 3)
         sites, count = self.parameters(frame), frame.n_series * frame.n_times
         squares = (_whitened(departures, values[_AR]) ** 2).sum((0, 1))
         by_outcome = (squares / values[_SD] ** 2).sum(1)
-        scale = draw_scale(
-            scale_key, sites[_SCALE].prior, count * frame.n_factors, by_outcome, values[_SCALE]
-        )
+        if self.transient:
+            by_outcome += ((white / values[_TRANSIENT][None, None]) ** 2).sum((0, 1, 3))
+        cells = count * frame.n_factors * (1 + self.transient)
+        scale = draw_scale(scale_key, sites[_SCALE].prior, cells, by_outcome, values[_SCALE])
         if not sites[_SD].free:
             return {_SCALE: scale}
         by_factor = (squares / scale[:, None] ** 2).sum(0, keepdims=True)
         sd = draw_scale(sd_key, sites[_SD].prior, count * frame.n_outcomes, by_factor, values[_SD])
 
         def traded(log_ratio: Array) -> Params:
-            return {_SCALE: scale * jnp.exp(-log_ratio), _SD: sd * jnp.exp(log_ratio)}
+            sds = {_SD: sd} | ({_TRANSIENT: values[_TRANSIENT]} if self.transient else {})
+            return {_SCALE: scale * jnp.exp(-log_ratio)} | {
+                name: x * jnp.exp(log_ratio) for name, x in sds.items()
+            }
 
         def log_density(log_ratio: Array) -> Array:
             logs = [
                 log_prior(sites[name].prior, value) + jnp.log(value)
                 for name, value in traded(log_ratio).items()
             ]
-            return logs[0].sum() + logs[1].sum()
+            return sum((log.sum() for log in logs), jnp.zeros(()))
 
         step = 2 * _SCALE_SPREAD / frame.n_outcomes**0.5
         return traded(
             random_walk(balance_key, jnp.zeros(()), lambda x, z: x + step * z[0], log_density, (1,), 3)
         )
 
+    def _draw_split(self, key: PRNGKeyArray, values: Params, factors: Factors, frame: Frame) -> Params:
+        """How the departures divide into lasting and transient, with the own paths integrated out."""
+        paths = (factors - self._shared(values, frame)) / values[_SCALE][None, None, :, None]
+        sites, new = self.parameters(frame), {name: values[name] for name in (_AR, _SD, _TRANSIENT)}
+
+        def log_likelihood(name: str, value: Array) -> Array:
+            ar, sd, transient_sd = (new | {name: value}).values()
+            total = transient.log_likelihood(paths, ar, sd, transient_sd)
+            if self.grouping and name == _AR:
+                steps = _whitened(values[_GROUPS], ar) / values[_GROUP_SD][None, None]
+                total += 0.5 * (
+                    jnp.log1p(-(ar**2)) * steps[:, 0, :, 0].size - (steps**2).sum((0, 1, 2))[None]
+                )
+            return total
+
+        for number, name in enumerate(name for name in new if sites[name].free):
+            density, own_key = partial(log_likelihood, name), jax.random.fold_in(key, number)
+            new[name] = draw_scalar(
+                own_key, sites[name].prior, density, new[name], 40 * paths[..., 0].size ** -0.5
+            )
+        return {name: value for name, value in new.items() if sites[name].free}
+
+    def _draw_layers(
+        self, key: PRNGKeyArray, values: Params, factors: Factors, held: ArrayLike, frame: Frame
+    ) -> Params:
+        """With a transient part: each layer of paths given the others and the factors, the own paths first."""
+        values, precision = dict(values), (values[_SCALE][:, None] * values[_TRANSIENT]) ** -2.0
+        for number, layer in enumerate(reversed(self.layers(values, frame))):
+            white, total = factors - self._shared(values, frame) - values[_OWN], layer.summed(precision, 0)
+            mean = values[layer.name] + layer.summed(white * precision[None, None]) / total[None, None]
+            seen = _stationary(jnp.zeros_like(values[_AR]), total**-0.5, mean, frame)
+            own_key = jax.random.fold_in(key, number)
+            values[layer.name] = _redrawn(own_key, layer.system, seen, values[layer.name], held, frame)
+        return {name: values[name] for name in (_COMMON, _GROUPS, _OWN) if name in values}
+
     def update(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
-        keys, sites = generator.split(key, 5), self.parameters(frame)
+        keys, sites = generator.split(key, 7), self.parameters(frame)
         values, new = self.current(params, frame), {}
+        if self.transient:
+            new = self._draw_split(keys[5], values, factors, frame)
+            new |= self._draw_layers(keys[6], values | new, factors, False, frame)
+        lasting = self._shared(new, frame) + new[_OWN] if self.transient else factors
         if self.grouping and sites[_GROUP_SD].free:
-            new[_GROUP_SD] = self._draw_group_sd(keys[0], values, factors, frame)
-        new |= self._draw_paths(keys[1], values | new, factors, False, frame)
-        departures = factors - self._shared(new, frame)
+            new[_GROUP_SD] = self._draw_group_sd(keys[0], values | new, lasting, frame)
+        new |= self._draw_paths(keys[1], values | new, lasting, False, frame)
+        departures = lasting - self._shared(new, frame)
+        new |= {_OWN: departures} if self.transient else {}
         if sites[_AR].free:
             new[_AR] = self._draw_ar(keys[2], values | new, departures, frame)
-        new |= self._draw_sizes(keys[3], values | new, departures, frame)
+        new |= self._draw_sizes(keys[3], values | new, departures, factors - lasting, frame)
         inner = self.common.update(keys[4], _SCOPE.inward(params), new[_COMMON], self._inner(frame))
         return new | _SCOPE.outward(inner)
 
@@ -296,7 +365,8 @@ class SharedFactors(Dynamics):
         self, key: PRNGKeyArray, params: Params, factors: Factors, held: Array, frame: Frame
     ) -> Params:
         path_key, key = generator.split(key)
-        new = self._draw_paths(path_key, self.current(params, frame), factors, held, frame)
+        draw = self._draw_layers if self.transient else self._draw_paths
+        new = draw(path_key, self.current(params, frame), factors, held, frame)
         inner = self.common.refresh(key, _SCOPE.inward(params), new[_COMMON], held, self._inner(frame))
         return new | _SCOPE.outward(inner)
 

@@ -1,6 +1,7 @@
 """Independent normal noise, which is the paper's."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,11 +10,15 @@ from jaxtyping import Array, PRNGKeyArray
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.conditionals import draw_scale
+from mfdlm_jax.blocks.distributions import PrecisionGamma
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.noise.base import Noise
 from mfdlm_jax.blocks.volatility.base import scale_prior
 from mfdlm_jax.kernels.projection import Loadings, PerCurve
 from mfdlm_jax.kernels.system import Factors
+
+#: Counts cannot tell an overdispersion of 1% from none, and a prior that reached down to zero would trap the chain.
+_OVERDISPERSION = partial(PrecisionGamma, 1.0, 0.02**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +26,8 @@ class GaussianNoise(Noise):
     """Independent normal errors with one standard deviation for each outcome.
 
     Args:
-        sd: Fixed values or a prior, (outcome,). Half-Cauchy on the scale of the data by default.
+        sd: Fixed values or a prior, (outcome,). Half-Cauchy on the scale of the data by default; for counts, an
+            exponential prior on the precision, with mean 1 / 0.02^2.
     """
 
     sd: Setting = None
@@ -33,8 +39,8 @@ class GaussianNoise(Noise):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = (frame.n_outcomes,)
-        prior = choose(self.sd, scale_prior(frame, frame.for_noise(frame.change)), "sd", shape)
-        return {"noise_sd": Parameter(("outcome",), shape, prior)}
+        default = _OVERDISPERSION() if frame.counts else scale_prior(frame, frame.for_noise(frame.change))
+        return {"noise_sd": Parameter(("outcome",), shape, choose(self.sd, default, "sd", shape))}
 
     def __call__(self, frame: Frame) -> Any:
         return self.sample_parameters(frame)["noise_sd"]

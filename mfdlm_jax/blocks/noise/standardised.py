@@ -1,12 +1,12 @@
 """The scale and persistence of errors that only counts show, drawn with the errors all but integrated out.
 
 Where counts are few the errors are mostly draws from their prior, and given those its parameters could hardly move. So
-the parameters are proposed under a normal approximation of the counts, in which the errors do integrate out. The
-errors follow so as to keep their standardised place in that posterior, and the approximation's own error decides.
+the errors are standardised by their posterior under a normal approximation of the counts, and follow the parameters.
+The density of those is then the approximate one with the errors integrated out, times the approximation's own error.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,30 +14,35 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import Parameter, Params
-from mfdlm_jax.blocks.conditionals import accept, log_prior
+from mfdlm_jax.blocks.conditionals import log_prior
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.noise.base import Likelihood
 from mfdlm_jax.blocks.noise.observations import Cells
 from mfdlm_jax.blocks.noise.profiles import Profiles
-from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.langevin import scoring_steps
 from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import delay
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
+from mfdlm_jax.runtime.hints import once
 
 _STEPS, _FREQUENCIES = 3, 12
 
 
 class _Paths(NamedTuple):
-    """A normal law of the cells, by the `diagonal` and `lower` bands of its precision and its `linear` term."""
+    """A normal law of the cells, by the `diagonal` and `lower` bands of its precision and its `linear` term.
+
+    Cells without a `lower` band are independent.
+    """
 
     diagonal: Array
-    lower: Array
+    lower: Any
     linear: Array
 
     def log_partition(self, parallel: bool) -> Array:
         """For each outcome."""
+        if self.lower is None:
+            return 0.5 * (self.linear**2 / self.diagonal - jnp.log(self.diagonal)).sum((0, 1, 3))
         diagonal, lower, linear = (band.swapaxes(0, 1).reshape(band.shape[1], 1, -1) for band in self)
         each = Smoother(parallel).solver.log_partition(
             Tridiagonal(diagonal[:, None], lower, linear[..., None])
@@ -46,6 +51,8 @@ class _Paths(NamedTuple):
 
     def conditionals(self) -> tuple[Array, Array, Array]:
         """Given the next, e[t] is normal with mean centre - gain e[t+1]. Returns those two and its sd."""
+        if self.lower is None:
+            return self.linear / self.diagonal, jnp.zeros(()), lax.rsqrt(self.diagonal)
 
         def step(
             before: tuple[Array, Array], now: tuple[Array, ...]
@@ -65,6 +72,8 @@ class _Paths(NamedTuple):
 
     def errors(self, standard: Array) -> Array:
         centre, gain, sd = self.conditionals()
+        if self.lower is None:
+            return centre + sd * standard
 
         def step(after: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             return (now[0] - now[1] * after,) * 2
@@ -103,13 +112,16 @@ def redraw(
     def posterior(x: Array) -> tuple[_Paths, Array]:
         precision, carry, log_determinant = law(params | sites(x))
         precision = jnp.broadcast_to(precision, residuals.shape)
+        if not profiles.persistent:
+            return _Paths(precision + seen.precision, None, seen.linear), log_determinant
         diagonal = precision + delay(carry**2 * precision, -1) + seen.precision
         return _Paths(diagonal, -carry * precision, seen.linear), log_determinant
 
     def log_density(x: Array) -> Array:
         own = log_prior(sd.prior, jnp.exp(x[:, 0])) + x[:, 0] - 0.5 * (prior[None] * x**2)[:, 1:].sum(1)
         paths, log_determinant = posterior(x)
-        return own + 0.5 * log_determinant + paths.log_partition(frame.sampling.parallel)
+        approximate = own + 0.5 * log_determinant + paths.log_partition(frame.sampling.parallel)
+        return approximate + seen.log_correction(paths.errors(standard))
 
     def information(x: Array) -> Array:
         """Whittle's: each frequency gives half the squared gradient of the log spectrum of errors plus noise."""
@@ -132,11 +144,7 @@ def redraw(
             total + (cross * of_scale + other * of_persistence).mT @ of_persistence + as_matrices(prior[None])
         )
 
-    step_key, accept_key = generator.split(key)
     start = jnp.concatenate([jnp.log(params["noise_sd"])[:, None], *(params[name] for name in waves)], axis=1)
-    drawn = scoring_steps(step_key, log_density, information, start, _STEPS)
-    errors = posterior(drawn)[0].errors(posterior(start)[0].standardised(residuals))
-    take = accept(accept_key, seen.log_correction(errors) - seen.log_correction(residuals))
-    return sites(jnp.where(take[:, None], drawn, start)), jnp.where(
-        take[None, None, :, None], errors, residuals
-    )
+    standard = once(posterior(start)[0].standardised(residuals))
+    drawn = scoring_steps(key, log_density, information, start, _STEPS)
+    return sites(drawn), posterior(drawn)[0].errors(standard)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.data.signals.bins import Bins
+from mfdlm_jax.data.signals.channels import choose
 from mfdlm_jax.data.signals.checks import listed, number
 from mfdlm_jax.data.signals.estimators import Estimator
 from mfdlm_jax.data.signals.outcomes import COHERENCE, outcomes
@@ -37,6 +38,8 @@ def spectra(
     width: int = 5,
     taper: Any = None,
     cross: str = "coherence",
+    pairs: Sequence[tuple[str | int, str | int]] | None = None,
+    seed_channel: str | int | None = None,
 ) -> Curves:
     """Log-spectra and probit squared coherences of trials: a series for each trial, a curve for each time bin.
 
@@ -45,7 +48,7 @@ def spectra(
 
     Args:
         source: An array (trial, channel, sample), a list of (channel, sample) arrays of any lengths, an .npz file
-            or a dict with its arrays, or MNE Epochs.
+            or a dict with its arrays, or MNE Epochs or their .fif file.
         fs: The sampling rate in Hz.
         start: The time of every trial's first sample in seconds; 0 by default.
         event: The time that plots mark; 0 by default if the source has times or `start` is given.
@@ -53,7 +56,8 @@ def spectra(
         condition, subject: A label for each trial.
         use: Whether each trial counts in contrasts. All trials are fitted.
         labels: More labels of the trials, such as a group, as a dict of columns or a frame.
-        channels: The names or positions of the channels to keep; by default all but MNE's bad and stimulus ones.
+        channels: The names or positions of the channels to keep; by default all but those that MNE marks as bad or
+            as no data, such as EOG.
         window: The seconds to keep, without the end.
         band: The frequencies to keep in Hz, with both ends.
         bin_seconds: The length of a bin; an eighth of the longest trial within the window by default.
@@ -62,6 +66,7 @@ def spectra(
         width: How many frequencies, segments or tapers are averaged.
         taper: A window of `scipy.signal.get_window`; none by default.
         cross: For each pair of channels: "coherence", "spectrum" (the log squared modulus) or "none".
+        pairs, seed_channel: Only these pairs, and those of this channel with each of the others.
 
     Example:
         >>> signals = np.random.default_rng(0).normal(size=(6, 2, 800))
@@ -82,14 +87,15 @@ def spectra(
         raise InputError(f"{listed(reserved)} cannot name a label of the trials. Rename it in labels.")
     fields = fields_of(source) | extra | {name: value for name, value in given.items() if value is not None}
     recording = Recording.from_fields(fields, required=extra)
-    if channels is None:
-        channels = [name for name in recording.channels if name not in fields.get("unwanted", ())]
-    recording = recording.pick(channels).crop((None, None) if window is None else window)
+    if cross == "none" and (pairs is not None or seed_channel is not None):
+        raise InputError("Pairs are named, but cross (--cross) is 'none'. Leave out one of the two.")
+    recording, paired = choose(recording, fields, channels, pairs, seed_channel)
+    recording = recording.crop((None, None) if window is None else window)
     bins = Bins.plan(recording, bin_seconds, overlap)
     estimator = Estimator(bins.size, recording.fs, band, smoothing, width, taper)
     if width == 1 and cross != "none" and len(recording.channels) > 1:
         raise InputError("Unsmoothed, every coherence is 1. Raise width (--width), or set cross to 'none'.")
-    values = outcomes(recording, bins, estimator, cross)
+    values = outcomes(recording, bins, estimator, cross, paired)
     event = fields.get("event", 0.0 if "times" in fields or "start" in fields else None)
     return Curves.from_arrays(
         values,
@@ -101,5 +107,6 @@ def spectra(
             "probit": [name for name in values if name.startswith(COHERENCE)],
             "event_time": None if event is None else number(event, "event (--event)"),
             "time_unit": "s",
+            "bin_seconds": bins.size / recording.fs,
         },
     )

@@ -1,7 +1,6 @@
 """Log-spectra and their pairwise measures, with whatever is not finite turned into missing cells."""
 
 import warnings
-from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtri
@@ -17,7 +16,9 @@ COHERENCE = "coherence "
 _PERFECT = 1 - 1e-10
 
 
-def outcomes(recording: Recording, bins: Bins, estimator: Estimator, cross: str) -> dict[str, np.ndarray]:
+def outcomes(
+    recording: Recording, bins: Bins, estimator: Estimator, cross: str, pairs: list[tuple[str, str]]
+) -> dict[str, np.ndarray]:
     """Arrays (trial, bin, frequency) by name: each channel's log power, then a measure for each pair."""
     inside = bins.inside(recording)
     coefficients = {}
@@ -34,7 +35,7 @@ def outcomes(recording: Recording, bins: Bins, estimator: Estimator, cross: str)
             notes += _note(f"Channel {name!r} has NaN or infinite samples", gaps & inside)
             notes += _note(f"Channel {name!r} is flat", flat)
             notes += _note(f"Channel {name!r} has no power at some frequency", (powers[name] == 0).any(-1))
-        for a, b in combinations(recording.channels, 2) if cross != "none" else ():
+        for a, b in pairs if cross != "none" else ():
             modulus = np.abs(cross_spectrum(coefficients[a], coefficients[b]))
             if cross == "spectrum":
                 found[f"cross-spectrum {a} & {b}"] = 2 * np.log(modulus)

@@ -11,7 +11,7 @@ import pandas as pd
 from mfdlm_jax.data.signals.checks import interval, listed, number
 from mfdlm_jax.errors import InputError
 
-NOT_LABELS = ("signals", "fs", "times", "start", "event", "channels", "unwanted")
+NOT_LABELS = ("signals", "fs", "times", "start", "event", "channels", "unwanted", "not_data")
 _LAYOUT = "an array (trial, channel, sample), or a list of (channel, sample) arrays"
 
 
@@ -48,16 +48,17 @@ class Recording:
             _labels(fields, len(signals), {"condition", "subject", "use", *required}),
         )
 
+    def place(self, channel: Any) -> int:
+        """Of the channel with this name or position."""
+        if isinstance(channel, Integral) and 0 <= int(channel) < len(self.channels):
+            return int(channel)
+        if channel not in self.channels:
+            raise InputError(f"There is no channel {channel!r}. Choose from {listed(self.channels, 32)}.")
+        return self.channels.index(channel)
+
     def pick(self, channels: Any) -> "Recording":
         """The channels with these names or positions, in this order."""
-        places = []
-        for channel in [channels] if np.ndim(channels) == 0 else channels:
-            if isinstance(channel, Integral) and 0 <= int(channel) < len(self.channels):
-                places.append(int(channel))
-            elif channel in self.channels:
-                places.append(self.channels.index(channel))
-            else:
-                raise InputError(f"There is no channel {channel!r}. Choose from {listed(self.channels, 32)}.")
+        places = [self.place(channel) for channel in ([channels] if np.ndim(channels) == 0 else channels)]
         if not places or len(set(places)) < len(places):
             raise InputError("Choose at least one channel, and each only once.")
         return replace(self, signals=self.signals[:, places], channels=[self.channels[at] for at in places])

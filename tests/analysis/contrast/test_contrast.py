@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage, stats
 
 import mfdlm_jax as mf
-from mfdlm_jax.analysis.contrast.definition import make_plan
+from mfdlm_jax.analysis.contrast import definition
 from mfdlm_jax.analysis.contrast.summary import summarise
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -21,6 +21,10 @@ def curves(surfaces, probit=(), **labels):
     return mf.Curves.from_arrays(
         values, np.arange(surfaces.shape[3]), series_info=labels, attrs={"probit": probit}
     )
+
+
+def make_plan(contrast, data):
+    return definition.make_plan(contrast, data, data.grid)
 
 
 def draws(plan, surfaces, repeats=1, seed=0):
@@ -145,3 +149,38 @@ def test_a_contrast_that_cannot_be_made_says_why(change, message):
     data = curves(np.ones((4, 2, 1, 2)), **crossed(2, 1, 1))
     with pytest.raises(mf.InputError, match=message):
         make_plan(mf.Contrast(**{"first": "a", "second": "b"} | change), data)
+
+
+def test_a_baseline_bands_and_windows_give_the_t_interval_of_the_trials_own_averages():
+    surfaces = np.random.default_rng(0).normal(size=(30, 6, 1, 5)).cumsum(1).cumsum(3)
+    observed = surfaces.copy()
+    observed[0, :2], observed[1, 0], observed[2, 4] = np.nan, np.nan, np.nan
+    wanted = mf.Contrast(baseline=(0, 1), bands={"low": (0, 2)}, windows={"late": (3, 5)})
+    result = draws(make_plan(wanted, curves(observed, subject=[0] * 30)), surfaces, 20_000)[:, 0, 0, 0]
+    change = np.nanmean(observed[1:, 3:, :, :3], (1, 2, 3)) - np.nanmean(observed[1:, :2, :, :3], (1, 2, 3))
+    assert_allclose(result[0], change.mean())
+    interval = stats.ttest_1samp(change, 0).confidence_interval()
+    assert_allclose(np.quantile(result[1:], [0.025, 0.975]), interval, atol=0.08 * stats.sem(change))
+
+
+def test_labels_are_matched_by_their_tags_unless_one_is_the_whole_name():
+    surfaces = np.arange(4.0)[:, None, None, None] * np.ones((2, 1, 2))
+    data = curves(surfaces, condition=["left/loud", "quiet/left", "right/loud", "loud"])
+    for first, second, expected in [("left", "right", -1.5), ("loud", "left/quiet", 2)]:
+        assert (
+            draws(make_plan(mf.Contrast(first, second, variation="none"), data), surfaces).mean() == expected
+        )
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"first": "a"}, "two labels, or a baseline"),
+        ({"baseline": (-3, -2)}, "holds none of the 2 values"),
+        ({"baseline": (0, 1), "bands": {"alpha": (12, 8)}}, "the lower first"),
+        ({"baseline": (0, 1), "windows": (0, 1)}, "needs a name and a range"),
+    ],
+)
+def test_ranges_that_cannot_be_used_say_why(arguments, message):
+    with pytest.raises(mf.InputError, match=message):
+        make_plan(mf.Contrast(**arguments), curves(np.ones((4, 2, 1, 2)), **crossed(1, 2, 2)))
