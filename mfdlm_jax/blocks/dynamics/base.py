@@ -105,6 +105,19 @@ class Dynamics(Block):
         """Paths that several outcomes' factors hold. The sampler also moves each together with those factors."""
         return []
 
+    @property
+    def integrable(self) -> tuple[str, ...]:
+        """Sites of paths that the collapsed move integrates out where it keeps the factors."""
+        return ()
+
+    def log_integrated(self, params: Params, factors: Factors, frame: Frame) -> Array:
+        """The log density of the factors with those paths integrated out, up to a constant."""
+        raise NotImplementedError
+
+    def draw_integrated(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
+        """Those paths, given everything else."""
+        raise NotImplementedError
+
     def start(self, factors: Factors, frame: Frame) -> Params:
         """Start values, from rough factors."""
         return {}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -308,27 +307,18 @@ class SharedFactors(Dynamics):
             random_walk(balance_key, jnp.zeros(()), lambda x, z: x + step * z[0], log_density, (1,), 3)
         )
 
-    def _draw_split(self, key: PRNGKeyArray, values: Params, factors: Factors, frame: Frame) -> Params:
-        """How the departures divide into lasting and transient, with the own paths integrated out."""
+    @property
+    def integrable(self) -> tuple[str, ...]:
+        return (_OWN,) * self.transient
+
+    def log_integrated(self, params: Params, factors: Factors, frame: Frame) -> Array:
+        values = self.current(params, frame)
         paths = (factors - self._shared(values, frame)) / values[_SCALE][None, None, :, None]
-        sites, new = self.parameters(frame), {name: values[name] for name in (_AR, _SD, _TRANSIENT)}
+        total = transient.log_likelihood(paths, values[_AR], values[_SD], values[_TRANSIENT]).sum()
+        return total - paths[:, :, 0].size * jnp.log(values[_SCALE]).sum()
 
-        def log_likelihood(name: str, value: Array) -> Array:
-            ar, sd, transient_sd = (new | {name: value}).values()
-            total = transient.log_likelihood(paths, ar, sd, transient_sd)
-            if self.grouping and name == _AR:
-                steps = _whitened(values[_GROUPS], ar) / values[_GROUP_SD][None, None]
-                total += 0.5 * (
-                    jnp.log1p(-(ar**2)) * steps[:, 0, :, 0].size - (steps**2).sum((0, 1, 2))[None]
-                )
-            return total
-
-        for number, name in enumerate(name for name in new if sites[name].free):
-            density, own_key = partial(log_likelihood, name), jax.random.fold_in(key, number)
-            new[name] = draw_scalar(
-                own_key, sites[name].prior, density, new[name], 40 * paths[..., 0].size ** -0.5
-            )
-        return {name: value for name, value in new.items() if sites[name].free}
+    def draw_integrated(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
+        return {_OWN: self._draw_layers(key, self.current(params, frame), factors, False, frame)[_OWN]}
 
     def _draw_layers(
         self, key: PRNGKeyArray, values: Params, factors: Factors, held: ArrayLike, frame: Frame
@@ -347,8 +337,10 @@ class SharedFactors(Dynamics):
         keys, sites = generator.split(key, 7), self.parameters(frame)
         values, new = self.current(params, frame), {}
         if self.transient:
-            new = self._draw_split(keys[5], values, factors, frame)
-            new |= self._draw_layers(keys[6], values | new, factors, False, frame)
+            new = self._draw_layers(keys[5], values, factors, False, frame)
+            white = (factors - self._shared(new, frame) - new[_OWN]) / values[_SCALE][None, None, :, None]
+            statistics = white[..., 0].size, (white**2).sum((0, 1, 2))[None]
+            new[_TRANSIENT] = draw_scale(keys[6], sites[_TRANSIENT].prior, *statistics, values[_TRANSIENT])
         lasting = self._shared(new, frame) + new[_OWN] if self.transient else factors
         if self.grouping and sites[_GROUP_SD].free:
             new[_GROUP_SD] = self._draw_group_sd(keys[0], values | new, lasting, frame)

@@ -93,6 +93,11 @@ class CollapsedMove:
         totals = np.cumsum([size for size, _ in sizes])
         return [name for (_, name), total in zip(sizes, totals, strict=True) if total <= _MOST_SHIFTED]
 
+    @property
+    def integrated(self) -> tuple[str, ...]:
+        """The paths of the dynamics that are integrated out in place of factors. The move draws them anew."""
+        return self.model.dynamics.integrable if self.group == () else ()
+
     def rotation_shape(self, frame: Frame) -> tuple[int, int]:
         loadings = self.model.loadings
         return (loadings.n_sets(frame), frame.n_factors) if loadings.orthonormal else (1, 1)
@@ -178,7 +183,11 @@ class CollapsedMove:
 
     def _n_followers(self, params: Params, frame: Frame) -> np.ndarray:
         """For each set of curves, how many vectors along the factors follow it and are not integrated out."""
-        values = sum(params[name].size for name in params.keys() - {COEFFICIENTS} if self.layout[name].turns)
+        values = sum(
+            params[name].size
+            for name in params.keys() - {COEFFICIENTS, *self.integrated}
+            if self.layout[name].turns
+        )
         counts = np.full(frame.n_outcomes, values / frame.n_factors / frame.n_outcomes)
         counts[slice(None) if self.group is None else np.array(self.group, int)] -= (
             frame.n_series * frame.n_times
@@ -205,13 +214,17 @@ class CollapsedMove:
             ranking = jnp.argsort(-worth - jax.random.gumbel(rank_key, worth.shape), axis=1)
             identity = jnp.argsort(ranking, axis=1)
         loadings = model.loadings.replay(params, frame)
-        span = _reachable(loadings, frame, model.loadings.orthonormal)
+        span = reachable(loadings, frame, model.loadings.orthonormal)
         nearby = projection.restricted(moments, span)
         weak = frame.domain.weak_directions
         parts = weak_directions.split(params[COEFFICIENTS], weak) if weak.size else None
         statistics = projection.curve_statistics(nearby, params[FACTORS], len(span))
         own = _own_moments(nearby, self.group or None)
-        skipped = {*model.dynamics.carry(params, params, {}, frame), *model.dynamics.rotation_invariant}
+        skipped = {
+            *model.dynamics.carry(params, params, {}, frame),
+            *model.dynamics.rotation_invariant,
+            *self.integrated,
+        }
         table = _own(projection.sandwich(moments.gram, loadings, loadings), self.group or None, 0)
         score = projection.evidence(moments, loadings, params[FACTORS]).of(self.group or None).score
 
@@ -225,6 +238,10 @@ class CollapsedMove:
             allowed = in_order(new, self.layout) | ~frame.sampling.ordered
             if refitted is not None:
                 total += log_likelihood_change(statistics, span.mT @ loadings, span.mT @ refitted)
+            if self.integrated:
+                return total + model.dynamics.log_integrated(
+                    new, model.unexplained(new, frame), frame
+                ), allowed
             if self.group == ():
                 return total + log_factor_density(system, new[FACTORS]), allowed
             if refitted is None and moments.lagged is None:
@@ -252,7 +269,12 @@ class CollapsedMove:
         tuning, n_steps = _steps(tuning, duration, brief)
         end = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, lift)
         step = self._step(params, frame, identity, end.rotation, end.shift)
-        return self._position(params, frame, step, parts).params, end
+        new = self._position(params, frame, step, parts).params
+        if self.integrated:
+            new |= model.dynamics.draw_integrated(
+                jax.random.fold_in(key, 100), new, model.unexplained(new, frame), frame
+            )
+        return new, end
 
 
 def _steps(tuning: Tuning, duration: float, brief: ArrayLike) -> tuple[Tuning, ArrayLike]:
@@ -275,7 +297,7 @@ def _weak_shape(frame: Frame) -> tuple[int, int, int]:
     return n_sets, n_directions, frame.n_factors
 
 
-def _reachable(loadings: Loadings, frame: Frame, orthonormal: bool) -> Loadings:
+def reachable(loadings: Loadings, frame: Frame, orthonormal: bool) -> Loadings:
     """An orthonormal basis of all the curves that a trajectory can reach."""
     if not orthonormal:
         return jnp.tile(jnp.eye(frame.domain.n_basis), (len(loadings), 1, 1))

@@ -51,7 +51,8 @@ def plan_factors(model: Model, problem: Problem, weakest: int) -> Schedule:
         # Many trials of many channels, or many curves with the same parameters, tell the variances well, and
         # integrating would be most of a sweep.
         trials = frame.n_series >= MANY_SERIES and frame.n_outcomes > _MANY_OUTCOMES
-        pooled = model.dynamics.pools and model.counts is None and np.prod(frame.shape[:3]) > _MANY_CURVES
+        large = model.dynamics.pools and np.prod(frame.shape[:3]) > _MANY_CURVES
+        pooled = model.counts is None and (large or model.dynamics.integrable)
         plain = model.loadings.orthonormal and (trials or pooled)
         return Schedule((), outcomes) if plain else Schedule(outcomes)
     distinct = max(part.shape[0] for part in jax.tree.leaves((system.lags, system.log_variance, varying)))

@@ -19,6 +19,7 @@ from mfdlm_jax.blocks.conditionals import PIN, accept
 from mfdlm_jax.blocks.counts import SHIFT, expected_counts
 from mfdlm_jax.blocks.dynamics.base import Layer
 from mfdlm_jax.blocks.noise.base import Likelihood
+from mfdlm_jax.inference.gibbs.collapsed import reachable
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.projection import Moments, by_outcome, per_curve
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
@@ -235,6 +236,12 @@ class Expansion(NamedTuple):
     @classmethod
     def around(cls, reference: Array, model: Model, params: Params, problem: Problem) -> "Expansion":
         cells, curves = problem.observations, fitted_log_rates(model, params, problem)
+        # The move changes the curves only inside this span, so the rest of the reference can be their own.
+        loadings = model.loadings.replay(params, problem.frame)
+        span = cells.basis @ reachable(loadings, problem.frame, model.loadings.orthonormal)
+        weight = jnp.sqrt(cells.counts.sum((0, 1)) + cells.seen.max(1))[..., None]
+        inside = by_outcome(reference - curves, weight * jnp.linalg.pinv(weight * span, rtol=1e-6).mT)
+        reference = once(curves + by_outcome(inside, span.mT))
         counts, expected = _Poisson.at(params, problem).after(reference - curves)
         level = (
             reference
