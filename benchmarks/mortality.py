@@ -43,7 +43,7 @@ def _timed_fit(data: mf.Curves) -> tuple[mf.Fit, str]:
 
 def windows() -> str:
     """The test of Pascariu, Lenart and Canudas-Romo (2019), on men in England and Wales."""
-    data = _read("ew_male_rates.csv")
+    data = _read("ew_male_rates.csv", columns=[str(age) for age in range(96)])
     rates = data.to_xarray().isel(outcome=0)
     pasts = {str(end): data.select(end - 19, end) for end in data.time[19:-20]}
     fits = mf.fit_batch(EXAMPLE["model"], pasts, chains=2, draws="auto", progress=False)
@@ -53,13 +53,13 @@ def windows() -> str:
         future = rates.sel(time=slice(int(name) + 1, int(name) + 20))
         logs, truth = (
             np.log(pasts[name].values[0][0]),
-            EXAMPLE["life_expectancy"](future).sel(tau=slice(0, 95)),
+            EXAMPLE["life_expectancy"](future),
         )
         draws = EXAMPLE["life_expectancy"](fit.forecast(20, draws=DRAWS)["curves"].isel(outcome=0))
-        band = mf.band(draws).sel(tau=truth["tau"])
-        covered.append(((band["lower"] <= truth) & (truth <= band["upper"])).mean())
+        lower, median, upper = draws.quantile([0.025, 0.5, 0.975], ("chain", "draw"))
+        covered.append(((lower <= truth) & (truth <= upper)).mean())
         others = (np.exp(method(logs, 20)) for method in (demography.lee_carter, demography.drift))
-        points = [band["mean"], *(EXAMPLE["life_expectancy"](future.copy(data=own)) for own in others)]
+        points = [median, *(EXAMPLE["life_expectancy"](future.copy(data=own)) for own in others)]
         for found, point in zip(errors.values(), points, strict=True):
             found.append(float(abs(point - truth).mean()))
     unit = np.mean(errors["Lee-Carter"])

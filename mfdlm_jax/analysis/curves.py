@@ -1,5 +1,6 @@
 """Loadings and fitted curves at any points, replicated data, and missing cells filled in."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import xarray as xr
 from mfdlm_jax.analysis.bands import band, check_probability
 from mfdlm_jax.analysis.draws import States, chunks, generator_of, observe
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, MEAN_CURVE
+from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS
 from mfdlm_jax.data import Curves, beside
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.model.composition import Bound
+from mfdlm_jax.posterior import fitted
 from mfdlm_jax.posterior.fitted import mean_curve_at
 from mfdlm_jax.posterior.posterior import Posterior
 from mfdlm_jax.runtime.memory import available_memory
@@ -147,14 +149,15 @@ def curves(
     values["tau"] = tau_coordinate(fit.data, points)
     values = values.transpose(*factors.dims[:-1], "tau").rename("curves")
     places = _outcome_places(fit, factors["outcome"])
-    if MEAN_CURVE in fit:
-        mean = fit[MEAN_CURVE].sel(draw=kept)
-        each = [mean_curve_at(mean.isel(outcome=c), fit.data.tau[c], points) for c in np.ravel(places)]
-        mean = xr.DataArray(
-            np.reshape(each, (*places.shape, *each[0].shape)),
-            dims=(*factors["outcome"].dims, "chain", "draw", "tau"),
-        )
-        values += mean
+    pick = partial(fitted.select, draw=kept, time=factors["time"])
+    added = [fitted.offsets(fit.groups, c, pick) for c in np.ravel(places)]
+    if added[0] is not None:
+        each = [
+            mean_curve_at(own, fit.data.tau[c], points)
+            for own, c in zip(added, np.ravel(places), strict=True)
+        ]  # type: ignore[arg-type]
+        dims = (*factors["outcome"].dims, *added[0].dims)
+        values += xr.DataArray(np.reshape(each, (*places.shape, *each[0].shape)), dims=dims)
     return values.copy(data=_in_units(fit, values.to_numpy(), places))
 
 

@@ -14,6 +14,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.blocks.counts import SHIFT
 from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.same_point import at_points
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model.composition import Model, Problem
 from mfdlm_jax.model.specification import fingerprint
@@ -114,6 +115,8 @@ def observe(
     curves = jnp.einsum("stck,cpk->stcp", params[FACTORS][:, times], design[None] @ loadings)
     if model.mean is not None:
         curves += frame.points.interpolate(model.mean_values(params, frame), tau)[None, None]
+    if model.same_point is not None:
+        curves += at_points(model.same_point.replay(params, frame)[times], tau[None], frame)[None]
     if known is not None and model.counts is not None:
         known += jax.vmap(jax.vmap(partial(frame.points.interpolate, tau=tau)))(params[SHIFT][:, times])
     past = () if known is None else (known - curves,)

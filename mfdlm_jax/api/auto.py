@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.dynamics.base import Dynamics
@@ -26,6 +25,7 @@ from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
+from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import principal_components
 from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.model.composition import usable
@@ -36,22 +36,49 @@ from mfdlm_jax.model.source import as_python
 _MOST_LINKED = 16
 #: Positive curves are logged if their mean spans this factor, and their spread grows at least as this power of it.
 _WIDE_RANGE, _PROPORTIONAL = 30.0, 0.6
+#: Curves have spikes if a value lies this many robust standard deviations from their median.
+_SPIKE = 8.0
 
 
-def _transform(data: Curves) -> str | None:
+def _transform(data: Curves) -> tuple[str | None, str]:
+    """The transform, and its reason."""
+
     def wide(values: np.ndarray) -> bool:
         mean, sd = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
         if not (np.nanmin(values) >= 0 and mean.max() > _WIDE_RANGE * mean.min() and sd.min() > 0):
             return False
         return bool(np.polyfit(np.log(mean), np.log(sd), 1)[0] > _PROPORTIONAL)
 
-    if (
-        data.levels is not None
-        or data.beside.keys() & {EXPOSURES, WEIGHTS}
-        or not all(map(wide, data.values))
-    ):
-        return None
-    return "log" if min(map(np.nanmin, data.values)) > 0 else "sqrt"
+    if data.levels is not None or data.beside.keys() & {EXPOSURES, WEIGHTS}:
+        return None, ""
+    if all(map(wide, data.values)):
+        reason = "the values span orders of magnitude, and vary in proportion to their size"
+        return (
+            ("log", reason)
+            if min(map(np.nanmin, data.values)) > 0
+            else ("sqrt", f"{reason}; zeros rule out the log")
+        )
+    furthest = min(map(spread.furthest_spike, data.values))
+    return "spikes" if furthest > _SPIKE else None, f"spikes reach {furthest:.0f} robust sds from the median"
+
+
+def _regression(
+    data: Curves, covariates: Any, calendar: Sequence[str] | None
+) -> tuple[Regression | None, str]:
+    """The user's plain covariates, with the curves and calendar effects that help; and the reason."""
+    given = Regression(covariates, calendar=calendar or None)
+    columns = given.checked_columns
+    observed = np.any([~np.isnan(values).all((0, 2)) for values in data.values], axis=0)
+    known = columns._replace(curves={}).at(data.time).values
+    found = choose_effects(data, columns.curves_at(data.time, observed), known, calendar is None)
+    curves = None if len(found.curves) == len(columns.curves) else found.curves
+    chosen = replace(
+        given, calendar=given.calendar or found.calendar or None, curves=curves, bends=found.bends or None
+    )
+    reason = "; ".join(
+        ["as asked"] * (known.shape[1] > 1 or not found.reason) + [found.reason] * bool(found.reason)
+    )
+    return chosen.without_intercept() if len(chosen.names) > 1 else None, reason
 
 
 def _dynamics(
@@ -94,7 +121,8 @@ def auto(
     volatility: bool | None = None,
     linked: int | None = None,
     transform: str | None = None,
-    covariates: pd.DataFrame | None = None,
+    covariates: Any = None,
+    calendar: Sequence[str] | None = None,
     priors: str = "default",
     quiet: bool = False,
 ) -> MFDLM:
@@ -111,7 +139,7 @@ def auto(
         volatility: Whether the factors have stochastic volatility.
         linked: How many factors have a slope on a common trend.
         transform, priors: As in `MFDLM`.
-        covariates: A table indexed by time, for a `Regression`.
+        covariates, calendar: As in `Regression`. Curves that do not help are left out; `calendar=()` asks for none.
         quiet: Do not print. The text stays in the model's `reasons`.
 
     >>> chosen = mf.auto(data, n_factors=2)
@@ -125,12 +153,10 @@ def auto(
         checks.one_of(dynamics, "dynamics (--dynamics)", NAMES)
     reasons = {"transform": "as asked", "regression": "as asked", "priors": "as asked"}
     if transform is None:
-        transform = _transform(data)
-        reasons["transform"] = "the values span orders of magnitude, and vary in proportion to their size"
-        reasons["transform"] += "; zeros rule out the log" * (transform == "sqrt")
+        transform, reasons["transform"] = _transform(data)
     data = Transform.of(transform, data).apply(data)
-    regression = None if covariates is None else Regression(covariates, intercept=False)
-    design = np.zeros((len(data.time), 0)) if regression is None else regression.design(data.time)
+    regression, reasons["regression"] = _regression(data, covariates, calendar)
+    design = MFDLM(regression=regression).covariates(data).values
 
     shared = dynamics == "shared-factors"
     sharing = find_sharing(data, shared) if shared or (dynamics is None and linked is None) else None
@@ -175,7 +201,10 @@ def auto(
         transform=transform,
         priors=priors,
     )
-    model = replace(model, reasons=as_python(model, reasons))
+    unused = (
+        f"# Covariates: {reasons['regression']}.\n" if regression is None and covariates is not None else ""
+    )
+    model = replace(model, reasons=unused + as_python(model, reasons))
     if not quiet:
         print(model.reasons)
     return model

@@ -1,11 +1,10 @@
 """Rolling-origin backtests. Whatever makes a forecast is handed the data up to its origin and no more."""
 
-import textwrap
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from mfdlm_jax.analysis.forecast import scores
 from mfdlm_jax.analysis.forecast.baselines import BASELINES, FEWEST_ERRORS, Window, predict
 from mfdlm_jax.analysis.forecast.forecaster import accumulates, simulate
 from mfdlm_jax.analysis.forecast.recent import Recent
+from mfdlm_jax.analysis.forecast.results import SCORES, Backtest, pooled
 from mfdlm_jax.analysis.forecast.update import refreshed
 from mfdlm_jax.api.batch.front import fit_batch
 from mfdlm_jax.api.result import Fit
@@ -38,63 +38,8 @@ _FITS_AT_ONCE = 16
 _SWEEPS_PER_STEP, _MOST_SWEEPS = 3, 10
 _KEYS = ["origin", "outcome", "horizon", "method"]
 _EXAMPLE = "mf.MFDLM(loadings=mf.SplineLoadings(4))"
-_SCORES = ["squared_error", "crps", "coverage"]
-#: How many failed fits the printed result explains, and in how many characters each.
-_MOST_VERDICTS, _VERDICT_WIDTH = 5, 320
 
 Chooser = Callable[[Curves], MFDLM]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
-    """What `mf.backtest` returns.
-
-    Attributes:
-        scores: A row for each origin, outcome, horizon and method, with the number of `cells` scored and their mean
-            `squared_error`, `crps` and `coverage`.
-        refits: For each origin of a refit: whether it `converged`, its worst R-hat and ESS, its `verdict`, and the
-            `seconds` that it took, compilation included. Fits made together share their time equally.
-        thirds: As `scores`, for each `third` of an outcome's points: 1 has the lowest tau, and 3 the highest.
-        diagnostics: `fit.diagnostics()` of every refit, by origin and variable.
-    """
-
-    scores: pd.DataFrame
-    refits: pd.DataFrame
-    thirds: pd.DataFrame
-    diagnostics: pd.DataFrame
-
-    def summary(self, by: str | Sequence[str] = ("outcome", "horizon")) -> pd.DataFrame:
-        """RMSE, CRPS and the coverage of 95% intervals of each method, over all cells of each group."""
-        keys = [by] if isinstance(by, str) else list(by)
-        if not set(keys) <= {"origin", "outcome", "horizon", "third"}:
-            raise InputError(f"by takes some of 'origin', 'outcome', 'horizon' and 'third'; got {by!r}.")
-        table = self.thirds if "third" in keys else self.scores
-        means = _pooled(table, [*keys, "method"])[_SCORES]
-        means.insert(0, "rmse", np.sqrt(means.pop("squared_error")))
-        return means.assign(origins=table.groupby([*keys, "method"], observed=True)["origin"].nunique())
-
-    def __repr__(self) -> str:
-        table = self.summary().to_string(
-            float_format="{:.4g}".format, formatters={"coverage": "{:.1%}".format}
-        )
-        origins = self.scores["origin"]
-        first, last = (show_time(origin) for origin in origins.iloc[[0, -1]])
-        converged = f"{self.refits['converged'].sum()} of {len(self.refits)} fits converged"
-        lines = [table, "", f"Origins from {first} to {last}; {converged}."]
-        failed = self.refits.loc[~self.refits["converged"], "verdict"]
-        for origin, verdict in failed.iloc[:_MOST_VERDICTS].items():
-            lines.append(f"The fit up to {show_time(origin)}. {textwrap.shorten(verdict, _VERDICT_WIDTH)}")
-        if len(failed) > _MOST_VERDICTS:
-            others = ", ".join(map(show_time, failed.index[_MOST_VERDICTS:]))
-            lines.append(f"Nor did the fits up to {others} converge; `refits` has their verdicts.")
-        return "\n".join(lines)
-
-
-def _pooled(table: pd.DataFrame, keys: list[str], sort: bool = True) -> pd.DataFrame:
-    """The number of cells in each group, and their mean scores."""
-    weighted = table.assign(**{name: table[name] * table["cells"] for name in _SCORES})
-    totals = weighted.groupby(keys, observed=True, sort=sort)[["cells", *_SCORES]].sum()
-    return totals.assign(**{name: totals[name] / totals["cells"] for name in _SCORES})
 
 
 def backtest(
@@ -108,6 +53,8 @@ def backtest(
     window: int | None = None,
     baselines: str | Sequence[str] | None = None,
     forecast_draws: int = 500,
+    keep_forecasts: bool = False,
+    against: Mapping[str, Curves] | None = None,
     progress: bool = True,
     **options: Any,
 ) -> Backtest:
@@ -126,6 +73,9 @@ def backtest(
         baselines: Some of "random-walk", "pca-ar", "nelson-siegel", "drift", "mean" and "lee-carter". By default the
             first two, the third if tau is in months or years, and the others for a model that `mf.auto` chose.
         forecast_draws: The futures simulated at each origin.
+        keep_forecasts: Whether the result has every forecast.
+        against: Other people's point forecasts for the shortest horizon, by name: curves at the times that they
+            forecast. Each is scored as one more method, at the origins for which it has every cell.
         progress: Whether to show bars, and the first choice of `mf.auto`.
         options: The settings of `mf.fit_batch`: chains, warmup, draws, seed, method, client, ...
     """
@@ -141,7 +91,11 @@ def backtest(
     ends, length = _plan(len(data.time), steps[-1], origins, every, window)
     size = len(data.values[0]) * steps[-1] * len(data.outcomes) * len(data.grid)
     check_room(forecast_draws * size, "Lower forecast_draws (--forecast-draws) or the horizons.")
+    others = {name: _named_like(own, data, name) for name, own in (against or {}).items()}
+    if taken := others.keys() & {"model", *BASELINES}:
+        raise InputError(f"{taken.pop()!r} names a method of the backtest's own. Rename those forecasts.")
     rows: list[tuple] = []
+    kept: list[pd.DataFrame] = []
     refits = {}
     diagnostics = {}
     models = _models(model, data, ends[::refit_every], length, progress)
@@ -167,16 +121,32 @@ def backtest(
             recent = refreshed(recent, random, sweeps=min(_SWEEPS_PER_STEP * every, _MOST_SWEEPS)).trimmed()
         past = _steps(data, end - length, end)
         future = _steps(data, end, end + steps[-1])
-        rows += _score(recent, past, future, steps, names, differenced, random)
+        for scored in _score(recent, past, future, steps, names, others, differenced, random):
+            rows += scored.by_third()
+            kept += [scored.table(data.series)] if keep_forecasts else []
     if not rows:
         raise InputError("Nothing is observed at the times forecast. Choose more origins, or other horizons.")
-    orders = {"outcome": pd.CategoricalDtype(data.outcomes), "method": pd.CategoricalDtype(["model", *names])}
-    thirds = pd.DataFrame(rows, columns=[*_KEYS, "third", "cells", *_SCORES])
+    orders = {
+        "outcome": pd.CategoricalDtype(data.outcomes),
+        "method": pd.CategoricalDtype(["model", *names, *others]),
+    }
+    thirds = pd.DataFrame(rows, columns=[*_KEYS, "third", "cells", *SCORES])
     return Backtest(
-        scores=_pooled(thirds, _KEYS, sort=False).reset_index().astype(orders),
+        scores=pooled(thirds, _KEYS, sort=False).reset_index().astype(orders),
         refits=pd.DataFrame.from_dict(refits, orient="index").rename_axis("origin"),
         thirds=thirds.astype(orders),
         diagnostics=pd.concat(diagnostics, names=["origin", "variable"]),
+        forecasts=pd.concat(kept, ignore_index=True) if kept else None,
+        every=every,
+    )
+
+
+def _named_like(forecasts: Curves, data: Curves, name: str) -> Curves:
+    """Others' forecasts at the cells of the data's levels."""
+    checks.instance(forecasts, "Each of against", Curves, 'mf.read_curves("theirs.csv")')
+    levels = data.levels or data
+    return replace(
+        levels, values=beside.matched(forecasts, levels, f"forecasts {name!r}"), levels=None, beside={}
     )
 
 
@@ -240,7 +210,7 @@ def _models(
         own = model if isinstance(model, MFDLM) else model(_steps(data, end - length, end))
         checks.instance(own, "What the function in place of the model returns", MFDLM, _EXAMPLE)
         if own.regression is not None:
-            own.regression.design(data.time[end - length :])
+            own.covariates(_steps(data, end - length, len(data.time)))
         if progress and not models and own is not model and own.reasons:
             print(f"Chosen from the data up to {show_time(data.time[end - 1])}:\n{own.reasons}\n", flush=True)
         models[end] = own
@@ -283,10 +253,11 @@ def _score(
     future: Curves,
     horizons: list[int],
     baselines: list[str],
+    others: dict[str, Curves],
     differenced: bool,
     random: np.random.Generator,
-) -> Iterator[tuple]:
-    """Rows of scores, one for each third of tau. Only points that the window has seen are forecast."""
+) -> Iterator["_Scored"]:
+    """For each outcome and horizon. Only points that the window has seen are forecast."""
     origin = past.time[-1]
     n_factors = recent.bound.problem.frame.n_factors
     transform = recent.bound.transform
@@ -316,8 +287,49 @@ def _score(
             methods = {"model": scores.of_draws(draws, observed)}
             for method in baselines:
                 methods[method] = _score_baseline(method, window, horizon, observed, transform, outcome)
-            for third in np.unique(thirds[cells.any(0)]):
-                inside = cells & (thirds == third)
-                for method, parts in methods.items():
-                    means = (part[inside].mean() for part in parts)
-                    yield origin, name, horizon, method, int(third), int(inside.sum()), *means
+            for method, own in others.items() if horizon == horizons[0] else ():
+                points_given = beside.look_up(own, name, future, window.tau)[:, horizon - 1]
+                if not np.isnan(points_given[cells]).any():
+                    methods[method] = scores.of_points(points_given, observed)
+            yield _Scored(
+                (origin, name, horizon),
+                future.time[horizon - 1],
+                window.tau,
+                thirds,
+                observed,
+                cells,
+                methods,
+            )
+
+
+class _Scored(NamedTuple):
+    """The forecasts of one origin, outcome and horizon. Arrays are (series, point), and `cells` are those scored."""
+
+    key: tuple
+    time: Any
+    tau: np.ndarray
+    thirds: np.ndarray
+    observed: np.ndarray
+    cells: np.ndarray
+    methods: dict[str, scores.Scores]
+
+    def by_third(self) -> Iterator[tuple]:
+        for third in np.unique(self.thirds[self.cells.any(0)]):
+            inside = self.cells & (self.thirds == third)
+            for method, parts in self.methods.items():
+                yield (
+                    *self.key,
+                    method,
+                    int(third),
+                    int(inside.sum()),
+                    *(part[inside].mean() for part in parts[: len(SCORES)]),
+                )
+
+    def table(self, labels: pd.Index | None) -> pd.DataFrame:
+        series, point = (np.tile(places, len(self.methods)) for places in np.nonzero(self.cells))
+        columns = dict(zip(_KEYS, (*self.key, np.repeat(list(self.methods), self.cells.sum())), strict=True))
+        columns |= {} if labels is None else {"series": labels[series]}
+        columns |= {"time": self.time, "tau": self.tau[point], "observed": self.observed[series, point]}
+        for name in ("mean", "median", "lower", "upper"):
+            columns[name] = np.concatenate([getattr(own, name)[self.cells] for own in self.methods.values()])
+        return pd.DataFrame(columns)

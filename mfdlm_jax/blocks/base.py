@@ -28,6 +28,8 @@ Judged = Literal["strictly", "leniently", "hidden"]
 FACTORS, COEFFICIENTS = "factors", "loading_coefficients"
 #: A model with a mean curve stores it under this name, (tau, outcome).
 MEAN_CURVE = "mean_curve"
+#: The effect of a unit of each covariate curve at the same point, (tau, curve, outcome).
+SAME_POINT = "same_point_effect"
 #: Where factors are ranked by the size of their innovations, this site holds it, (set, factor).
 FACTOR_SIZE = "factor_size"
 PER_SERIES = ("outcome", "factor")

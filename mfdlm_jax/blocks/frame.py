@@ -36,10 +36,19 @@ class Domain:
 
 
 class Covariates(NamedTuple):
-    """For a regression: its `values` (time, covariate), and the root mean square of each covariate."""
+    """For a regression.
+
+    Attributes:
+        values, size: The columns (time, covariate), and the root mean square of each.
+        curves: Covariate curves on `points.grid`, less their mean curve and over their sd: (time, curve, point).
+        centres: What the fitted data gave for those: each column's centre, each curve's overall mean and sd, its
+            mean curve, and its sd around that.
+    """
 
     values: Any
     size: Any
+    curves: Any = None
+    centres: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -109,9 +118,9 @@ class Frame:
     def with_sampling(self, **changes: Any) -> Self:
         return replace(self, sampling=replace(self.sampling, **changes))
 
-    def with_times(self, covariates: np.ndarray) -> Self:
+    def with_times(self, covariates: Covariates) -> Self:
         """For as many times as these covariates have rows."""
-        return replace(self, n_times=len(covariates), covariates=self.covariates._replace(values=covariates))
+        return replace(self, n_times=len(covariates.values), covariates=covariates)
 
 
 def scales_of(values: np.ndarray) -> tuple[float, float, float]:

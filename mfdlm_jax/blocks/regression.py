@@ -1,9 +1,9 @@
 """Covariates: the middle level of equation (1) of the paper."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS, Block, Parameter, Params, Setting, choose
-from mfdlm_jax.blocks.distributions import FactorPaths
+from mfdlm_jax.blocks.conditionals import draw_scale
+from mfdlm_jax.blocks.design import Design
+from mfdlm_jax.blocks.distributions import FactorPaths, PrecisionGamma
 from mfdlm_jax.blocks.dynamics.autoregressive import draw_mean
 from mfdlm_jax.blocks.dynamics.base import Dynamics
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.nesting import Scope
-from mfdlm_jax.data import align_covariates
+from mfdlm_jax.data import terms
+from mfdlm_jax.data.covariates import covariate_table
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import bands, generator
 from mfdlm_jax.kernels.smoother import Smoother
@@ -34,6 +37,9 @@ _RENAMED = {
     "series": "single",
 }
 _SCOPE = Scope("coefficient", _RENAMED)
+_SHRINKAGE = "shape_shrinkage"
+#: A term of a curve's shape typically moves a factor by this share of the curves' spread, and may by far more.
+_TYPICAL_EFFECT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,28 +50,46 @@ class Regression(Block):
     white noise of variance V.
 
     Args:
-        covariates: A table indexed by time, with a numeric column for each covariate. Rows past the data serve
-            forecasts.
+        covariates: A table indexed by time with a numeric column for each covariate, `Curves` with an outcome for
+            each covariate that is a curve, or a list of those. Times past the data serve forecasts. A curve acts
+            through its level and four waves, whose coefficients are shrunk, and at the same point of tau.
         intercept: Whether to add a constant covariate.
         dynamics: None for static coefficients, or a dynamics block for coefficients that vary in time: the
             paper's G and W. To it, each pair of covariate and outcome is an outcome.
         coefficients: Fixed static coefficients (covariate, outcome, factor), or their prior.
+        calendar: "weekday", "year" or both, for effects that the dates alone give.
+        curves: The covariate curves to use; all by default.
+        bends: Those whose effect need not be linear, as that of temperature on demand is not.
+        same_point: False to let curves act through their shapes alone.
     """
 
-    covariates: pd.DataFrame = field(metadata={"data": True})
+    covariates: Any = field(default=None, metadata={"data": True})
     intercept: bool = True
     dynamics: Dynamics | None = None
     coefficients: Setting = None
+    calendar: Sequence[str] | None = field(default=None, kw_only=True)
+    curves: Sequence[str] | None = field(default=None, kw_only=True)
+    bends: Sequence[str] | None = field(default=None, kw_only=True)
+    same_point: bool | None = field(default=None, kw_only=True)
 
     timeless = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.covariates, pd.Series):
-            object.__setattr__(self, "covariates", self.covariates.to_frame())
-        if not isinstance(self.covariates, pd.DataFrame) or not (self.intercept or self.covariates.shape[1]):
+        table = pd.DataFrame() if self.covariates is None else terms.as_table(self.covariates)
+        if not isinstance(table, pd.DataFrame) or not (self.intercept or table.shape[1] or self.calendar):
             raise InputError(
-                "covariates must be a pandas DataFrame indexed by time, as mf.read_covariates returns."
+                "covariates must be a pandas DataFrame indexed by time, as mf.read_covariates returns, or mf.Curves."
             )
+        curves = list(terms.curves_in(table))
+        for name, known in (("calendar", terms.CALENDAR_EFFECTS), ("curves", curves), ("bends", curves)):
+            given = getattr(self, name)
+            given = (given,) if isinstance(given, str) else given
+            for each in given or ():
+                checks.one_of(each, f"Each of {name}", known)
+            object.__setattr__(self, name, None if given is None else tuple(given))
+        if self.curves is not None:
+            table = table.loc[:, [terms.curve_of(column) in (None, *self.curves) for column in table.columns]]
+        object.__setattr__(self, "covariates", table)
         if len(set(self.names)) < len(self.names):
             raise InputError(
                 f"The covariates {self.names} repeat a name. Rename a column, or pass intercept=False."
@@ -79,9 +103,29 @@ class Regression(Block):
                     "leave out `coefficients` and any common trend."
                 )
 
-    @property
+    @cached_property
+    def columns(self) -> Design:
+        table = self.covariates
+        numbers = table.loc[:, [terms.curve_of(column) is None for column in table.columns]]
+        return Design(self.intercept, numbers, self.calendar or (), terms.curves_in(table), self.bends or ())
+
+    @cached_property
+    def checked_columns(self) -> Design:
+        """With the user's table as floats by sorted time."""
+        numbers = self.columns.numbers
+        return self.columns._replace(numbers=covariate_table(numbers)) if numbers.shape[1] else self.columns
+
+    @cached_property
     def names(self) -> list[str]:
-        return ["intercept"] * self.intercept + [str(name) for name in self.covariates.columns]
+        return self.columns.names
+
+    @cached_property
+    def _shrunk(self) -> list[str]:
+        """The last of the names."""
+        return self.columns.shape_names if self.coefficients is None and not self.varies else []
+
+    def axis_labels(self) -> dict[str, Any]:
+        return {"shape_term": self._shrunk, "curve": list(self.columns.curves)}
 
     @property
     def varies(self) -> bool:
@@ -93,12 +137,13 @@ class Regression(Block):
 
     def without_intercept(self) -> Self:
         """The block for a model whose mean curve stands in for a static intercept."""
-        return replace(self, intercept=False) if not self.varies and self.covariates.shape[1] else self
+        return (
+            replace(self, intercept=False) if not self.varies and len(self.names) > self.intercept else self
+        )
 
     def design(self, time: pd.Index) -> np.ndarray:
         """The covariates at these times, (time, covariate)."""
-        columns = [align_covariates(self.covariates, time)] if self.covariates.shape[1] else []
-        return np.hstack([np.ones((len(time), int(self.intercept))), *columns])
+        return self.checked_columns.at(time).values
 
     def parts(self) -> Iterator[Block]:
         return iter(())
@@ -114,21 +159,44 @@ class Regression(Block):
         frame = replace(frame, domain=replace(frame.domain, spare=None))
         return replace(frame, level=level, spread=spread, change=change, n_series=1, n_outcomes=len(level))
 
+    def prior(self, params: Params, frame: Frame) -> Any:
+        """Of static coefficients."""
+        sd = (
+            jnp.full((len(self.names), frame.n_outcomes), 100.0)
+            if frame.paper_priors
+            else 3 * self._scale(frame.level, frame)
+        )
+        if count := len(self._shrunk):
+            sd = jnp.concatenate(
+                [sd[:-count], params[_SHRINKAGE][:, None] * self._scale(frame.spread, frame)[-count:]]
+            )
+        shape = (len(self.names), *frame.shape[2:])
+        return choose(self.coefficients, dist.Normal(0.0, sd[..., None]), "coefficients", shape)
+
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         dims, shape = ("covariate", "outcome", "factor"), (frame.covariates.values.shape[1], *frame.shape[2:])
-        if self.dynamics is None:
-            default = dist.Normal(
-                0.0, 100.0 if frame.paper_priors else 3 * self._scale(frame.level, frame)[..., None]
+        if self._shrunk:
+            prior = PrecisionGamma(1.0, _TYPICAL_EFFECT**2)
+            shrinkage = Parameter(
+                ("shape_term",), (len(self._shrunk),), prior, judged="leniently", governs_path=True
             )
-            prior = choose(self.coefficients, default, "coefficients", shape)
-            return {"coefficients": Parameter(dims, shape, prior, signed=True)}
+            # Of hundreds of entries, the worst would miss the strict limits by chance alone.
+            return {
+                _SHRINKAGE: shrinkage,
+                "coefficients": Parameter(dims, shape, signed=True, judged="leniently"),
+            }
+        if self.dynamics is None:
+            return {"coefficients": Parameter(dims, shape, self.prior({}, frame), signed=True)}
         inner = _SCOPE.layout(self.dynamics, self._inner(frame), unit=None, governs_path=True)
         return inner | {"coefficients": Parameter(("time", *dims), (frame.n_times, *shape), signed=True)}
 
     def __call__(self, frame: Frame) -> Array:
         if self.dynamics is None:
-            coefficients = self.sample_parameters(frame)["coefficients"]
-            return jnp.einsum("tj,jck->tck", frame.covariates.values, coefficients)[None]
+            values = self.sample_parameters(frame)
+            if self._shrunk:
+                site = replace(self.parameters(frame)["coefficients"], prior=self.prior(values, frame))
+                values["coefficients"] = site.sample("coefficients")
+            return jnp.einsum("tj,jck->tck", frame.covariates.values, values["coefficients"])[None]
         inner = self._inner(frame)
         system = _SCOPE.run(self.dynamics, inner)
         shape = self.parameters(frame)["coefficients"].shape
@@ -141,7 +209,8 @@ class Regression(Block):
         average = factors.mean(0).reshape(frame.n_times, -1)
         fitted = jnp.linalg.solve(design.T @ design + 1e-6 * jnp.eye(design.shape[1]), design.T @ average)
         if self.dynamics is None:
-            return {"coefficients": (fitted / frame.covariates.size[:, None]).reshape(-1, *frame.shape[2:])}
+            new = {"coefficients": (fitted / frame.covariates.size[:, None]).reshape(-1, *frame.shape[2:])}
+            return new | ({_SHRINKAGE: jnp.full(len(self._shrunk), 0.1)} if self._shrunk else {})
         share = 0.5 * design / (1 + (design**2).sum(1, keepdims=True))
         paths = (
             fitted[None] + share[:, :, None] * (average - design @ fitted)[:, None]
@@ -155,12 +224,15 @@ class Regression(Block):
     ) -> Params:
         """New coefficients and their parameters. The mean of `system` includes the current regression."""
         if self.dynamics is None:
-            prior, current = (
-                self.parameters(frame)["coefficients"].prior,
-                self.current(params, frame)["coefficients"],
+            current = self.current(params, frame)["coefficients"]
+            drawn = draw_mean(
+                key, system, factors, frame.covariates.values, current, self.prior(params, frame)
             )
-            drawn = draw_mean(key, system, factors, frame.covariates.values, current, prior)
-            return {} if drawn is None else {"coefficients": drawn}
+            return (
+                {}
+                if drawn is None
+                else {"coefficients": drawn} | self._draw_shrinkage(key, params, drawn, frame)
+            )
         path_key, key = generator.split(key)
         inner, own = self._inner(frame), _SCOPE.inward(params)
         current = params["coefficients"].reshape(inner.shape)
@@ -169,6 +241,17 @@ class Regression(Block):
         )
         new = _SCOPE.outward(self.dynamics.update(key, own, paths, inner))
         return new | {"coefficients": paths.reshape(params["coefficients"].shape)}
+
+    def _draw_shrinkage(self, key: PRNGKeyArray, params: Params, coefficients: Array, frame: Frame) -> Params:
+        if not self._shrunk:
+            return {}
+        standard = (coefficients / self._scale(frame.spread, frame)[..., None])[-len(self._shrunk) :]
+        prior, squares = self.parameters(frame)[_SHRINKAGE].prior, (standard**2).sum((1, 2))
+        return {
+            _SHRINKAGE: draw_scale(
+                jax.random.fold_in(key, 1), prior, standard[0].size, squares, params[_SHRINKAGE]
+            )
+        }
 
     def refresh(self, key: PRNGKeyArray, params: Params, system: LinearSystem, frame: Frame) -> Params:
         """Time-varying coefficients, redrawn given the factors and their own parameters."""

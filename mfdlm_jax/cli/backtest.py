@@ -1,5 +1,6 @@
 """`mfdlm backtest`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -50,23 +51,45 @@ def backtest(
     forecast_draws: Annotated[
         int, option("--forecast-draws", "Futures simulated at each origin.", _PANEL, "N")
     ] = 500,
+    forecasts: Annotated[
+        Path | None, option("--forecasts", "Write every forecast here, as CSV.", _PANEL, "FILE")
+    ] = None,
+    against: Annotated[
+        list[str] | None,
+        option(
+            "--against",
+            "Others' forecasts for the shortest horizon, a method in each column. Repeatable.",
+            _PANEL,
+            "FILE",
+        ),
+    ] = None,
     out: Out = None,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Score forecasts from rolling origins: RMSE, CRPS and coverage, beside those of simple baselines."""
-    check_targets([out], [*reading.paths(files), model.model, model.covariates])
+    check_targets(
+        [out, forecasts], [*reading.paths([*files, *(against or ())]), model.model, *model.covariate_paths]
+    )
     try:
         steps = [int(step) for step in horizons.split(",")]
     except ValueError:
         raise InputError(
             f"--horizons takes whole numbers separated by commas, such as 1,4; got {horizons!r}."
         ) from None
-    data = reading.load(files)
+    data = reading.load(files, model.aside)
+
+    others = {}
+    for file in against or ():
+        curves = reading.other_curves([file])
+        if len(data.outcomes) == 1:
+            others |= {name: curves.select(outcomes=name) for name in curves.outcomes}
+        else:
+            others[Path(file).stem] = curves
 
     import mfdlm_jax as mf
 
     result = mf.backtest(
-        model.build(reading),
+        model.build(reading, files),
         data,
         horizons=steps,
         origins=origins,
@@ -75,9 +98,13 @@ def backtest(
         window=window,
         baselines=None if baselines is None else baselines.replace(",", " ").split(),
         forecast_draws=forecast_draws,
+        keep_forecasts=forecasts is not None,
+        against=others,
         progress=not quiet,
         **sampling.keywords(),
     )
     print(result)
+    if forecasts is not None and result.forecasts is not None:
+        write_table(result.forecasts, forecasts)
     if out is not None:
         write_table(result.summary(), out)

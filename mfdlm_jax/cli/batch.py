@@ -72,9 +72,12 @@ def batch(
     from mfdlm_jax.api.batch.front import fit_batch
 
     datasets: dict[str, Any]
-    if window is None:
+    shared = None if window is None else [name for source in sources for name in _files(source)]
+    if shared is None:
         datasets = {
-            source.resolve().name if source.is_dir() else source.stem: partial(reading.load, _files(source))
+            source.resolve().name if source.is_dir() else source.stem: partial(
+                reading.load, _files(source), quiet=True
+            )
             for source in sources
         }
         if len(datasets) < len(sources):
@@ -82,13 +85,11 @@ def batch(
                 "Two data sets have the same name, which their stored fits would share. Rename one."
             )
     else:
-        datasets = _windows(
-            reading.load([name for source in sources for name in _files(source)]), window, step
-        )
+        datasets = _windows(reading.load(shared, model.aside), window or 0, step)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* data sets failed")  # The table has them.
         result = fit_batch(
-            model.build(reading),
+            model.build(reading, shared),
             datasets,
             out=out,
             summaries=summaries,

@@ -79,14 +79,14 @@ def compare(
     import mfdlm_jax as mf
     from mfdlm_jax.api.fitting import model_for
 
-    check_targets([out], [*reading.paths(files), model.model, model.covariates])
+    check_targets([out], [*reading.paths(files), model.model, *model.covariate_paths])
     wanted = re.findall(r"\w+", criteria.replace("-", "_"))
     stored = [name.endswith(".nc") for name in files]
     for_stored = _Candidates(model=model.model, covariates=model.covariates)
     if not any(stored):
         numbers = None if model.factors is None else _numbers(model.factors)
-        data = reading.load(files)
-        base = model_for(replace(model, factors=None).build(reading), data)
+        data = reading.load(files, model.aside)
+        base = model_for(replace(model, factors=None).build(reading, files), data)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The table has a column for it.
             table = mf.compare(

@@ -44,9 +44,9 @@ def fit(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit a model to curves, store the fit and print a summary."""
-    check_targets([out], [*reading.paths(files), model.model, model.covariates])
+    check_targets([out], [*reading.paths(files), model.model, *model.covariate_paths])
     arguments = sampling.keywords()
-    data = reading.load(files)
+    data = reading.load(files, model.aside)
     checkpoint = out.with_name(out.name + ".checkpoint")
     source = next((path for path in (checkpoint, out) if path.exists()), None) if resume else None
     if checkpoint.exists() and not resume:
@@ -59,7 +59,7 @@ def fit(
     from mfdlm_jax.api.fitting import model_for, run_fit
     from mfdlm_jax.api.sampling import Checkpoints
 
-    chosen = model_for(model.build(reading), data)
+    chosen = model_for(model.build(reading, files), data)
     if chosen.reasons and not quiet:
         print(chosen.reasons, end="\n\n", file=sys.stderr)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

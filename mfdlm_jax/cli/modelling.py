@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+from mfdlm_jax.cli.covariates import CovariateOptions
 from mfdlm_jax.cli.options import option
 from mfdlm_jax.cli.reading import ReadingOptions
 from mfdlm_jax.errors import InputError
@@ -23,7 +24,7 @@ ModelFile = Annotated[Path | None, _model("--model", "A Python file that defines
 
 
 @dataclass
-class ModelOptions:
+class ModelOptions(CovariateOptions):
     factors: Annotated[
         int | None, _model("--factors", "The number of curves; by default from the SVD.", metavar="K")
     ] = None
@@ -38,15 +39,12 @@ class ModelOptions:
         Literal["default", "paper"] | None,
         _model("--priors", "Priors that scale with the data, or the paper's."),
     ] = None
-    covariates: Annotated[
-        Path | None, _model("--covariates", "A table of covariates, a row for each time.", metavar="FILE")
-    ] = None
     model: ModelFile = None
     auto: Annotated[
         bool, _model("--auto", "Choose from the data what no other flag gives. Start with this.")
     ] = False
     transform: Annotated[
-        Literal["log", "sqrt", "asinh", "logit"] | None,
+        Literal["log", "sqrt", "asinh", "spikes", "logit"] | None,
         _model("--transform", "Fit on this scale. Results come back in the data's units."),
     ] = None
     knots: Annotated[
@@ -56,10 +54,17 @@ class ModelOptions:
         None
     )
 
-    def build(self, reading: ReadingOptions | None = None) -> Any:
+    calendar: Annotated[
+        str | None,
+        option(
+            "--calendar", "Effects of the date: weekday, year, both, or none.", "Covariates", "A,B", False
+        ),
+    ] = None
+
+    def build(self, reading: ReadingOptions | None = None, files: list[str] | None = None) -> Any:
         """The model that the options describe or, with --auto, the function that chooses it from the data."""
         reading = reading or ReadingOptions()
-        table = reading.covariates(self.covariates)
+        table = self.table(reading, files)
         if self.model is not None:
             return self._from_file(self.model, table)
         if self.lags is not None and self.dynamics not in (None, "lagged-var"):
@@ -74,6 +79,7 @@ class ModelOptions:
             "volatility": self.volatility or None,
             "linked": self.linked,
             "transform": self.transform,
+            "calendar": self._calendar,
         }
         return partial(auto, **settings, covariates=table, priors=self.priors or "default", quiet=True)  # type: ignore[arg-type]
 
@@ -89,6 +95,14 @@ class ModelOptions:
         )
 
     @property
+    def _calendar(self) -> Any:
+        return (
+            None
+            if self.calendar is None
+            else [name.strip() for name in self.calendar.split(",") if name != "none"]
+        )
+
+    @property
     def _lags(self) -> Any:
         return None if self.lags is None else _numbers(self.lags, int, "--lags", "1,2,7")
 
@@ -98,7 +112,12 @@ class ModelOptions:
             "--linked": self.linked,
             "--volatility": self.volatility or None,
         }
-        flags |= {"--auto": self.auto or None, "--lags": self.lags, "--knots": self.knots}  # type: ignore[dict-item]
+        flags |= {
+            "--auto": self.auto or None,
+            "--lags": self.lags,
+            "--knots": self.knots,
+            "--calendar": self.calendar,
+        }  # type: ignore[dict-item]
         if given := [flag for flag, value in flags.items() if value is not None]:
             raise InputError(
                 f"--model defines the dynamics and the knots, so {' and '.join(given)} cannot be used with it. "
@@ -120,10 +139,13 @@ class ModelOptions:
         settings = {"volatility": mf.StochasticVolatility()} if self.volatility else {}
         dynamics = named_dynamics(name, self._lags, self.linked, **settings)
         intercept = name not in ("random-walk", "trend", "shared-factors")
+        plain = table is None and not self._calendar
         return mf.MFDLM(
             mf.SplineLoadings(self.factors, **{} if self.knots is None else {"knots": self._knots}),
-            dynamics if table is None else dynamics.without_mean(),
-            regression=None if table is None else mf.Regression(table, intercept=intercept),
+            dynamics if plain else dynamics.without_mean(),
+            regression=None
+            if plain
+            else mf.Regression(table, intercept=intercept, calendar=self._calendar or None),
             priors=self.priors or "default",
             transform=self.transform,
         )

@@ -8,7 +8,8 @@ import glob
 import io
 import os
 import sys
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -44,7 +45,9 @@ _BESIDE = ("exposures", "weights", "standard_errors")
 class ReadingOptions:
     """The options of `read_curves`, with lists separated by commas."""
 
-    columns: Annotated[Text, _option("--columns", "A,B,...", "The columns of a wide file to keep.")] = None
+    columns: Annotated[
+        Text, _option("--columns", "A,B,...", "The columns of a wide file to keep; * matches any text.")
+    ] = None
     tau: Annotated[
         Text, _option("--tau", "1,3,10Y,...", "The points of the columns, in place of the header's.")
     ] = None
@@ -77,6 +80,12 @@ class ReadingOptions:
     missing: Annotated[
         list[str] | None, _option("--missing", "TEXT", "Another marker of a missing value.")
     ] = None
+    fold: Annotated[
+        Text,
+        _option(
+            "--fold", "day|week|year", "Make a curve of each period from rows of a timestamp and values."
+        ),
+    ] = None
     resample: Annotated[Text, _option("--resample", "week|month", "Keep the last curve of each period.")] = (
         None
     )
@@ -104,8 +113,8 @@ class ReadingOptions:
         """All files that `load` reads."""
         return paths_in([*files, *(name for key in _BESIDE for name in getattr(self, key) or ())])
 
-    def load(self, files: list[str]) -> "Curves":
-        """The curves in FILE..."""
+    def load(self, files: list[str], aside: Sequence[str] = (), quiet: bool = False) -> "Curves":
+        """The curves in FILE..., without the columns that are set `aside`."""
         from mfdlm_jax.data import read_curves
 
         options = {name: value for name, value in asdict(self).items() if name != "diff"}
@@ -121,8 +130,32 @@ class ReadingOptions:
                     item.strip() for item in next(csv.reader([options[key]], skipinitialspace=True), [])
                 ]
         options |= {key: _sources(options[key]) if options[key] else None for key in _BESIDE}
-        curves = read_curves(_sources(files), **options)
+        curves = read_curves(_sources(files), **options, skip_columns=aside)
+        if self.fold and not quiet:
+            print(*curves.attrs["reading"], sep="\n", file=sys.stderr)
         return curves.diff() if self.diff else curves
+
+    def other_curves(self, files: list[str], columns: Sequence[str] = ()) -> "Curves":
+        """Covariates or others' forecasts, at all their times. Files of their own need not be laid out like
+        the data.
+        """
+        from mfdlm_jax.data import read_curves
+
+        names = ("sheet", "dayfirst", "decimal", "delimiter", "encoding", "missing")
+        plain = {name: getattr(self, name) for name in names}
+        same = plain | {
+            name: getattr(self, name) for name in ("time_column", "tau_column", "fold", "resample")
+        }
+        try:
+            curves = read_curves(_sources(files), **same, value_column=columns or None)
+        except InputError as error:
+            try:
+                curves = read_curves(_sources(files), **plain, value_column=columns or None)
+            except InputError:
+                raise error from None
+        return (
+            replace(curves, outcomes=tuple(columns)) if len(columns) == len(curves.outcomes) == 1 else curves
+        )
 
     def covariates(self, path: Path | None) -> "pd.DataFrame | None":
         """The table of --covariates. It may be written unlike the curves, so the options only settle doubts."""
@@ -148,7 +181,7 @@ def inspect(
     """Show what was understood of data files."""
     from mfdlm_jax.data import describe
 
-    curves = reading.load(files)
+    curves = reading.load(files, quiet=not as_csv)
     if as_csv:
         write_table(curves.to_frame(), None)
         return

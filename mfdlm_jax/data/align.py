@@ -25,7 +25,9 @@ def align(outcomes: Sequence[Outcome], calendar: Calendar | None = None) -> tupl
         at = int(np.argmax(given[1:] - given[:-1]))
         warnings.warn(
             f"Only {len(given):,} of {len(time):,} steps ({calendar}) are in the data; the longest gap is "
-            f"from {show_time(given[at])} to {show_time(given[at + 1])}. Look for a mistyped time.",
+            f"from {show_time(given[at])} to {show_time(given[at + 1])}. Look for a mistyped time. If there "
+            f"is none, the "
+            "calendar is probably misread: write the times like 2024-01-31, or number them 0, 1, 2, ...",
             DataWarning,
             stacklevel=2,
         )

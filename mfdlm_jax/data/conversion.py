@@ -53,7 +53,7 @@ def to_dataset(curves: CurveFields) -> xr.Dataset:
     variables: dict[str, Any] = {}
     header = _store(curves, "", variables)
     # What an older release would misread says so.
-    version = FORMAT if curves.beside else 1
+    version = FORMAT if curves.beside or curves._steps.kind == "slots" else 1
     return xr.Dataset(variables, attrs={"curves_format": version, "curves": json.dumps(header)})
 
 

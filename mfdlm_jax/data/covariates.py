@@ -21,10 +21,19 @@ def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndar
         frame: A column for each covariate, with the times in the index or in a column of their own.
         time: The times wanted, such as `data.time`. Each needs a row of finite values; none is interpolated.
     """
+    return rows_at(covariate_table(frame), time)
+
+
+def covariate_table(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """The frame as floats, indexed by sorted time."""
     frame = frame.to_frame(frame.name or "covariate") if isinstance(frame, pd.Series) else frame
     if isinstance(frame, pd.DataFrame) and not _has_time_column(frame):
         frame = frame.set_axis(frame.index.to_flat_index().rename("time"))
-    table = covariates_in(table_from_frame(frame, "The table of covariates", Options(in_memory=True)))
+    return covariates_in(table_from_frame(frame, "The table of covariates", Options(in_memory=True)))
+
+
+def rows_at(table: pd.DataFrame, time: pd.Index) -> np.ndarray:
+    """`align_covariates` for a `covariate_table`."""
     wanted = as_times(time, "The curves")
     dated = isinstance(wanted, pd.DatetimeIndex)
     if dated != isinstance(table.index, pd.DatetimeIndex):
@@ -45,7 +54,7 @@ def align_covariates(frame: pd.DataFrame | pd.Series, time: pd.Index) -> np.ndar
         raise InputError(
             f"The covariates have no row for {show_time(absent[0])}{later}. They run from "
             f"{show_time(table.index[0])} to {show_time(table.index[-1])}. Add the rows, or give them to "
-            "the forecast (covariates=, or mfdlm forecast --covariates)."
+            "the forecast (covariates=, or mfdlm forecast --covariates or --covariate-curves)."
         )
     values = table.to_numpy(dtype=np.float64)[rows]
     if not np.isfinite(values).all():

@@ -88,6 +88,7 @@ class Curves(CurveFields):
         value: str | Sequence[str] | None = None,
         outcome: str | Sequence[str] | None = None,
         series: str | None = None,
+        fold: str | None = None,
         series_info: Any = None,
         tau_unit: str | None = None,
         attrs: Mapping[str, Any] | None = None,
@@ -105,6 +106,7 @@ class Curves(CurveFields):
             value: The column of values in a long frame. Several are an outcome each.
             outcome: The column that names outcomes, or several that do so together.
             series: The column that tells independent series apart.
+            fold: "day", "week" or "year", for a frame or a Series with a timestamp and values in each row.
             series_info: A frame or dict of columns with a row for each series. By default, the unused columns
                 that are constant within each series.
             tau_unit: The unit of tau, for labels. By default that of the points' labels.
@@ -117,8 +119,9 @@ class Curves(CurveFields):
             Curves: 3 times (2024-01-05 to 2024-01-19, weekly...)
               fed  2 points from 3 to 120 months, 0.0% missing
         """
-        roles = {"time": time, "tau": tau, "value": value, "outcome": outcome, "series": series}
-        parts, info = outcomes_from_pandas(data, roles)
+        roles = {"time": time, "tau": tau, "value": value, "outcome": outcome, "series": series, "fold": fold}
+        parts, info, notes = outcomes_from_pandas(data, roles)
+        attrs = {"reading": notes, **(attrs or {})} if notes else attrs
         return assemble(
             parts, series_info=info if series_info is None else series_info, tau_unit=tau_unit, attrs=attrs
         )
@@ -142,7 +145,7 @@ class Curves(CurveFields):
             outcome: The dimension of outcomes, if there is one.
             series: The dimension of series, if there is one. Other coordinates along it become `series_info`.
         """
-        parts, info = outcomes_from_xarray(data, time, tau, outcome, series)
+        parts, info, _ = outcomes_from_xarray(data, time, tau, outcome, series)
         return assemble(parts, series_info=info, attrs={k: v for k, v in data.attrs.items() if is_json(v)})
 
     @classmethod

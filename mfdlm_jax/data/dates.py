@@ -35,6 +35,18 @@ _SEPARATOR = r"(?:\s*[-/.]\s*|\s+)"
 _YEAR_FIRST = re.compile(rf"(\d{{4}}){_SEPARATOR}(\d\d?){_SEPARATOR}(\d\d?)\.?")
 _YEAR_LAST = re.compile(rf"(\d\d?){_SEPARATOR}(\d\d?){_SEPARATOR}(\d{{4}}|\d\d)\.?")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
+_COMPACT_CLOCK = re.compile(r"((?:19|20)\d\d-?\d\d-?\d\d)[t _:-]?(\d\d)(\d\d)?(\d\d)?z?")
+_DOTTED_CLOCK = re.compile(r"(?<=\d{4}) (\d\d?)\.(\d\d)(?:\.\d\d)?$")
+#: What follows the start of an interval, or names a time zone.
+_INTERVAL_END = re.compile(
+    r"(?<=:\d\d)(z|[+-]\d\d:\d\d)?(?:\s+(?:[-\u2013]|to|bis)\s+|\s*[/\u2013]\s*|-(?=.{9}))\d.*:\d\d.*$"
+)
+_ZONE_NAME = re.compile(r"(?<=[\dm])\s+\(?(?:[cewmpb][es]?[sd]?t|mes?z)(?:/\w+)?\)?$")
+#: The year before the first of each Japanese era.
+_ERAS = {"m": 1867, "t": 1911, "s": 1925, "h": 1988, "r": 2018}
+_ERA_NAMES = dict(
+    zip(("\u660e\u6cbb", "\u5927\u6b63", "\u662d\u548c", "\u5e73\u6210", "\u4ee4\u548c"), _ERAS, strict=True)
+)
 _PLAIN_NUMBER = re.compile(r"-?\d*[.,]?\d*")
 _CENTURY_PIVOT = 50  # two-digit years run from 1950 to 2049
 
@@ -60,15 +72,19 @@ class _Date(NamedTuple):
 
 def looks_like_date(cell: object) -> bool:
     """Whether the cell has the form of a date, valid or not. A bare number has not."""
-    if not isinstance(cell, str) or len(cell) >= 50 or _PLAIN_NUMBER.fullmatch(cell):
+    if not isinstance(cell, str) or len(cell) >= 70 or _PLAIN_NUMBER.fullmatch(cell):
         return False
     return _fields(cell) is not None
 
 
 def parse_times(
-    texts: Sequence[str], what: str, dayfirst: bool | None = None, where: Callable[[int], str] | None = None
+    texts: Sequence[str],
+    what: str,
+    dayfirst: bool | None = None,
+    where: Callable[[int], str] | None = None,
+    local: bool = False,
 ) -> pd.DatetimeIndex:
-    """The dates of a column. `where` names the cell at a position."""
+    """The dates of a column. `where` names the cell at a position, and `local` ignores offsets from UTC."""
     codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
 
     def refuse(code: int, problem: str) -> InputError:
@@ -96,13 +112,13 @@ def parse_times(
         )
     if all(date.year < 100 for date in dates):
         _check_short_years(list(distinct), dates, index, refuse)
-    if index.normalize().has_duplicates:  # several a day: the offsets matter
+    if not local and index.normalize().has_duplicates:  # several a day: the offsets matter
         index -= pd.TimedeltaIndex([date.offset for date in dates])
     return index[codes]
 
 
 def dates_from_numbers(numbers: np.ndarray, named_date: bool) -> pd.DatetimeIndex | None:
-    """20240131 and 202401 as dates, and a spreadsheet's day counts in a column that is called a date."""
+    """202401312300, 20240131 and 202401 as dates, and a spreadsheet's day counts in a column that is called a date."""
     if named_date and numbers.min() >= 10_000 and numbers.max() < 80_000:
         return pd.Timestamp("1899-12-30") + pd.to_timedelta(np.rint(numbers * 86_400), unit="s")
     if numbers.min() < 160_001 or np.any(numbers != np.rint(numbers)):
@@ -177,7 +193,15 @@ def _may_lack_years(texts: list[str], dates: list[_Date]) -> bool:
 
 def _fields(text: str) -> _Date | None:
     text = text.strip().lstrip("'").lower()
+    if ":" in text and len(text) > 19:
+        text = _ZONE_NAME.sub("", _INTERVAL_END.sub(r"\1", text))
+    elif match := _COMPACT_CLOCK.fullmatch(text):
+        text = f"{match[1]} {match[2]}:{match[3] or '00'}:{match[4] or '00'}"
+    else:
+        text = _DOTTED_CLOCK.sub(r" \1:\2", text)
     if not text.isascii():
+        text = _ERA_NAMES.get(text[:2], text[:2]) + text[2:].replace("\u5143", "1").removesuffix("\u5ea6")
+        text = re.sub(r"^([mtshr]\d+)\u5e74$", r"\1-1", text)
         text = re.sub("[\u5e74\u6708\ub144\uc6d4\u2010-\u2015\u2212]", "-", text).rstrip("\u65e5\uc77c-")
         text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     clock = _CLOCK.search(text) if ":" in text else None
@@ -199,6 +223,8 @@ def _fields(text: str) -> _Date | None:
 def _day(text: str) -> _Date | None:
     if match := _YEAR_FIRST.fullmatch(text):
         return _Date(int(match[1]), int(match[2]), int(match[3]))
+    if match := re.fullmatch(rf"([mtshr])\.? ?(\d\d?){_SEPARATOR}(\d\d?)(?:{_SEPARATOR}(\d\d?))?", text):
+        return _Date(_ERAS[match[1]] + int(match[2]), int(match[3]), int(match[4] or 1))
     text = _WEEKDAY.sub("", text).strip()
     if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         return _Date(int(match[1]), int(match[2]), int(match[3] or 1))
@@ -226,19 +252,26 @@ def _period(text: str) -> _Date | None:
     return None
 
 
+def month_named(word: str) -> int | None:
+    """The number of the month that begins with these three or more letters, in lower case and without accents."""
+    months = [
+        i + 1 for i, names in enumerate(_MONTHS) if any(name.startswith(word) for name in names.split())
+    ]
+    return months[0] if len(months) == 1 and len(word) > 2 else None
+
+
 def _with_month_name(text: str) -> _Date | None:
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de)\b", " ", text)
     words, numbers = re.findall(r"[a-z]+", text), re.findall(r"\d+", text)
     if len(words) != 1 or len(words[0]) < 3 or re.search(r"[^a-z\d\s,./'-]", text):
         return None
-    months = [i + 1 for i, names in enumerate(_MONTHS) if any(n.startswith(words[0]) for n in names.split())]
-    lengths = tuple(map(len, numbers))
-    if len(months) != 1:
+    month, lengths = month_named(words[0]), tuple(map(len, numbers))
+    if month is None:
         return None
     if lengths in ((4,), (2,)):
-        return _Date(int(numbers[0]), months[0])
+        return _Date(int(numbers[0]), month)
     if lengths in ((4, 1), (4, 2)):
-        return _Date(int(numbers[0]), months[0], int(numbers[1]))
+        return _Date(int(numbers[0]), month, int(numbers[1]))
     if lengths in ((1, 4), (2, 4), (1, 2), (2, 2)):
-        return _Date(int(numbers[1]), months[0], int(numbers[0]))
+        return _Date(int(numbers[1]), month, int(numbers[0]))
     return None

@@ -30,10 +30,13 @@ LINKS = {
         np.sqrt, lambda x: np.maximum(x, 0) ** 2, "of zero or more. Use asinh, which takes any value"
     ),
     "asinh": _Link(np.arcsinh, np.sinh),
+    "spikes": _Link(np.arcsinh, np.sinh),
     "logit": _Link(logit, expit, "strictly between 0 and 1. Divide percentages by 100, or use asinh"),
 }
 #: The median absolute deviation of a normal variable, in standard deviations.
 _NORMAL_MAD = 0.6745
+#: Asinh bends at this many robust standard deviations from the median. "spikes" leaves ordinary values as they are.
+_BENDS_AT = {"asinh": 1.0, "spikes": 3.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +57,12 @@ class Transform:
                     f"The curve of counts is their log rate. Leave out the transform {name} (--transform)."
                 )
             name = "log"
-        if name != "asinh":
+        if name not in _BENDS_AT:
             return cls(name, (0.0,) * len(values), (1.0,) * len(values))
         centres = [float(np.nanmedian(part)) for part in values]
         distances = [np.abs(part - centre) for part, centre in zip(values, centres, strict=True)]
         scales = [float(np.nanmedian(part) / _NORMAL_MAD or np.nanmean(part)) for part in distances]
-        return cls(name, tuple(centres), tuple(scales))
+        return cls(name, tuple(centres), tuple(_BENDS_AT[name] * scale for scale in scales))
 
     def forward(self, values: np.ndarray, outcome: int | np.ndarray) -> np.ndarray:
         """Values on the fitted scale; `outcome` holds their outcomes' places. Impossible ones are not finite."""

@@ -22,6 +22,7 @@ STEPS = (
     "NUTS",
     "mean curve",
     "log rates",
+    "effects of curves",
 )
 
 

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from mfdlm_jax.kernels.sums import total_of
@@ -17,6 +18,30 @@ from mfdlm_jax.kernels.system import (
 )
 
 
+def _precision(system: LinearSystem, shape: tuple[int, ...], covariates: Array) -> Array:
+    """sum_t X[t]' W[t] X[t]."""
+    lagged = [delay(covariates[None], lag)[:, :, None, :, None, None] for lag in range(system.order + 1)]
+    terms = (matrices[:, :, :, None] * lagged[lag] for lag, matrices in present(system.lags))
+    design = sum(terms, jnp.zeros(()))
+    design = design.reshape(*design.shape[:3], -1, design.shape[-1])
+    precision = grouped(weights(system, shape), system.width)
+    weighted = design * precision[:, :, :, None]
+    design = jnp.broadcast_to(design, weighted.shape)
+    return jnp.einsum("steag,stebg->gab", weighted, design) * (shape[0] // weighted.shape[0])
+
+
+def _factored_precision(system: LinearSystem, shape: tuple[int, ...], covariates: Array) -> Array:
+    """The same where the matrices are constant, so that the sums over time involve the covariates alone."""
+    lags, matrices = zip(*present(system.lags), strict=True)
+    rows = jnp.concatenate([delay(covariates[None], lag)[0] for lag in lags], axis=1)
+    weight = grouped(jnp.broadcast_to(weights(system, shape), shape), system.width).sum(0)
+    products = lax.map(lambda own: (rows.T * own[None]) @ rows, weight.reshape(shape[1], -1).T)
+    products = products.reshape(*weight.shape[1:], *(len(lags), covariates.shape[1]) * 2)
+    stacked = jnp.stack(matrices)[:, 0, 0]
+    total = jnp.einsum("egljmk,leag,mebg->gjakb", products, stacked, stacked)
+    return total.reshape(len(total), *(covariates.shape[1] * system.width,) * 2)
+
+
 def mean_statistics(
     system: LinearSystem, factors: Factors, covariates: Float[Array, "time covariate"]
 ) -> tuple[Array, Array]:
@@ -28,14 +53,10 @@ def mean_statistics(
     """
     width = system.width
     shape = factors.shape
-    lagged = [delay(covariates[None], lag)[:, :, None, :, None, None] for lag in range(system.order + 1)]
-    terms = (matrices[:, :, :, None] * lagged[lag] for lag, matrices in present(system.lags))
-    design = sum(terms, jnp.zeros(()))
-    design = design.reshape(*design.shape[:3], -1, design.shape[-1])
-    precision = grouped(weights(system, shape), width)
-    weighted = design * precision[:, :, :, None]
-    design = jnp.broadcast_to(design, weighted.shape)
-    later = jnp.einsum("steag,stebg->gab", weighted, design) * (shape[0] // weighted.shape[0])
+    constant = all(matrices.shape[:2] == (1, 1) for _, matrices in present(system.lags))
+    later = (_factored_precision if constant and width > 1 and covariates.shape[1] > 1 else _precision)(
+        system, shape, covariates
+    )
     first = grouped(initial_weights(system, shape), width)[0, : system.order]
     head = covariates[: system.order]
     initial = jnp.einsum("tj,tk,tag,ab->gjakb", head, head, first, jnp.eye(width))

@@ -26,6 +26,7 @@ from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
 from mfdlm_jax.blocks.noise.observations import gather_cells
 from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.blocks.regression import Regression
+from mfdlm_jax.blocks.same_point import SamePoint, at_points
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, look_up
 from mfdlm_jax.data.transforms import LINKS, Transform
@@ -37,10 +38,13 @@ from mfdlm_jax.kernels.system import Factors, Group, LinearSystem
 
 
 class Offsets(NamedTuple):
-    """A `mean` curve at `frame.points`, and the `shift` from the logs of counts to the latent log rates; or None."""
+    """A `mean` curve at `frame.points`, and the `shift` from the logs of counts to the latent log rates, and the
+    `effect` of covariate curves at the same point; or None.
+    """
 
     mean: Array | None
     shift: Array | None = None
+    effect: Array | None = None
 
     def log_factor(self, problem: "Problem") -> Array | float:
         """What counts add to the log density."""
@@ -60,6 +64,8 @@ class Problem(NamedTuple):
             cells = cells.shifted(offsets.shift)
         if offsets.mean is not None:
             cells = cells.less(self.frame.points.interpolate(offsets.mean, cells.tau))
+        if offsets.effect is not None:
+            cells = cells.less(at_points(offsets.effect, cells.tau, self.frame))
         return self._replace(observations=cells)
 
 
@@ -76,6 +82,7 @@ class Model(Block):
     scale: Any = field(default=None, kw_only=True)
     transform: str | None = field(default=None, kw_only=True)
     counts: Counts | None = field(default=None, kw_only=True, repr=False)
+    same_point: SamePoint | None = field(default=None, kw_only=True, repr=False)
     reasons: str | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -140,20 +147,26 @@ class Model(Block):
             curves = projection.by_outcome(factors, (bound.basis(grid) @ loadings).mT)
             if mean is not None:
                 curves += frame.points.interpolate(mean, grid)[None, None]
+            if offsets.effect is not None:
+                curves += at_points(offsets.effect, grid[None], frame)[None]
             errors = model.noise.errors(numpyro.prng_key(), noise, jnp.asarray(grid), curves.shape)
             numpyro.deterministic("curves", curves + errors)
 
     def run_blocks(self, frame: Frame) -> tuple[Array, Any, LinearSystem, Offsets]:
         """Run all sites but the factors. Returns the loadings, the noise, the law of the factors and the offsets."""
-        offsets = Offsets(*(None if block is None else block(frame) for block in (self.mean, self.counts)))
+        blocks = self.mean, self.counts, self.same_point
+        offsets = Offsets(*(None if block is None else block(frame) for block in blocks))
         return self.loadings(frame), self.noise(frame), self.factor_law(frame), offsets
 
     def mean_values(self, params: Params, frame: Frame) -> Array | None:
         return None if self.mean is None else self.mean.replay(params, frame)
 
     def centred(self, params: Params, problem: Problem) -> Any:
-        """The observations less any mean curve: what the loadings, the factors and the noise describe."""
-        return problem.less(Offsets(self.mean_values(params, problem.frame), params.get(SHIFT))).observations
+        """The observations less their offsets: what the loadings, the factors and the noise describe."""
+        effect = None if self.same_point is None else self.same_point.replay(params, problem.frame)
+        return problem.less(
+            Offsets(self.mean_values(params, problem.frame), params.get(SHIFT), effect)
+        ).observations
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         return {FACTORS: Parameter(PER_TIME, frame.shape, signed=True)}
@@ -252,6 +265,16 @@ class Model(Block):
 
     def resolve(self, data: Curves) -> Self:
         model = super().resolve(data)
+        regression = model.regression
+        if regression is not None and regression.columns.curves and regression.same_point is not False:
+            if regression.varies or not model.noise.cellwise:
+                raise InputError(
+                    "Covariate curves can act at the same point only with static coefficients and noise that is "
+                    "independent along tau. Pass same_point=False to the regression."
+                )
+            model = replace(model, same_point=SamePoint())
+        elif model.same_point is not None:
+            model = replace(model, same_point=None)
         known = data.beside.keys() & {EXPOSURES, WEIGHTS}
         if known and not model.noise.cellwise:
             raise InputError(
@@ -283,33 +306,41 @@ class Model(Block):
     def problem(self, data: Curves, basis: Basis, like: Frame | None = None) -> Problem:
         """Curves on the fitted scale as arrays. If `like` is given, the priors keep that frame's scales."""
         n_series, n_times = data.values[0].shape[:2]
-        design = np.zeros((n_times, 0)) if self.regression is None else self.regression.design(data.time)
+        points = self._points(data) if like is None else like.points
+        covariates = self.covariates(data, points, like)
         if like is None:
-            size = np.sqrt((design**2).mean(0))
             like = Frame(
                 *self._scales(data),
                 domain=self.loadings.domain(data, basis),
-                covariates=Covariates(design, np.where(size > 0, size, 1.0)),
+                covariates=covariates,
                 n_series=n_series,
                 n_times=n_times,
                 n_outcomes=len(data.outcomes),
                 n_factors=int(self.loadings.n_factors or 0),
                 paper_priors=self.priors == "paper",
-                points=self._points(data),
+                points=points,
                 noise_unit=_noise_unit(data),
                 counts=self.counts is not None,
             )
         elif self.counts is not None:
             data = _on_points(data, like.points)
-        frame = replace(like.with_times(design), n_series=n_series)
+        frame = replace(like.with_times(covariates), n_series=n_series)
         return Problem(frame, self.observations(data, basis))
 
+    def covariates(self, data: Curves, points: Points | None = None, like: Frame | None = None) -> Covariates:
+        """The regression's columns at the times of `data`."""
+        if self.regression is None:
+            return Covariates(np.zeros((len(data.time), 0)), np.ones(0))
+        observed = np.any([~np.isnan(values).all((0, 2)) for values in data.values], axis=0)
+        grid = None if self.same_point is None or points is None else np.asarray(points.grid)
+        return self.regression.checked_columns.at(data.time, observed, grid, like and like.covariates)
+
     def observations(self, data: Curves, basis: Basis) -> Any:
-        """The curves as the noise reads them. A mean curve, weights and counts need every cell."""
+        """The curves as the noise reads them. Offsets, weights and counts need every cell."""
         prepared = self.noise.prepare(data, basis)
         return (
             gather_cells(data, basis)
-            if (self.mean is not None or data.beside.keys() & {EXPOSURES, WEIGHTS})
+            if (self.mean or self.same_point or data.beside.keys() & {EXPOSURES, WEIGHTS})
             and isinstance(prepared, Projection)
             else prepared
         )

@@ -57,7 +57,7 @@ def simulate(
             fingerprint(bound.model),
             frame.shape,
             template.grid.tobytes(),
-            frame.covariates.values.tobytes(),
+            *(np.asarray(part).tobytes() for part in jax.tree.leaves(frame.covariates)),
         )
         key = random_key(seed)
         layout, draw = cached(

@@ -177,7 +177,7 @@ def describe(model: Model, problem: Problem) -> Sites:
     sites: Sites = {}
 
     def visit(frame: Frame) -> None:
-        for owner in ("loadings", "dynamics", "regression", "noise", "mean", "counts"):
+        for owner in ("loadings", "dynamics", "regression", "noise", "mean", "counts", "same_point"):
             block = getattr(model, owner)
             for name, message in ({} if block is None else run(block, frame, feasible)[1]).items():
                 if is_latent(message) or message["type"] == "deterministic":

@@ -25,7 +25,7 @@ def _source(value: Any) -> str:
     if isinstance(value, Block):
         return f"mf.{type(value).__name__}({', '.join(map('='.join, _arguments(value).items()))})"
     if isinstance(value, pd.DataFrame):
-        return "covariates"
+        return "covariates" if value.shape[1] else "None"
     return repr(value.tolist() if hasattr(value, "tolist") else value)
 
 

@@ -17,6 +17,7 @@ import pandas as pd
 
 from mfdlm_jax.blocks import registry
 from mfdlm_jax.blocks.base import Block
+from mfdlm_jax.data.terms import curve_of
 
 
 class UnknownPart(Exception):
@@ -74,7 +75,7 @@ def encode(value: Any, foreign: list[_Foreign] | None = None) -> Any:
             "settings": {name: encode(x, foreign) for name, x in arguments.items()},
         }
     if isinstance(value, pd.DataFrame):
-        return {"table": _encode_table(value) if tables else value.shape[1]}
+        return {"table": _encode_table(value) if tables else list(map(curve_of, value.columns))}
     if isinstance(value, list | tuple | range):
         return [encode(item, foreign) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array | pd.Series):
@@ -112,7 +113,9 @@ def decode(description: Any) -> Any:
         table = description["table"]
         index = pd.DatetimeIndex(table["index"]) if table["dated"] else pd.Index(table["index"])
         return pd.DataFrame(
-            np.reshape(table["values"], (len(index), -1)), index=index, columns=table["columns"]
+            np.reshape(table["values"], (len(index), len(table["columns"]))),
+            index=index,
+            columns=table["columns"],
         )
     if "opaque" in description:
         raise UnknownPart(description["opaque"])

@@ -5,6 +5,7 @@ or subfigure. `outcome` and `factor` take one label or a list, and `start` and `
 series the first is shown, or the one named by `series`. Of more than 12 outcomes, six are shown by default.
 """
 
+from mfdlm_jax.plots.covariates import effects
 from mfdlm_jax.plots.fans import forecast, forecast_curves
 from mfdlm_jax.plots.misfits import loading_panels, misfit
 from mfdlm_jax.plots.over_tau import data, loadings
@@ -16,6 +17,7 @@ __all__ = [
     "all_outcomes",
     "contrast",
     "data",
+    "effects",
     "factors",
     "forecast",
     "forecast_curves",

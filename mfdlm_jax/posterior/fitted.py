@@ -1,10 +1,13 @@
 """What a posterior makes of its own data, on the scale of the fit. None of this needs the model's code."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, MEAN_CURVE
+from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, MEAN_CURVE, SAME_POINT
 from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
@@ -35,7 +38,7 @@ def _samples(groups: Groups, data: Curves) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mean_curve_at(draws: xr.DataArray, own: np.ndarray, tau: np.ndarray) -> np.ndarray:
-    """Draws (..., tau) of one outcome's mean curve: linear between the points, and level beyond its `own`."""
+    """Draws (..., tau) of one outcome's `offsets`: linear between the points, and level beyond its `own`."""
     grid = draws["tau"].to_numpy()
     place = np.interp(np.clip(tau, own[0], own[-1]), grid, np.arange(len(grid)))
     left = np.minimum(place.astype(int), len(grid) - 2)
@@ -43,16 +46,45 @@ def mean_curve_at(draws: xr.DataArray, own: np.ndarray, tau: np.ndarray) -> np.n
     return values[..., left] + (place - left) * (values[..., left + 1] - values[..., left])
 
 
+def offsets(
+    groups: Groups, outcome: int, pick: Callable[[xr.DataArray], xr.DataArray]
+) -> xr.DataArray | None:
+    """What is added to an outcome's loadings times factors: its mean curve, and covariates at the same point.
+
+    `pick` selects or averages draws and times.
+    """
+    posterior = groups["posterior"].isel(outcome=outcome, drop=True, missing_dims="ignore")
+    parts = [pick(posterior[MEAN_CURVE])] if MEAN_CURVE in posterior else []
+    if SAME_POINT in posterior:
+        parts.append(
+            xr.dot(
+                pick(posterior[SAME_POINT]), pick(groups["constant_data"]["covariate_curves"]), dim="curve"
+            )
+        )
+    return (
+        sum(parts[1:], parts[0]).transpose("chain", "draw", ..., "tau", missing_dims="ignore")
+        if parts
+        else None
+    )
+
+
+def select(variable: xr.DataArray, **labels: xr.DataArray | np.ndarray) -> xr.DataArray:
+    """Along those of these axes that it has."""
+    return variable.sel({dim: np.asarray(own) for dim, own in labels.items() if dim in variable.dims})
+
+
+def _average(variable: xr.DataArray) -> xr.DataArray:
+    return variable.mean([dim for dim in ("chain", "draw") if dim in variable.dims])
+
+
 def residual_curves(groups: Groups, data: Curves, basis: Basis) -> list[np.ndarray]:
     """For each outcome, its values less the posterior mean of the fitted curves: (series, time, point)."""
     coefficients, factors = _samples(groups, data)
     fitted = np.einsum("nstck,ncbk->stcb", factors, coefficients, optimize=True) / len(factors)
     residuals = [data.values[c] - fitted[:, :, c] @ basis(tau).T for c, tau in enumerate(data.tau)]
-    if MEAN_CURVE in groups["posterior"]:
-        mean = groups["posterior"][MEAN_CURVE].mean(("chain", "draw"))
-        residuals = [
-            residuals[c] - mean_curve_at(mean.isel(outcome=c), tau, tau) for c, tau in enumerate(data.tau)
-        ]
+    for c, tau in enumerate(data.tau):
+        if (added := offsets(groups, c, _average)) is not None:
+            residuals[c] -= mean_curve_at(added, tau, tau)
     return residuals
 
 
@@ -134,8 +166,8 @@ def fitted_cells(groups: Groups, data: Curves, basis: Basis) -> xr.DataArray:
         loadings = basis(tau) @ coefficients.to_numpy()
         paths = factors.isel(outcome=c).to_numpy().reshape(*loadings.shape[:2], -1, loadings.shape[3])
         curves = paths @ loadings.swapaxes(2, 3)
-        if MEAN_CURVE in posterior:
-            mean = posterior[MEAN_CURVE].isel(outcome=c).sel(draw=draws)
-            curves += mean_curve_at(mean, data.tau[c], tau)[:, :, None]
+        if (added := offsets(groups, c, partial(select, draw=draws, time=factors["time"]))) is not None:
+            each = mean_curve_at(added, data.tau[c], tau).reshape(*curves.shape[:2], -1, len(tau))
+            curves += np.tile(each, (curves.shape[2] // each.shape[2], 1))
         cells.append(curves.reshape(*curves.shape[:2], -1))
     return xr.DataArray(np.concatenate(cells, axis=2), dims=("chain", "draw", "cell"))

@@ -53,6 +53,12 @@ def collect(kind: type[Kind], job: Job, bound: Bound, track: Mapping[str, Any] |
         groups |= job.tracking.datasets(
             {name: value[:, : draws.count] for name, value in draws.tracked.items()}
         )
+    if bound.model.same_point is not None:
+        covariates, labels = bound.problem.frame.covariates, coordinates.axis_labels(bound)
+        dims, departures = ("time", "curve", "tau"), covariates.curves * covariates.centres["sd"][:, None]
+        groups["constant_data"] = xr.Dataset(
+            {"covariate_curves": (dims, departures)}, {dim: labels[dim] for dim in dims}
+        )
     leaves = zip(*map(jax.tree.leaves, job.states), strict=True)
     groups["sampler_state"] = storage.arrays_to_dataset(
         {f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)}

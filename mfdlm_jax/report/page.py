@@ -116,6 +116,8 @@ def _sections(fit: Posterior) -> Iterator[tuple[str, list[Part]]]:
             "Slopes",
             [figure(plots.slopes, f"Slopes on the reference outcome's factors: {bands}", outcome=None)],
         )
+    if "coefficients" in fit and "time" not in fit["coefficients"].dims:
+        yield "Covariates", [figure(plots.effects, f"What the covariates add to the curves: {bands}")]
     if "regime" in fit:
         linked = [name for name in outcomes if fit["gamma"].sel(outcome=name).any()]
         yield "Regimes", [figure(plots.regimes, "The probability that each link is on.", outcome=linked)]

@@ -3,6 +3,8 @@
 A case returns the model, its data, and true values of stored variables.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -21,6 +23,8 @@ CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns"}
 SLOW = {
     "counts_from_none_to_thousands",
     "counts_with_shared_factors",
+    "covariate_curves_with_a_lagged_var",
+    "covariate_curves_with_a_walk",
     "linked_counts_with_own_curves",
     "shared_factors_with_a_transient_part",
     "shared_factors_with_weights",
@@ -433,3 +437,29 @@ def weights_with_persistent_noise(random):
     )
     model = mf.MFDLM(SPLINES, mf.AR(), mf.ComposedNoise(along_tau=True, persistent=True))
     return model, data.with_weights(weights), {"noise_profile": PROFILE[:, None], "noise_persistence": 0.6}
+
+
+def driven(random, factors):
+    """Days whose curves gain half of a rough covariate curve, and whose first factor follows its level."""
+    days = pd.date_range("2020-01-01", periods=len(factors))
+    wind = random.normal(size=(len(days), 1)) + 0.5 * random.normal(size=(len(days), len(TAU)))
+    factors = factors + wind.mean(1)[:, None, None] * [1.0, 0.0]
+    errors = 0.5 * wind[:, None] + 0.1 * random.normal(size=(len(days), 2, len(TAU)))
+    data = observe(random, factors, noise=errors, missing=0.02)
+    return replace(data, time=days, _calendar=None), mf.Curves.from_arrays({"wind": wind}, TAU, days)
+
+
+@case
+def covariate_curves_with_a_lagged_var(random):
+    data, wind = driven(random, autoregression(SD * random.normal(size=(90, 2, 2)), 0.5))
+    dynamics = mf.LaggedVAR((1, 3), volatility=mf.SharedVolatility())
+    regression = mf.Regression(wind, calendar="weekday", bends="wind")
+    model = mf.MFDLM(SPLINES, dynamics, mf.ComposedNoise(persistent=True), regression, mean=mf.MeanCurve())
+    return model, data, {"same_point_effect": 0.5, "noise_sd": 0.1}
+
+
+@case
+def covariate_curves_with_a_walk(random):
+    data, wind = driven(random, np.cumsum(0.3 * SD * random.normal(size=(60, 2, 2)), axis=0))
+    model = mf.MFDLM(SPLINES, regression=mf.Regression(wind, intercept=False))
+    return model, data, {"same_point_effect": 0.5, "noise_sd": 0.1}

@@ -59,7 +59,7 @@ def dic(fit: Posterior) -> pd.Series:
     noise = {
         name: coordinates.to_array(fit[name], site, 2).mean((0, 1), dtype=float)[None]
         for name, site in fit.layout.items()
-        if site.latent and site.owner in ("noise", "mean", "counts")
+        if site.latent and site.owner in ("noise", "mean", "counts", "same_point")
     }
     # The product of the means of loadings and factors would depend on how far the curves turn between draws.
     effective = deviances.mean() - per_draw(_deviance, fit, (noise, _mean_curves(fit)[None]))[0]

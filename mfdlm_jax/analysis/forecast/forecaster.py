@@ -36,7 +36,7 @@ class Forecaster:
     def __repr__(self) -> str:
         return f"<Forecaster of {', '.join(self.data.outcomes[:8])} after {show_time(self.data.time[-1])}>"
 
-    def update(self, new: Curves, *, covariates: pd.DataFrame | None = None, seed: int = 0) -> "Forecaster":
+    def update(self, new: Curves, *, covariates: Any = None, seed: int = 0) -> "Forecaster":
         """Take in still later curves, as `Fit.update` does."""
         if not isinstance(new, Curves):
             raise InputError(f"The new data must be mf.Curves, not {type(new).__name__}. Use mf.read_curves.")
@@ -57,7 +57,7 @@ class Forecaster:
         tau: Any = None,
         levels: bool | None = None,
         given: Curves | pd.DataFrame | None = None,
-        covariates: pd.DataFrame | None = None,
+        covariates: Any = None,
         exposures: Any = None,
         probability: float = 0.95,
         draws: int = 1000,
@@ -78,6 +78,8 @@ class Forecaster:
         )
         times = data.future_times(horizon)
         recent = self._recent.with_covariates(covariates).resampled(draws)
+        if recent.bound.model.regression is not None:
+            recent.bound.model.regression.design(times)  # A covariate that is missing is named here.
         # Changes stay on the fitted scale.
         transform = recent.bound.transform if accumulate or data.levels is None else Transform()
         known = None if given is None else read_given(given, data, times, transform)
@@ -229,6 +231,7 @@ def _labelled(recent: Recent, curves: np.ndarray, factors: np.ndarray, probabili
         name: ((*dims, "tau"), value)
         for name, value in zip(("mean", "sd", "lower", "upper"), summaries, strict=True)
     }
+    variables["median"] = ((*dims, "tau"), np.median(curves, axis=0))
     for name, last, value in (("curves", "tau", curves), ("factors", "factor", factors)):
         variables[name] = (("chain", "draw", *dims, last), value.reshape(*leading, *value.shape[1:]))
     labels = coordinates.axis_labels(recent.bound)
@@ -244,7 +247,7 @@ def forecast(
     tau: Any = None,
     levels: bool | None = None,
     given: Curves | pd.DataFrame | None = None,
-    covariates: pd.DataFrame | None = None,
+    covariates: Any = None,
     exposures: Any = None,
     probability: float = 0.95,
     draws: int = 1000,
@@ -252,8 +255,8 @@ def forecast(
 ) -> xr.Dataset:
     """The predictive distribution of the next `horizon` curves, noise included.
 
-    Returns `mean`, `sd` and the central interval `lower` to `upper`, ([series,] time, outcome, tau), and draws of
-    `curves` and `factors`. After `diff()` the factors are those of the changes.
+    Returns `mean`, `median`, `sd` and the central interval `lower` to `upper`, ([series,] time, outcome, tau), and
+    draws of `curves` and `factors`. After `diff()` the factors are those of the changes.
 
     Args:
         horizon: The number of steps.
@@ -261,7 +264,7 @@ def forecast(
         levels: After `diff()`, forecasts are of levels unless this is False.
         given: Future cells to condition on, in the same terms as the forecast: `Curves`, or a table with the
             columns [series,] outcome, time, tau and value.
-        covariates: Rows for the future times, where the regression's own table lacks them or to replace them.
+        covariates: Rows or curves for the future times, where the regression's own table lacks them or to replace them.
         exposures: For counts, those of the future cells, as in `Curves.with_exposures`. The rates then have the
             Poisson noise of counts too.
         draws: How many futures to simulate. Posterior draws are thinned or repeated to that number.
@@ -278,7 +281,7 @@ def forecast(
 
 
 def update(
-    fit: Posterior, new: Curves, *, covariates: pd.DataFrame | None = None, draws: int = 1000, seed: int = 0
+    fit: Posterior, new: Curves, *, covariates: Any = None, draws: int = 1000, seed: int = 0
 ) -> "Forecaster":
     """Take in later curves without a refit. The result has `forecast` and `update`; this fit is unchanged.
 

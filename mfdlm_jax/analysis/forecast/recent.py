@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mfdlm_jax.analysis.draws import States, each_draw
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.blocks.frame import Frame
-from mfdlm_jax.data import Curves
+from mfdlm_jax.data import Curves, terms
 from mfdlm_jax.data.times import as_times
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator
@@ -83,12 +83,19 @@ class Recent:
             return self
         if model.regression is None:
             raise InputError("The model has no regression, so it takes no covariates. Leave them out.")
-        table = table.to_frame() if isinstance(table, pd.Series) else table
-        own = model.regression.covariates
-        names = [str(name) for name in own.columns]
-        if not isinstance(table, pd.DataFrame) or not set(names) <= set(map(str, table.columns)):
+        table, own = terms.as_table(table), model.regression.covariates
+        # The plain covariates, and each curve, come whole or not at all.
+        given = set(map(str, table.columns)) if isinstance(table, pd.DataFrame) else set()
+        touched = {terms.curve_of(name) for name in own.columns if str(name) in given} or set(
+            map(terms.curve_of, own.columns)
+        )
+        names = [str(name) for name in own.columns if terms.curve_of(name) in touched]
+        if not names:
+            return self
+        if not set(names) <= given:
             raise InputError(
-                f"covariates must be a table indexed by time, with the columns {names}. "
+                f"covariates must be a table indexed by time, with the columns {names[:12]}, or curves "
+                "at the points of those that were fitted. "
                 "If a model file derives some of them, name it too (--model)."
             )
         table, own = (
@@ -99,7 +106,8 @@ class Recent:
                 "The covariates must be indexed by the same kind of time as the data: dates or numbers."
             )
         later = table.loc[table.index > self.bound.data.time[-1], names]
-        merged = pd.concat([own[~own.index.isin(later.index)], later]).sort_index()
+        merged = own.reindex(own.index.union(later.index)).astype(float)
+        merged.loc[later.index, names] = later.astype(float)
         model = replace(model, regression=replace(model.regression, covariates=merged))
         return replace(self, bound=self.bound._replace(model=model))
 

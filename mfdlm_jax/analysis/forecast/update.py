@@ -15,6 +15,7 @@ from mfdlm_jax.analysis.forecast.recent import Recent
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.blocks.conditionals import PIN
 from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.blocks.same_point import at_points
 from mfdlm_jax.inference.gibbs import rates
 from mfdlm_jax.inference.gibbs.factors import draw_layers
 from mfdlm_jax.kernels import alternating, generator, projection
@@ -71,6 +72,10 @@ def _refresh(
         mean = frame.points.interpolate(model.mean_values(params, frame), cells.tau)
         values = cells.values - sums.weights.sum(1)[None, :, None, None] * mean[None, None]
         sums = sums._replace(observations=cells._replace(values=values).less(0 * mean))
+
+    if sums is not None and model.same_point is not None:
+        effect = at_points(model.same_point.replay(params, frame), sums.observations.tau, frame)
+        sums = sums._replace(observations=sums.observations.less(jnp.tensordot(sums.weights, effect, 1)))
 
     def sweep(index: Array, params: Params) -> Params:
         keys = generator.split(jax.random.fold_in(key, index), 10)

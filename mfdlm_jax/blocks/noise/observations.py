@@ -63,11 +63,10 @@ class Cells(NamedTuple):
     def shifted(self, shift: Array) -> "Cells":
         return self._replace(values=(self.values + shift) * per_curve(self.seen, self.pattern))
 
-    def less(self, mean: Float[Array, "outcome point"]) -> "Cells":
-        """The cells less a curve for each outcome."""
-        return self._replace(
-            values=once((self.values - mean[None, None]) * per_curve(self.seen, self.pattern))
-        )
+    def less(self, mean: Float[Array, "*time outcome point"]) -> "Cells":
+        """The cells less a curve for each outcome, or for each time too."""
+        mean = mean if mean.ndim == 3 else mean[None]
+        return self._replace(values=once((self.values - mean[None]) * per_curve(self.seen, self.pattern)))
 
     def gram(self, precision: Float[Array, "outcome pattern point"]) -> Array:
         """Phi' diag(precision) Phi, for each outcome and pattern."""

@@ -27,6 +27,16 @@ _CODE_PAGES = [
     "mac_roman",
     "cp850",
 ]
+#: A few words are too little for statistics. They are Cyrillic if they have its cases and no long run of consonants,
+#: and Japanese if they are its commonest signs of a date.
+_UPPER, _LOWER = "\u0401\u0404\u0406\u0407\u0410-\u042f", "\u0430-\u044f\u0451\u0454\u0456\u0457"
+_VOWELS = "\u0430\u0435\u0438\u043e\u0443\u044b\u044d\u044e\u044f\u0451\u0454\u0456\u0457"
+_WORD = rf"[{_UPPER}]?[{_LOWER}]+|[{_UPPER}]+|\u2116"
+_CYRILLIC = rf"(?!.*[^\W_{_VOWELS}{_UPPER}]{{5}})(?=.*(?i:[{_VOWELS}]))(?:(?:{_WORD})(?:[ _]|$))+"
+_TELLING_WORDS = {
+    "cp932": r"(?:.* )?\u5e74(?: [^\ufffd]*)?",
+    **dict.fromkeys(("cp1251", "koi8_r", "cp866"), _CYRILLIC),
+}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e\u2060\x1a]")
 
 
@@ -48,13 +58,12 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str
         text, guess = _guess(raw)
     text = text.rstrip("\0")
     if "\0" in text[:4096] and re.search("[\x01-\x08]", text[:4096]):
-        raise InputError(
-            f"{name} is not a text file. The formats read are CSV, TSV, Excel (.xlsx) and Parquet."
-        )
+        raise InputError(f"{name} is not a text file. The formats read are CSV, TSV, Excel and Parquet.")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{name}, line {line} holds a NUL character: the file is damaged or is not text.")
-    return _INVISIBLE.sub("", re.sub(r"\r+\n?", "\n", text)), guess
+    text = re.sub(r"\r+\n?", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n").replace("\r", "\n")
+    return _INVISIBLE.sub("", text), guess
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:
@@ -79,7 +88,10 @@ def _guess(raw: bytes) -> tuple[str, str]:
 def _code_page(raw: bytes) -> str:
     """Western European where the words look it: a table has too little prose to tell Latin pages apart."""
     words = b" ".join(dict.fromkeys(re.findall(rb"[@-~]*[\x80-\xff][@-~\x80-\xff]*", raw[:1_000_000])))
-    if not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f].){3}|[\x81\x8d\x8f\x90\x9d]", words):
+    if not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f].){3}|\x94N\b|[\x81\x8d\x8f\x90\x9d]", words):
         return "cp1252"
+    for page, pattern in _TELLING_WORDS.items():
+        if re.fullmatch(pattern, words.decode(page, "replace")):
+            return page
     best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"

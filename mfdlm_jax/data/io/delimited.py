@@ -1,7 +1,6 @@
 """Delimited text to rows of cells."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator
 
@@ -15,8 +14,8 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def split_rows(text: str, name: str, delimiter: str | None = None) -> tuple[list[Row], str]:
-    """The rows that are not blank, with their cells trimmed, and the delimiter."""
+def split_rows(text: str, name: str, delimiter: str | None = None) -> tuple[Iterator[Row], str]:
+    """The rows that are not blank, one by one and with their cells trimmed; and the delimiter."""
     if re.match(r"\s*(?:<[!?a-zA-Z][^,;\t\n]*>\s*[<\n]|\[?\s*\{\s*\")", text):
         raise InputError(f"{name} is a web page, XML or JSON, not a table. Download or export it as CSV.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
@@ -25,26 +24,30 @@ def split_rows(text: str, name: str, delimiter: str | None = None) -> tuple[list
     if len(delimiter) != 1 or delimiter in '"\n':
         raise InputError(f'delimiter (--delimiter) is one character or "tab", not {delimiter!r}.')
     check_table(name, text.count(delimiter) * (delimiter != " ") + text.count("\n"))
+    return _rows(text, name, delimiter), delimiter
+
+
+def _rows(text: str, name: str, delimiter: str) -> Iterator[Row]:
     swallowed_row = re.compile(rf"\n\s*\d[^\n]*{re.escape(delimiter)}")
     reader = _reader(text, delimiter)
-    rows, line = [], 1
+    line = 1
     try:
         for cells in reader:
             if reader.line_num > line and any(map(swallowed_row.search, cells)):  # type: ignore[attr-defined]
                 raise csv.Error
             trimmed = list(map(str.strip, cells))
             if any(trimmed):
-                rows.append(Row(line, trimmed))
+                yield Row(line, trimmed)
             line = reader.line_num + 1  # type: ignore[attr-defined]
     except csv.Error:
         raise InputError(f"{name}, line {line}: a quotation mark is not closed.") from None
-    return rows, delimiter
 
 
 def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
+    lines = (match[0] for match in re.finditer(r".*\n|.+", text))
     if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _detect(text: str) -> str:

@@ -2,12 +2,15 @@
 
 import re
 import warnings
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mfdlm_jax.data.dates import looks_like_date
-from mfdlm_jax.data.io.split_dates import with_one_date
+from mfdlm_jax.data.io.split_dates import with_one_date, with_plain_years
 from mfdlm_jax.data.limits import check_table
 from mfdlm_jax.data.tables.numbers import is_missing, is_number
 from mfdlm_jax.data.tables.options import Options
@@ -17,6 +20,8 @@ from mfdlm_jax.data.tables.table import Row, Table, find_time_column
 from mfdlm_jax.errors import DataWarning, InputError
 
 _SEARCHED_ROWS = 200
+#: Rows take many times the memory of columns, so only about this many cells are held as rows at a time.
+_CELLS_AT_ONCE = 200_000
 _SUMMARY = re.compile(
     r"\W*(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|avg|mean|median|"
     r"min(?:imum)?|max(?:imum)?|std|sd|stdev|count|rows?|records?|page|notes?|sources?)\b",
@@ -25,33 +30,64 @@ _SUMMARY = re.compile(
 _METADATA = re.compile(r"decimals|dezimalstellen|precision|scale|(?:unit )?multiplier", re.IGNORECASE)
 
 
-def locate_table(rows: list[Row], name: str, options: Options, delimiter: str | None) -> Table:
+def locate_table(source: Iterable[Row], name: str, options: Options, delimiter: str | None) -> Table:
     """The table in these rows. A row that may hold data is never dropped: it is read, or it is an error."""
-    rows = _without_margin(rows)
+    rest = iter(source)
+    rows = list(islice(rest, 2 * _SEARCHED_ROWS))
+    if rows and all(row.cells[0] == "" for row in rows):
+        rows = _without_margin([*rows, *rest])
     header = _find_header(rows, options)
     if header is None:
-        return _without_header(rows, name, options, delimiter)
-    labels = list(rows[header].cells)
-    if _runs_across(labels):
-        table = locate_table(_transposed(rows[header:]), name, options, delimiter)
+        return _without_header(rows, rest, name, options, delimiter)
+    labels, body = list(rows[header].cells), rows[header + 1 :]
+    if _times_run_across(labels, body, name, options):
+        across = _transposed([*rows[header:], *rest])
+        if _years_across(labels):
+            across = [Row(row.line, [show_label(row.cells[0]).lstrip("X"), *row.cells[1:]]) for row in across]
+            across[0].cells[0] = f"year\\{labels[0]}"
+        table = locate_table(across, name, options, delimiter)
         table.notes.append("times run across the columns")
         return table
     if isinstance(labels[0], str):
         labels[0] = labels[0].lstrip("# ")
-    labels, body = with_one_date(labels, rows[header + 1 :], options)
-    table = _under(labels, body, name, options, delimiter)
+    table = _under(labels, chain(body, rest), name, options, delimiter)
     if header:
         table.above = rows[header - 1].cells
         table.notes.append(f"header on line {rows[header].line}")
     return table
 
 
+def _times_run_across(labels: list[Any], body: list[Row], name: str, options: Options) -> bool:
+    if not (_runs_across(labels) or _years_across(labels)):
+        return False
+    dated = any(looks_like_date(row.cells[0]) for row in body[:5])
+    if dated and _runs_across(labels) and options.tau is None and options.time_column is None:
+        raise InputError(
+            f"{name} has dates both across its header and down its first column. If the rows are the times, give the "
+            f"columns' points with {options.spell('tau')}, such as 1,2,3 for months ahead."
+        )
+    return not dated and (_runs_across(labels) or options.time_column is None)
+
+
+def _years_across(labels: list[Any]) -> bool:
+    """Whether a header is years, above a first column that is not named as times."""
+    points = [parse_label(label) for label in labels[1:] if label != ""]
+    years = all(point and point.unit is None and point.tau in range(1750, 2111) for point in points)
+    corner = show_label(labels[0])
+    return (
+        years
+        and len(points) > 1
+        and not _is_time(corner)
+        and not columns_for("time", re.split(r"[/\\]", corner)[:1])
+    )
+
+
 def _without_margin(rows: list[Row]) -> list[Row]:
     """Without the empty columns to the left of the table."""
     margin = 0
-    while rows and all(len(row.cells) > margin and row.cells[margin] == "" for row in rows):
+    while all(len(row.cells) > margin and row.cells[margin] == "" for row in rows):
         margin += 1
-    return [Row(row.line, row.cells[margin:]) for row in rows] if margin else rows
+    return [Row(row.line, row.cells[margin:]) for row in rows]
 
 
 def _filled(row: Row) -> int:
@@ -148,7 +184,9 @@ def _transposed(rows: list[Row]) -> list[Row]:
     return [Row(rows[0].line, list(cells)) for cells in columns if any(cell != "" for cell in cells)]
 
 
-def _without_header(rows: list[Row], name: str, options: Options, delimiter: str | None) -> Table:
+def _without_header(
+    rows: list[Row], rest: Iterator[Row], name: str, options: Options, delimiter: str | None
+) -> Table:
     body = rows[_first_data_row(rows[:_SEARCHED_ROWS]) :]
     if not body:
         raise InputError(
@@ -168,37 +206,61 @@ def _without_header(rows: list[Row], name: str, options: Options, delimiter: str
     width = len(body[0].cells)
     timed = looks_like_date(body[0].cells[0]) or width != len(options.tau)
     labels = ["time"] * timed + [f"column {i + 1}" for i in range(timed, width)]
-    return _under(labels, body, name, options, delimiter, timed)
+    return _under(labels, chain(body, rest), name, options, delimiter, timed)
+
+
+def _in_parts(rows: Iterator[Row], width: int) -> Iterator[tuple[list[Row], bool]]:
+    """Consecutive rows, and whether they are the last. The last part is long enough to hold more than a footer."""
+    size = max(_CELLS_AT_ONCE // width, 2 * _SEARCHED_ROWS)
+    part = list(islice(rows, size))
+    while len(following := list(islice(rows, size))) == size:
+        yield part, False
+        part = following
+    yield part + following, True
 
 
 def _under(
-    labels: list[Any], rows: list[Row], name: str, options: Options, delimiter: str | None, timed: bool = True
+    header: list[Any],
+    body: Iterator[Row],
+    name: str,
+    options: Options,
+    delimiter: str | None,
+    timed: bool = True,
 ) -> Table:
-    """The table of these labels and the rows of data among those below them."""
-    sample = _sample(rows, name)
+    """The table of this header and the rows of data among those below it."""
+    parts: list[list[np.ndarray]] = []
+    lines: list[np.ndarray] = []
+    skipped: list[int] = []
+    for given, last in _in_parts(body, len(header)):
+        own, rows = with_one_date(header, with_plain_years(header, given), options)
+        if not parts:
+            labels, time = _roles(own, _sample(rows, name), options, timed)
+        rows = [row for row in rows if not _is_commented_out(row, time)]
+        if options.time_column is None or time is not None:
+            rows, others = _data_rows(labels, rows, time or 0, name, time is not None, (not parts, last))
+            skipped += others
+        lines.append(np.array([row.line for row in rows], int))
+        check_table(name, len(labels) * sum(map(len, lines)))
+        parts.append(_columns(labels, rows, name, delimiter))
+    columns = [np.concatenate([part.pop(0) for part in parts]) for _ in labels]
+    table = Table(name, labels, columns, np.concatenate(lines), options, time, delimiter)  # type: ignore[arg-type]
+    if skipped:
+        lines = ", ".join(map(str, skipped[:8])) + (", ..." if len(skipped) > 8 else "")
+        table.notes.append(f"not data: line {lines}")
+    return table
+
+
+def _roles(
+    labels: list[Any], sample: list[list[Any]], options: Options, timed: bool
+) -> tuple[list[Any], int | None]:
+    """The labels, and which column holds the times."""
     if _lacks_first_label(labels, sample):
         labels = ["", *labels]
     heads = [[cells[i] if i < len(cells) else "" for cells in sample] for i in range(len(labels))]
     time = find_time_column(labels, heads, options)
     if time is None and timed and options.time_column is None and parse_label(labels[0]) is None:
         time = 0
-    rows = [row for row in rows if not _is_commented_out(row, time)]
-    skipped: list[int] = []
-    if options.time_column is None or time is not None:
-        rows, skipped = _data_rows(labels, rows, time or 0, name, has_time=time is not None)
-    table = Table(
-        name,
-        labels,
-        _columns(labels, rows, name, delimiter),
-        [r.line for r in rows],
-        options,
-        time,
-        delimiter,
-    )
-    if skipped:
-        lines = ", ".join(map(str, skipped[:8])) + (", ..." if len(skipped) > 8 else "")
-        table.notes.append(f"not data: line {lines}")
-    return table
+    return labels, time
 
 
 def _sample(rows: list[Row], name: str) -> list[list[Any]]:
@@ -231,9 +293,11 @@ def _is_commented_out(row: Row, time: int | None) -> bool:
 
 
 def _data_rows(
-    labels: list[Any], rows: list[Row], key: int, name: str, has_time: bool
+    labels: list[Any], rows: list[Row], key: int, name: str, has_time: bool, ends: tuple[bool, bool]
 ) -> tuple[list[Row], list[int]]:
-    """The rows with a time in the key column, and the lines of the others."""
+    """The rows with a time in the key column, and the lines of the others. `ends` says whether these rows are the
+    first of the table, and whether the last.
+    """
     cells = [row.cells[key] if key < len(row.cells) else "" for row in rows]
     verdicts = {cell: _is_time(cell) or (not has_time and is_missing(cell)) for cell in set(cells)}
     timed = [i for i, cell in enumerate(cells) if verdicts[cell] and not _is_note(rows[i], len(labels))]
@@ -246,7 +310,9 @@ def _data_rows(
         )
     others = sorted(set(range(len(rows))).difference(timed))
     for i in others:
-        if not _may_be_skipped(rows[i], key, labels, before=i < timed[0], after=i > timed[-1]):
+        if not _may_be_skipped(
+            rows[i], key, labels, before=ends[0] and i < timed[0], after=ends[1] and i > timed[-1]
+        ):
             problem = "the time is missing" if cells[i] == "" else f"{cells[i]!r} is not a date or a number"
             raise InputError(f"{name}, line {rows[i].line}: {problem}. Correct the row, or delete it.")
     return [rows[i] for i in timed], [rows[i].line for i in others]
@@ -275,7 +341,6 @@ def _may_be_skipped(row: Row, key: int, labels: list[Any], before: bool, after: 
 
 def _columns(labels: list[Any], rows: list[Row], name: str, delimiter: str | None) -> list[np.ndarray]:
     width = len(labels)
-    check_table(name, width * len(rows))
     named = max((i + 1 for i, label in enumerate(labels) if label != ""), default=0)
     grid = np.full((len(rows), width), "", dtype=object)
     short = []
@@ -296,4 +361,8 @@ def _columns(labels: list[Any], rows: list[Row], name: str, delimiter: str | Non
             DataWarning,
             stacklevel=2,
         )
-    return list(grid.T)
+    # Equal cells share one object.
+    return [
+        distinct[codes]
+        for codes, distinct in (pd.factorize(cells, use_na_sentinel=False) for cells in grid.T)
+    ]

@@ -11,7 +11,7 @@ import pandas as pd
 from mfdlm_jax.data.io.decoding import decode
 from mfdlm_jax.data.io.delimited import split_rows
 from mfdlm_jax.data.io.find_table import locate_table
-from mfdlm_jax.data.io.workbook import sheet_rows
+from mfdlm_jax.data.io.workbook import old_sheet_rows, sheet_rows
 from mfdlm_jax.data.limits import MAX_FILE_BYTES, check_table
 from mfdlm_jax.data.tables.options import Options
 from mfdlm_jax.data.tables.table import Table
@@ -31,15 +31,14 @@ def load(path: FilePath, options: Options) -> Table | pd.DataFrame:
     raw, name = _read_bytes(path), Path(path).name
     if raw.startswith(b"PAR1"):
         return _parquet(raw, name)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old (.xls) or encrypted workbook. Save it as .xlsx or CSV.")
-    if raw.startswith(b"PK\x03\x04"):
-        rows, sheet = sheet_rows(raw, name, options.sheet)
-        table = locate_table(rows, name, options, None)
+    if raw.startswith((b"\xd0\xcf\x11\xe0", b"PK\x03\x04")):
+        cells, sheet = (sheet_rows if raw.startswith(b"PK") else old_sheet_rows)(raw, name, options.sheet)
+        table = locate_table(cells, name, options, None)
         table.notes.append(f"sheet {sheet!r}")
         return table
     text, guess = decode(raw, name, options.encoding)
-    if not text.strip():
+    del raw
+    if not text or text.isspace():
         raise InputError(f"{name} is empty.")
     rows, delimiter = split_rows(text, name, options.delimiter)
     table = locate_table(rows, name, options, delimiter)

@@ -1,7 +1,6 @@
 """Files to curves and to covariates."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,17 +15,17 @@ from mfdlm_jax.data.calendar import is_business_daily
 from mfdlm_jax.data.covariates import covariates_in
 from mfdlm_jax.data.curves import Curves, assemble
 from mfdlm_jax.data.io.formats import load, stem
+from mfdlm_jax.data.io.suspicions import warn_of_likely_mistakes
 from mfdlm_jax.data.outcome import RESAMPLED, Outcome
 from mfdlm_jax.data.tables.frames import contents_of_frame, merged_info, table_from_frame
 from mfdlm_jax.data.tables.layout import Contents, interpret
 from mfdlm_jax.data.tables.options import Options, listed
 from mfdlm_jax.data.times import between, nothing_between
-from mfdlm_jax.errors import DataWarning, InputError
+from mfdlm_jax.errors import InputError
 from mfdlm_jax.files import FilePath
 
 Named = Mapping[str, FilePath | Sequence[FilePath]]
 Source = FilePath | Named | Sequence[FilePath | Named]
-_SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
 def read_curves(
@@ -46,6 +45,7 @@ def read_curves(
     delimiter: str | None = None,
     encoding: str | None = None,
     missing: Any = None,
+    fold: str | None = None,
     resample: str | None = None,
     start: Any = None,
     end: Any = None,
@@ -55,6 +55,7 @@ def read_curves(
     weights: Source | None = None,
     standard_error_column: str | Sequence[str] | None = None,
     standard_errors: Source | None = None,
+    skip_columns: str | Sequence[str] | None = None,
 ) -> Curves:
     """Read curves from CSV, TSV, Excel or Parquet files.
 
@@ -64,7 +65,7 @@ def read_curves(
     Args:
         source: A path or a list of paths, each outcome named by its file's stem; or a dict from name to
             path, or to a list of paths that are joined into one outcome.
-        columns: The columns of a wide file to keep.
+        columns: The columns of a wide file to keep; * stands for any characters.
         tau: The points of those columns, as numbers or labels such as "10Y", in place of the header's.
         tau_unit: The unit of points that are bare numbers. It is a label and converts nothing.
         time_column: The column of dates or times.
@@ -78,12 +79,15 @@ def read_curves(
         delimiter: The character between cells.
         encoding: The encoding of text without a byte-order mark.
         missing: More markers of a missing value, such as -999.
+        fold: "day", "week" or "year", to make a curve of each such period from rows of a timestamp and values. Each
+            column of values is an outcome. `attrs["reading"]` says what was done.
         resample: "week" or "month", to keep the last curve of each.
         start: The first time to keep, after any resampling.
         end: The last time to keep. "2013" and "2013-06" include their last day.
         exposure_column, exposures: The values are counts, with exposures in this column, or in files laid out
             like `source`, or in this column of those. See `Curves.with_exposures`.
         weight_column, weights, standard_error_column, standard_errors: Likewise, for `Curves.with_weights`.
+        skip_columns: Columns that are not the values, such as covariates.
 
     `columns`, `tau`, `sheet` and `dayfirst` may be dicts by outcome name.
 
@@ -111,7 +115,11 @@ def read_curves(
         delimiter=delimiter,
         encoding=encoding,
         missing=listed(missing) or (),
-        aside=[name for names, files in sides.values() if files is None for name in names or ()],
+        fold=fold,
+        aside=[
+            *(listed(skip_columns) or ()),
+            *(name for names, files in sides.values() if files is None for name in names or ()),
+        ],
     )
     read = partial(_read, by_outcome=by_outcome, resample=resample, ends=(start, end), tau_unit=tau_unit)
     data = read(source, shared)
@@ -149,7 +157,7 @@ def _read(
         info = merged_info(info, found.series_info)
     outcomes = [_cut(outcome, resample, *ends) for outcome in outcomes]
     outcomes = _without_holidays(outcomes, notes)
-    _warn_of_likely_mistakes(outcomes)
+    warn_of_likely_mistakes(outcomes)
     return assemble(
         outcomes,
         calendar=RESAMPLED[resample] if resample else None,
@@ -301,34 +309,3 @@ def _without_holidays(outcomes: list[Outcome], notes: list[str]) -> list[Outcome
     if dropped := len(union_of_times(outcomes)) - len(union_of_times(observed)):
         notes.append(f"dates without any value, taken as holidays: {dropped}")
     return observed
-
-
-def _warn_of_likely_mistakes(outcomes: Sequence[Outcome]) -> None:
-    messages = []
-    in_months = [outcome for outcome in outcomes if outcome.tau_unit == "months"]
-    for outcome in outcomes:
-        lowest = np.unique(outcome.values[outcome.values <= max(_SENTINELS)])
-        if (
-            len(lowest) == 1
-            and lowest[0] in _SENTINELS
-            and not np.any((outcome.values < -50) & (outcome.values > lowest[0]))
-        ):
-            messages.append(
-                f"Outcome {outcome.name!r} holds {lowest[0]:g}, far below its other values. If that marks "
-                f"a missing value, pass missing={lowest[0]:g} (--missing={lowest[0]:g})."
-            )
-        if in_months and outcome.tau_unit is None and 6 * outcome.tau[-1] <= in_months[0].tau[-1]:
-            messages.append(
-                f"The points of {in_months[0].name!r} are in months, up to {in_months[0].tau[-1]:g}, and "
-                f"those of {outcome.name!r} have no unit and end at {outcome.tau[-1]:g}. If they are "
-                "years, write them like 10Y."
-            )
-    single = [outcome for outcome in outcomes if len(outcome.tau) == 1]
-    if len({outcome.tau[0] for outcome in single}) > 1:
-        messages.append(
-            f"{single[0].name!r} and {single[1].name!r} have one point each and were read as separate "
-            "outcomes. To join such files into one, give them one name: {name: [file, file]} (NAME=FILE "
-            "NAME=FILE)."
-        )
-    for message in messages:
-        warnings.warn(message, DataWarning, stacklevel=4)

@@ -1,5 +1,6 @@
 """Dates that are spread over columns: year, month and day, or year and quarter."""
 
+import re
 from typing import Any
 
 from mfdlm_jax.data.dates import looks_like_date
@@ -37,3 +38,17 @@ def with_one_date(labels: list[Any], rows: list[Row], options: Options) -> tuple
     body = [dated(row) for row in rows]
     first = [row.cells[columns[0]] for row in body[:5] if columns[0] < len(row.cells)]
     return (merged(labels, "date"), body) if any(map(looks_like_date, first)) else (labels, rows)
+
+
+def with_plain_years(labels: list[Any], rows: list[Row]) -> list[Row]:
+    """Years as mortality tables write them: 1950-1954 counts at its start, and of a year that is given twice, as 1959-
+    before a change of borders and 1959+ after it, the second is kept.
+    """
+    if plain(labels[0]) != "year":
+        return rows
+    found = ((row, re.fullmatch(r"(\d{4})(\+|-|-\d{4})", show_label(row.cells[0]))) for row in rows)
+    return [
+        Row(row.line, [year[1], *row.cells[1:]]) if year else row
+        for row, year in found
+        if not year or year[2] != "-"
+    ]

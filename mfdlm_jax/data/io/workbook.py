@@ -4,6 +4,7 @@ import datetime as dt
 import io
 import warnings
 import zipfile
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mfdlm_jax.data.limits import MAX_FILE_BYTES, check_table
@@ -29,7 +30,9 @@ def sheet_rows(raw: bytes, name: str, sheet: str | int | None) -> tuple[list[Row
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
             book = _open(raw, results=True)
-            title = _only_table(book, name) if sheet is None else _named(book, name, sheet)
+            sheets = {own.title: own.iter_rows(max_row=200, values_only=True) for own in book.worksheets}
+            hidden = [own.title for own in book.worksheets if own.sheet_state != "visible"]
+            title = _choose(sheets, hidden, name, sheet)
             return _rows(book[title], raw, name), title
     except InputError:
         raise
@@ -46,23 +49,50 @@ def _open(raw: bytes, results: bool) -> Any:
     return book
 
 
-def _named(book: Any, name: str, sheet: str | int) -> str:
-    titles = [worksheet.title for worksheet in book.worksheets]
-    if matches := columns_named(sheet, titles):
-        return titles[matches[0]]
-    raise InputError(f"{name} has no sheet {sheet!r}. Pass sheet= (--sheet) with one of {titles}.")
-
-
-def _only_table(book: Any, name: str) -> str:
-    def has_numbers(sheet: Any) -> bool:
-        rows = sheet.iter_rows(max_row=200, values_only=True)
-        return sum(any(is_number(cell) for cell in row) for row in rows) >= 2
-
-    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    titles = [sheet.title for sheet in [sheet for sheet in visible if has_numbers(sheet)] or visible[:1]]
+def _choose(
+    sheets: Mapping[str, Iterable[Any]], hidden: list[str], name: str, wanted: str | int | None
+) -> str:
+    """The title of the sheet that is `wanted`, or of the only visible one whose first rows have numbers."""
+    if wanted is not None:
+        if matches := columns_named(wanted, list(sheets)):
+            return list(sheets)[matches[0]]
+        raise InputError(f"{name} has no sheet {wanted!r}. Pass sheet= (--sheet) with one of {list(sheets)}.")
+    visible = [title for title in sheets if title not in hidden]
+    titles = [
+        title for title in visible if sum(any(map(is_number, row)) for row in sheets[title]) >= 2
+    ] or visible[:1]
     if len(titles) != 1:
         raise InputError(f"{name} has several sheets with data. Pass sheet= (--sheet) with one of {titles}.")
     return titles[0]
+
+
+def old_sheet_rows(raw: bytes, name: str, sheet: str | int | None) -> tuple[list[Row], str]:
+    """`sheet_rows` for an .xls workbook."""
+    import xlrd
+
+    def value(cell: Any) -> str | float:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return _plain(dt.timedelta(days=cell.value) if cell.value <= 1 else moment)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return str(xlrd.error_text_from_code[cell.value])
+        return _plain(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
+
+    try:
+        book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO())
+        sheets = {own.name: map(own.row_values, range(min(own.nrows, 200))) for own in book.sheets()}
+        title = _choose(sheets, [own.name for own in book.sheets() if own.visibility], name, sheet)
+        rows = (
+            Row(line, list(map(value, cells)))
+            for line, cells in enumerate(book.sheet_by_name(title).get_rows(), 1)
+        )
+        return [row for row in rows if any(cell != "" for cell in row.cells)], title
+    except InputError:
+        raise
+    except Exception as error:  # xlrd's errors for a damaged file are of many kinds.
+        raise InputError(
+            f"{name} is encrypted, damaged or no workbook ({error}). Save it as .xlsx or CSV."
+        ) from None
 
 
 def _rows(sheet: Any, raw: bytes, name: str) -> list[Row]:

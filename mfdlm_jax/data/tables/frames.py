@@ -25,7 +25,8 @@ def table_from_frame(frame: pd.DataFrame, name: str, options: Options) -> Table:
         raise InputError(f"{name} must be a pandas DataFrame, not {type(frame).__name__}.")
     if frame.empty:
         raise InputError(f"{name} is empty: its shape is {frame.shape}.")
-    if len(frame.columns) > 2 and holds_dates(frame.columns[1:]) and holds_dates(frame.columns[-1:]):
+    dated = len(frame.columns) > 2 and holds_dates(frame.columns[1:]) and holds_dates(frame.columns[-1:])
+    if dated and options.tau is None:
         raise InputError(f"{name} has dates for columns; expected (time, point). It looks transposed.")
     labels = list(frame.columns)
     columns = [_cells(frame.iloc[:, i]) for i in range(len(labels))]
@@ -60,7 +61,7 @@ def contents_of_frame(
         found = [interpret(table_from_frame(frame[key], what, options), str(key)) for key in groups]
         return Contents([part for contents in found for part in contents.outcomes], None), []
     table = table_from_frame(frame, what, options)
-    outcomes, info = interpret(table, name)
+    outcomes, info, _ = interpret(table, name)
     of_columns = axis_names(tau=frame.columns.name)
     outcomes = [replace(part, axis_names=of_columns | part.axis_names) for part in outcomes]
     return Contents(outcomes, info), table.notes
@@ -68,7 +69,7 @@ def contents_of_frame(
 
 def outcomes_from_pandas(data: Any, roles: Mapping[str, Any]) -> Contents:
     outcomes: list[Outcome] = []
-    info = None
+    info, notes = None, []
     for name, frame in data.items() if isinstance(data, Mapping) else [(None, data)]:
         tau = roles["tau"].get(name) if isinstance(roles["tau"], Mapping) else roles["tau"]
         options = Options(
@@ -78,14 +79,19 @@ def outcomes_from_pandas(data: Any, roles: Mapping[str, Any]) -> Contents:
             value_column=listed(roles["value"]),
             outcome_column=listed(roles["outcome"]),
             series_column=listed(roles["series"]),
+            fold=roles["fold"],
             in_memory=True,
         )
         what = "The frame" if name is None else f"Outcome {name!r}"
-        found, _ = contents_of_frame(frame, what, "y" if name is None else str(name), options)
+        frame = (
+            frame.to_frame(frame.name or "value") if isinstance(frame, pd.Series) and options.fold else frame
+        )
+        found, remarks = contents_of_frame(frame, what, "y" if name is None else str(name), options)
         named = name is not None and len(found.outcomes) == 1
         outcomes += [replace(found.outcomes[0], name=str(name))] if named else found.outcomes
         info = merged_info(info, found.series_info)
-    return Contents(outcomes, info)
+        notes += [f"{what}: {'; '.join(remarks)}"] * bool(options.fold)
+    return Contents(outcomes, info, tuple(notes))
 
 
 def merged_info(info: pd.DataFrame | None, more: pd.DataFrame | None) -> pd.DataFrame | None:

@@ -10,8 +10,10 @@ import pandas as pd
 
 from mfdlm_jax.data.axis_names import axis_names, corner_names
 from mfdlm_jax.data.outcome import Outcome, from_cells
+from mfdlm_jax.data.tables import folding
 from mfdlm_jax.data.tables.point_labels import Point, parse_label, parse_points
 from mfdlm_jax.data.tables.roles import columns_for, columns_named, show_label
+from mfdlm_jax.data.tables.stamps import read_stamps
 from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, is_blank
 from mfdlm_jax.data.tables.wide import point_columns, wide_outcomes
 from mfdlm_jax.errors import InputError
@@ -20,6 +22,7 @@ from mfdlm_jax.errors import InputError
 class Contents(NamedTuple):
     outcomes: list[Outcome]
     series_info: pd.DataFrame | None
+    notes: tuple[str, ...] = ()
 
 
 class _Keys(NamedTuple):
@@ -43,7 +46,10 @@ def interpret(table: Table, name: str) -> Contents:
     ]
     series = _series_labels(table, keys.series)
     time_header = None if table.time_column is None else table.labels[table.time_column]
-    if keys.tau is None:
+    if table.options.fold is not None:
+        used, outcomes, point_name = _folded(table, rest, _groups(table, keys.outcome, name), series)
+        names = axis_names(tau=point_name, value=table.labels[used[0]] if len(used) == 1 else None)
+    elif keys.tau is None:
         used = point_columns(table, rest)
         outcomes = wide_outcomes(table, used, _groups(table, keys.outcome, name), series)
         names = corner_names(time_header)
@@ -59,7 +65,7 @@ def interpret(table: Table, name: str) -> Contents:
     ignored = [table.show(i) for i in unused if info is None or show_label(table.labels[i]) not in info]
     if ignored and table.options.columns is None:
         table.notes.append(f"columns not used: {', '.join(ignored)}")
-    return Contents([replace(outcome, axis_names=names) for outcome in outcomes], info)
+    return Contents([replace(outcome, axis_names=names) for outcome in outcomes], info, tuple(table.notes))
 
 
 def _split_at_commas(names: Any, table: Table) -> list[Any]:
@@ -89,7 +95,7 @@ def _key_columns(table: Table) -> _Keys:
         role: stated[role] or [i for i in columns_for(role, table.labels) if i not in taken]
         for role in stated
     }
-    if not stated["tau"] and (options.tau is not None or options.columns is not None):
+    if options.fold or (not stated["tau"] and (options.tau is not None or options.columns is not None)):
         found["tau"] = []
     elif not stated["tau"] and columns_for("value", table.labels):
         found["tau"] = _columns_of_points(table, found["tau"], taken)
@@ -100,8 +106,10 @@ def _key_columns(table: Table) -> _Keys:
             f"{table.name}: the points may be in column {table.show(found['tau'][0])} or "
             f"{table.show(found['tau'][1])}. Name one with {options.spell('tau_column')}."
         )
-    if options.value_column and not found["tau"]:
-        raise InputError(f"{table.name}: name the column of points too, with {options.spell('tau_column')}.")
+    if options.value_column and not (found["tau"] or options.fold):
+        raise InputError(
+            f"{table.name}: name the column of points too, with {options.spell('tau_column')}.{table.folding_hint}"
+        )
     series = found["series"]
     if not stated["series"] and series and show_label(table.labels[series[0]]).lower() == "series":
         series = series[:1]
@@ -200,13 +208,75 @@ def _value_columns(table: Table, columns: list[int]) -> list[int]:
     return numeric
 
 
+def _outcome_name(table: Table, column: int, n_columns: int, group: str, n_groups: int) -> str:
+    label = show_label(table.labels[column])
+    return group if n_columns == 1 else label if n_groups == 1 else f"{group} {label}"
+
+
+def _folded(
+    table: Table, rest: list[int], groups: dict[str, np.ndarray], series: pd.Index | None
+) -> tuple[list[int], list[Outcome], str]:
+    """The columns of values, which by default are all those of numbers; their outcomes; and the name of the points."""
+    stamps, step, clock = read_stamps(table)
+    options, places = table.options, folding.places(table, stamps, step)
+    places["series"] = 0 if series is None else series
+    named = options.value_column or options.columns
+    columns = (
+        [i for name in named for i in table.find_all(name, "value_column")]
+        if named
+        else [
+            i
+            for i in rest
+            if i != clock
+            and table.labels[i] != ""
+            and holds_numbers(table.columns[i])
+            and not holds_dates(table.columns[i])
+        ]
+    )
+    if not columns:
+        raise InputError(
+            f"{table.name} has no column of values. Name one with {options.spell('value_column')}."
+        )
+    shown = ", ".join(map(table.show, columns))
+    table.notes.insert(
+        0, f"folded into a curve for each {options.fold}, {table.time_note}, values from {shown}"
+    )
+    table.notes += dict.fromkeys(
+        note for rows in groups.values() for note in folding.remarks(table, places.iloc[rows])
+    )
+    outcomes = []
+    for column in columns:
+        values = table.numbers(column)
+        for group, rows in groups.items():
+            name = _outcome_name(table, column, len(columns), group, len(groups))
+            outcomes.append(folding.folded(name, places.iloc[rows], values[rows], series is not None))
+    return columns, outcomes, places.attrs["name"]
+
+
+def _days_of_stamps(table: Table, time: pd.Index, tau: np.ndarray) -> pd.Index:
+    """Where the points only repeat the time of day of the stamps, a curve is a day."""
+    if not isinstance(time, pd.DatetimeIndex) or time.is_normalized:
+        return time
+    local = table.times(local=True)
+    pairs = (
+        pd.DataFrame({"clock": local - local.normalize(), "tau": tau}).drop_duplicates().sort_values("clock")
+    )
+    if len(pairs) < 2 or pairs["clock"].duplicated().any():
+        return time
+    if pairs["tau"].duplicated().any():
+        raise InputError(f"{table.name} has one point at each time.{table.folding_hint}")
+    table.notes.append("the points are the times of day, so a curve is a day")
+    # The stamp of hour 24 is on the next day.
+    return (local - pairs["clock"].iloc[pairs["tau"].argmin()]).normalize()
+
+
 def _long(
     table: Table, tau_column: int, columns: list[int], groups: dict[str, np.ndarray], series: pd.Index | None
 ) -> list[Outcome]:
     if table.time_column is None:
         raise InputError(f"{table.name}: name the column of times with {table.options.spell('time_column')}.")
-    time = table.times()
     tau, unit = _column_points(table, tau_column)
+    time = _days_of_stamps(table, table.times(), tau)
     shown = ", ".join(map(table.show, columns))
     table.notes.insert(
         0, f"long, {table.time_note}, points from {table.show(tau_column)}, values from {shown}"
@@ -215,8 +285,7 @@ def _long(
     for column in columns:
         values = table.numbers(column)
         for group, rows in groups.items():
-            label = show_label(table.labels[column])
-            name = group if len(columns) == 1 else label if len(groups) == 1 else f"{group} {label}"
+            name = _outcome_name(table, column, len(columns), group, len(groups))
             labels = None if series is None else series[rows]
             outcomes.append(from_cells(name, time[rows], tau[rows], values[rows], labels, unit))
     return outcomes

@@ -22,6 +22,7 @@ class Options:
     delimiter: str | None = None
     encoding: str | None = None
     missing: Sequence[Any] = ()
+    fold: str | None = None
     #: Columns that are read by themselves, and so are not the values.
     aside: Sequence[str] = ()
     in_memory: bool = False

@@ -2,12 +2,14 @@
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mfdlm_jax.data.dates import month_named
 from mfdlm_jax.data.tables.numbers import to_number
 from mfdlm_jax.errors import InputError
 
@@ -22,8 +24,13 @@ _UNITS = {
     for spellings, size, unit in (
         ("d day days", 12 / 365, "months"),
         ("w wk wks week weeks", 12 / 52, "months"),
-        ("m mo mos mon mth mths month months monat monate mois meses", 1, "months"),
-        ("y yr yrs year years j jahr jahre an ans", 12, "months"),
+        (
+            "m mo mos mon mth mths month months monat monate mois meses \u30f6\u6708 \u30f5\u6708 "
+            "\u304b\u6708 \u30ab\u6708 \u4e2a\u6708",
+            1,
+            "months",
+        ),
+        ("y yr yrs year years j jahr jahre an ans \u5e74", 12, "months"),
         ("h hr hrs hour hours", 1, "hours"),
         ("min mins minute minutes", 1 / 60, "hours"),
         ("s sec secs second seconds", 1, "seconds"),
@@ -57,6 +64,18 @@ _MATURITY_IN_TEXT = re.compile(
 _RANGE_OR_FRACTION = re.compile(rf"(?<![a-z\d]){_NUMBER}\s*(?:[-/\u2013]|to)\s*{_NUMBER}[\s-]*[ymwd]")
 # An interval such as 00:00-00:30 stands for its start.
 _CLOCK = re.compile(r"(\d\d?)(?::(\d\d)(?::(\d\d))?(?: ?[-\u2013] ?\d\d?:\d\d$)?)?\s*([ap]m)?")
+# So does a group of ages: 1-4, 85+, <1, or Eurostat's Y5-9, Y_GE85 and Y_LT1.
+_GROUP = re.compile(
+    r"(?:ages?[ _]?|y_?)?(?:(\d{1,3}) ?(?:[-\u2013_]|to|bis) ?\d{1,3}"
+    r"|(\d{1,3}) ?(?:\+|plus|(?:and|or|&) (?:over|older|above|up))"
+    r"|(?:>= ?|\u2265 ?|ge)(\d{1,3})|(?:< ?|under ?|lt)\d{1,2})"
+)
+_YEARS_OF_AGE = re.compile(r" ?(?:years?|yrs?)(?: old)?", re.IGNORECASE)
+_LENGTH = re.compile(r"(.*?)(-?\d+(?:[.,]\d+)?)[ _]?(mm|cm|m|km)\b\W*")
+_METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}
+_NAMES_LENGTH = re.compile(
+    r"depth|deep|height|altitude|elevation|distance|tiefe|soil|water|wind|temp|^[zdh]\W?_?$", re.IGNORECASE
+)
 
 
 def parse_label(label: Any, decimal: str = ".") -> Point | None:
@@ -71,8 +90,48 @@ def parse_label(label: Any, decimal: str = ".") -> Point | None:
         return Point(number) if np.isfinite(number) else None
     lower = " ".join(text.lower().split())
     return (
-        _time_of_day(lower) or _with_unit(text, decimal) or _series_code(lower) or _maturity(lower, decimal)
+        _group(lower)
+        or _time_of_day(lower)
+        or _with_unit(text, decimal)
+        or _series_code(lower)
+        or _maturity(lower, decimal)
+        or _part_of_year(lower)
     )
+
+
+def _group(text: str) -> Point | None:
+    match = _GROUP.fullmatch(text)
+    return None if match is None else Point(float(next(filter(None, match.groups()), 0)))
+
+
+def _part_of_year(text: str) -> Point | None:
+    """A month by its name, or a quarter."""
+    word = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().removesuffix(".")
+    number = int(word[1]) if re.fullmatch("q[1-4]", word) else month_named(word)
+    return None if number is None else Point(float(number))
+
+
+def _in_metres(labels: Sequence[Any], heading: str) -> np.ndarray | None:
+    """Labels such as 2m are lengths if a word says so, or if they would be odd maturities."""
+    found = [_LENGTH.fullmatch(str(label)) for label in labels]
+    matches = [match for match in found if match]
+    if len(matches) < len(labels) or (
+        len({match[3] for match in matches}) == 1 and matches[0][3] != "m" and not matches[0][1]
+    ):
+        return None
+    counts = np.array([float(match[2].replace(",", ".")) for match in matches])
+    odd = (counts % 1 > 0) | (counts < 0) | ((counts > 24) & (counts % 3 > 0) & ~np.isin(counts - 1, counts))
+    worded = _NAMES_LENGTH.search(matches[0][1]) or _NAMES_LENGTH.search(heading)
+    if worded or odd.any() or any(match[3] != "m" for match in matches):
+        return (counts * [_METRES[match[3]] for match in matches]).round(12)
+    return None
+
+
+def _without_years_of_age(labels: Sequence[Any]) -> Sequence[Any]:
+    """Groups such as "1-4 years" and "85+ years" are ages, and no maturities, if one is open-ended."""
+    bare = [_YEARS_OF_AGE.sub("", str(label)).lower() for label in labels]
+    open_ended = any(match and not match[1] for match in map(_GROUP.fullmatch, bare))
+    return bare if open_ended else labels
 
 
 def unit_of(heading: str) -> Point | None:
@@ -86,9 +145,11 @@ def parse_points(
     labels: Sequence[Any], decimal: str, refuse: Callable[[int], InputError], what: str, heading: str = ""
 ) -> tuple[np.ndarray, str | None]:
     """Tau for each label, and their one unit. Bare numbers are in the unit of the heading."""
+    if (metres := _in_metres(labels, heading)) is not None:
+        return metres, "m"
     stated = unit_of(heading)
     points = []
-    for position, label in enumerate(labels):
+    for position, label in enumerate(_without_years_of_age(labels)):
         point = parse_label(label, decimal)
         if point is None:
             raise refuse(position)
@@ -105,12 +166,21 @@ def parse_points(
     return np.array([point.tau for point in points]), next(iter(units), None)
 
 
-def past_midnight(hours: np.ndarray) -> np.ndarray:
-    """Times of day that run through midnight once, as 00:30, ..., 23:30, 00:00 do, counted on from 24."""
+def past_midnight(hours: np.ndarray, period: float = 24) -> np.ndarray:
+    """Times of day that run through midnight once, as 00:30, ..., 23:30, 00:00 do, counted on from 24.
+
+    So, with another `period`, are months that run through the new year.
+    """
     falls = np.flatnonzero(np.diff(hours) < 0)
-    if len(hours) < 3 or len(falls) != 1 or hours[-1] >= hours[0] or hours.max() >= 24:
+    if (
+        len(hours) < 3
+        or len(falls) != 1
+        or hours[-1] >= hours[0]
+        or np.ptp(hours) >= period
+        or hours.max() >= 24
+    ):
         return hours
-    onward = hours + 24 * (np.arange(len(hours)) > falls[0])
+    onward = hours + period * (np.arange(len(hours)) > falls[0])
     steps = np.diff(onward)
     return onward if steps[falls[0]] <= np.delete(steps, falls[0]).max() + 1e-9 else hours
 

@@ -10,7 +10,7 @@ NAMES = {
     "time": "date|observation date|dates|datum|fecha|datetime|timestamp|time|time period|period|day|"
     "week|month|quarter|year|t|step|ds",
     "tau": "tau|maturity|maturities|tenor|term|frequency|freq|wavelength|point|age|time of day|hour|"
-    "hours|months|years|hz|laufzeit",
+    "hours|months|years|hz|laufzeit|age group|depth",
     "value": "value|values|obs value|yield|rate|y|wert",
     "outcome": "outcome|economy|country|market|channel|curve|variable",
     "series": "series|subject|trial",

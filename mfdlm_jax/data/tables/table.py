@@ -1,11 +1,11 @@
 """A header and its columns, whatever file or frame they came from."""
 
 import datetime as dt
-import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import pandas as pd
 from mfdlm_jax.data.dates import dates_from_numbers, looks_like_date, parse_times
 from mfdlm_jax.data.tables.numbers import decimal_mark, is_missing, is_number, parse_numbers
 from mfdlm_jax.data.tables.options import Options
+from mfdlm_jax.data.tables.periods import as_periods
 from mfdlm_jax.data.tables.roles import columns_for, columns_named, plain, show_label
 from mfdlm_jax.data.times import as_times
 from mfdlm_jax.errors import DataWarning, InputError
@@ -76,6 +77,23 @@ class Table:
             )
         return matches[0]
 
+    def find_all(self, name: Any, option: str) -> list[int]:
+        """The same, where * and ? may stand for any characters."""
+        pattern = str(name).casefold().replace("[", "[[]")
+        matches = [
+            i for i, label in enumerate(self.labels) if fnmatchcase(show_label(label).casefold(), pattern)
+        ]
+        matches = [i for i in matches if i != self.time_column]
+        return matches if matches and not columns_named(name, self.labels) else [self.find(name, option)]
+
+    @property
+    def folding_hint(self) -> str:
+        """For a message, if the rows may be a timestamp and values."""
+        if self.time_column is None or not holds_dates(self.columns[self.time_column]):
+            return ""
+        option = 'fold="day"' if self.options.in_memory else 'fold="day" (--fold day)'
+        return f" If each row is a time and its values, pass {option}, or week or year, for a curve of each period."
+
     def warn_of_guessed_text(self, labels: Sequence[str]) -> None:
         """Numbers read the same in every code page; names may not."""
         foreign = [label for label in labels if not label.isascii()]
@@ -111,8 +129,8 @@ class Table:
         texts = [text[1:] if self.delimiter and text.startswith(guarded) else text for text in texts]
         return np.array(texts, dtype=object)[codes]
 
-    def times(self) -> pd.Index:
-        """The time of each row; 0, 1, 2, ... where the table has no time column."""
+    def times(self, local: bool = False) -> pd.Index:
+        """The time of each row; 0, 1, 2, ... where the table has no time column. `local` ignores time zones."""
         column = self.time_column
         if column is None:
             return pd.RangeIndex(len(self.lines), name="time")
@@ -121,11 +139,15 @@ class Table:
         if blank.any():
             raise InputError(f"{self.where(int(blank.argmax()), column)}: the time is missing.")
         if cells.dtype.kind in "mM" or isinstance(cells[0], dt.date | pd.Period):
+            if local and getattr(cells[0], "tzinfo", None) is not None:
+                cells = np.array([cell.replace(tzinfo=None) for cell in cells])
             return as_times(cells, self.name)
-        texts = self._weeks(column) or (list(map(show_label, cells)) if holds_dates(cells) else None)
+        texts = as_periods(self.labels[column], cells) or (
+            list(map(show_label, cells)) if holds_dates(cells) else None
+        )
         if texts:
             where = None if self.options.in_memory else lambda row: self.where(row, column)
-            return as_times(parse_times(texts, self.name, self.options.dayfirst, where), self.name)
+            return as_times(parse_times(texts, self.name, self.options.dayfirst, where, local), self.name)
         advice = f" Times are dates or numbers; name their column with {self.options.spell('time_column')}."
         numbers = parse_numbers(cells, self.decimal, lambda row: self.where(row, column), advice=advice)
         if np.isnan(numbers).any():
@@ -135,15 +157,6 @@ class Table:
         if dates is not None:
             self.notes.append(f"the numbers in column {self.show(column)} are dates")
         return as_times(numbers if dates is None else dates, self.name)
-
-    def _weeks(self, column: int) -> list[str] | None:
-        """In a column of weeks, 202405 and 2024-05 are the fifth week and not May."""
-        if not re.search(r"week\b", plain(self.labels[column])):
-            return None
-        found = [
-            re.fullmatch(r"(19\d\d|20\d\d)[-/]?(\d\d)", show_label(cell)) for cell in self.columns[column]
-        ]
-        return [f"{week[1]}-W{week[2]}" for week in found if week] if all(found) else None
 
 
 def holds_dates(cells: Sequence[Any] | np.ndarray) -> bool:

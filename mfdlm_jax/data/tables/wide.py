@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from mfdlm_jax.data.dates import month_named
 from mfdlm_jax.data.limits import check_cells
 from mfdlm_jax.data.outcome import Outcome, from_cells, from_grid
 from mfdlm_jax.data.tables.numbers import is_missing, is_number
@@ -14,12 +15,16 @@ from mfdlm_jax.data.tables.roles import show_label
 from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, holds_row_numbers, is_blank
 from mfdlm_jax.errors import DataWarning, InputError
 
+_DERIVED = re.compile(
+    r"chang|chg|diff|delta|\u03b4|spread|return|volume|average|avg|\bma\b|\bago\b|move|high|low\b|\bvs\b"
+)
+
 
 def point_columns(table: Table, columns: list[int]) -> list[int]:
     """The columns of a wide table that hold values."""
     options = table.options
     if options.columns is not None:
-        return [table.find(name, "columns") for name in options.columns]
+        return [column for name in options.columns for column in table.find_all(name, "columns")]
 
     def is_aside(column: int) -> bool:
         label, cells = table.labels[column], table.columns[column]
@@ -70,7 +75,9 @@ def _check_orientation(table: Table, time: pd.Index) -> None:
     """With numbers both down and across, only the corner says which are the times."""
     if table.time_column is None or table.options.time_column or isinstance(time, pd.DatetimeIndex):
         return
-    if re.match("tau|matur|tenor|freq|wavelength", show_label(table.labels[table.time_column]).lower()):
+    if re.match(
+        "tau|matur|tenor|freq|wavelength|ages?$", show_label(table.labels[table.time_column]).lower()
+    ):
         raise InputError(
             f"{table.name} looks transposed: its rows are headed {table.show(table.time_column)}, and a wide "
             "table has a row for each time. If they are times, say so with "
@@ -108,6 +115,36 @@ def _check_one_outcome(table: Table, columns: list[int], tau: np.ndarray) -> Non
         raise InputError(
             f"{table.name} has points under both {names[0]!r} and {names[starts[1]]!r}, and a wide file is one "
             f"outcome. Save a file for each, or keep one with {table.options.spell('columns')}."
+        )
+
+
+def _check_one_quantity(table: Table, columns: list[int]) -> None:
+    """A header may mention a span of time and be no point, as "1D change" beside 3M and 10Y."""
+    words = [re.sub(r"[\d_]+", " ", show_label(table.labels[i]).lower()) for i in columns]
+    bare = [bool(re.fullmatch(r"\W*[a-z]{0,6}\W*", own)) and not _DERIVED.search(own) for own in words]
+    derived = [bool(_DERIVED.search(own)) for own in words]
+    usual = re.compile(r"bill|note|bond|yield|rate|swap|overnight|o/n|over|older|under|[ap]m|y +m")
+    odd = [
+        column
+        for column, own, is_bare, is_derived in zip(columns, words, bare, derived, strict=True)
+        if (is_derived and not all(derived))
+        or (
+            not is_bare
+            and 2 * sum(bare) > len(bare)
+            and re.search(r"[a-z]\W+[a-z]{3}|%", own)
+            and not usual.search(own)
+        )
+    ]
+    if odd and table.options.columns is None:
+        drop = (
+            "Drop it"
+            if table.options.in_memory
+            else f"Pick the columns with {table.options.spell('columns')}"
+        )
+        raise InputError(
+            f"{table.name}: column {table.show(odd[0])} seems to be another quantity, and no point of the "
+            f"curve. {drop}, "
+            f"or give the points with {table.options.spell('tau')}."
         )
 
 
@@ -149,13 +186,16 @@ def _header_points(table: Table, columns: list[int]) -> tuple[np.ndarray, str | 
             f"{table.name}: the header of column {table.show(columns[position])} is not a point such as "
             f"3, 10Y, 00:30 or 12 Hz. Give the points with {options.spell('tau')}, or {drop}. If the "
             f"table has a row for each value, pass {options.spell('tau_column')} and "
-            f"{options.spell('value_column')}."
+            f"{options.spell('value_column')}.{table.folding_hint}"
         )
 
     corner = "" if table.time_column is None else show_label(table.labels[table.time_column])
     heading = corner if re.search(r":$|matur|tenor|freq", corner.lower()) else ""
     tau, unit = parse_points([table.labels[i] for i in columns], table.decimal, refuse, table.name, heading)
     _check_one_outcome(table, columns, tau)
+    _check_one_quantity(table, columns)
+    if options.columns is None and all(month_named(str(table.labels[i]).lower()) for i in columns):
+        tau = past_midnight(tau, 12)
     if unit == "hours" and options.columns is None:
         tau = past_midnight(tau)
     twice = pd.Index(tau).duplicated(keep=False)

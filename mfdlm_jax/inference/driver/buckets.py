@@ -37,8 +37,11 @@ def _pad(problems: list[Problem], n_times: int) -> list[Problem]:
     for (frame, _), observations in zip(
         problems, pad_alike([p.observations for p in problems], n_times), strict=True
     ):
-        covariates = grown(frame.covariates.values, (observations.count.shape[1], len(frame.covariates.size)))
-        padded.append(Problem(frame.with_times(covariates), observations))
+        own, length = frame.covariates, observations.count.shape[1]
+        values, curves = (
+            x if x is None else grown(x, (length, *x.shape[1:])) for x in (own.values, own.curves)
+        )
+        padded.append(Problem(frame.with_times(own._replace(values=values, curves=curves)), observations))
     return padded
 
 

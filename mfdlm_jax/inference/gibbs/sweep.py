@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.inference.gibbs import curves, pace, rates
+from mfdlm_jax.inference.gibbs import curves, effects, pace, rates
 from mfdlm_jax.inference.gibbs.collapsed import CollapsedMove
 from mfdlm_jax.inference.gibbs.exchange import propose_labels
 from mfdlm_jax.inference.gibbs.factors import Schedule, draw_factors, draw_layers
@@ -110,7 +110,7 @@ class Gibbs:
         return first_state(params, tunings, names)
 
     def step(self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike) -> ChainState:
-        keys = itertools.chain(generator.split(key, 10), (jax.random.fold_in(key, 100 + n) for n in range(4)))
+        keys = itertools.chain(generator.split(key, 10), (jax.random.fold_in(key, 100 + n) for n in range(5)))
         exact = problem.frame.sampling.exact
         warming = 2 * state.sweep < warmup
         trial = warming if exact else state.sweep < _TRIAL_SWEEPS
@@ -245,8 +245,12 @@ class Gibbs:
         def counts(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
             return rates.update_rates(key, model, params, problem)
 
+        def same_point(key: PRNGKeyArray, params: Params, problem: Problem) -> Params:
+            return effects.update_effects(key, model, params, problem)
+
         updates = [(update.__name__, update) for update in (dynamics, regression, noise)]
         updates += [("mean curve", mean)] * (model.mean is not None)
+        updates += [("effects of curves", same_point)] * (model.same_point is not None)
         return updates + [("log rates", counts)] * (model.counts is not None)
 
 

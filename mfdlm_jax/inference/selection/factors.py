@@ -9,6 +9,8 @@ from mfdlm_jax.data import Curves, components
 
 #: Past this many factors a sweep grows dear, and a residual that persists carries what is left.
 _MOST_FACTORS = 8
+#: Long series of one outcome can inform more, and a forecast gains by them.
+_LONG, _MOST_IF_LONG = 1200, 10
 #: Factors are added until they explain this share of the changes from step to step, or are lost in the noise;
 _SHARE = 0.995
 #: in the second case this many more are allowed, for shrinkage to decide on.
@@ -54,7 +56,8 @@ def _most_factors(data: Curves) -> int:
     """Half the points. A much sparser outcome needs three for each, or its factors and its noise mix slowly."""
     fewest, most = (extreme(map(len, data.tau)) for extreme in (min, max))
     sparse = max(math.ceil(fewest / 3), 3) if 2 * fewest < most else most
-    return min(_MOST_FACTORS, most // 2, sparse)
+    long = len(data.outcomes) == 1 and len(data.time) >= _LONG
+    return min(_MOST_IF_LONG if long else _MOST_FACTORS, most // 2, sparse)
 
 
 def principal_components(

@@ -18,6 +18,7 @@ _CLEAR_PERSISTENCE, _CLEAR_KURTOSIS = 0.1, 7.0
 #: Student-t noise makes a sweep several times dearer, which is worth it up to this many cells.
 _MOST_HEAVY_CELLS = 20_000
 _CLEAR_CORRELATION = 0.3
+_SPIKE_STEPS = 7
 #: The noise's scale is modelled only if the noise makes this share of the changes from step to step,
 _VISIBLE_SHARE = 0.05
 #: and neighbouring residuals are less correlated than this. Smooth ones would let the scale collapse somewhere.
@@ -32,6 +33,17 @@ def volatility_range(squares: np.ndarray) -> float | None:
     stretches = np.nanmean(squares[:, -count * _STRETCH :].reshape(len(squares), count, _STRETCH), axis=2)
     calm, wild = np.sqrt(np.nanquantile(stretches, [0.1, 0.9]))
     return wild / calm if wild > _CLEAR_RANGE * calm > 0 else None
+
+
+def furthest_spike(values: np.ndarray) -> float:
+    """How many robust sds from the median lies the furthest value that came there within a few steps."""
+    distance = np.abs(values - np.nanmedian(values))
+    unit = np.nanmedian(distance) / 0.6745
+    if values.shape[1] < _STRETCH * _FEWEST_STRETCHES or not unit:
+        return 0.0
+    # A point that is always far out, or that drifts out, is no spike.
+    jumps = np.fmin(distance[:, _SPIKE_STEPS:], np.abs(values[:, _SPIKE_STEPS:] - values[:, :-_SPIKE_STEPS]))
+    return float(np.nanmax(jumps) / unit)
 
 
 def reference_outcome(innovations: np.ndarray) -> tuple[int, float] | None:

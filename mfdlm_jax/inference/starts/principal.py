@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.blocks.points import Points
+from mfdlm_jax.blocks.same_point import WAVES
 from mfdlm_jax.data import components
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Bound, Model, Problem
@@ -106,6 +108,8 @@ def start_values(model: Model, problem: Problem, guess: Guess) -> Params:
     values |= model.noise.start(frame.for_noise(guess.noise_sd), frame)
     if model.mean is not None:
         values |= model.mean.start(guess.mean)
+    if model.same_point is not None:
+        values[WAVES] = jnp.zeros(model.same_point.parameters(frame)[WAVES].shape)
     unexplained = guess.factors
     if model.regression is not None:
         values |= model.regression.start(guess.factors, frame)
