@@ -82,19 +82,27 @@ def _regression(
 
 
 def _dynamics(
-    choice: Choice, smooth: bool, data: Curves, name: str | None, volatility: bool | None, linked: int | None
+    choice: Choice,
+    smooth: bool,
+    data: Curves,
+    name: str | None,
+    volatility: bool | None,
+    linked: int | None,
+    spikes: bool,
 ) -> tuple[Dynamics, list[str]]:
     """The block for the validated choice, with its volatility and its links; and the reasons."""
     reasons = [choice.reason]
     settings: dict[str, Any] = {}
-    ratio = spread.volatility_range((choice.innovations**2).sum((2, 3)))
-    if volatility or (volatility is None and ratio is not None):
+    squares = (choice.innovations**2).sum((2, 3))
+    ratio, kurtosis = spread.volatility_range(squares), spread.tail_weight(squares)
+    found = ["a volatility was asked for"] if volatility else []
+    if volatility is None:
+        found += [f"the innovations' sd varies {ratio:.1f}-fold over time"] if ratio else []
+        found += [f"the innovations have heavy tails, with a kurtosis of {kurtosis:.0f}"] if kurtosis else []
+        found += ["spikes need heavy tails"] * spikes
+    if found:
         settings["volatility"] = SharedVolatility()
-        reasons.append(
-            "a volatility was asked for"
-            if volatility
-            else f"the innovations' sd varies {ratio:.1f}-fold over time"
-        )
+        reasons.append(found[0])
     if choice.name == "trend":
         # Smooth noise ends up in the factors, where a local slope would extrapolate it.
         settings["trend"] = Drift() if smooth or "volatility" in settings else LocalSlope()
@@ -165,12 +173,12 @@ def auto(
     scores, residuals, reasons["loadings"] = principal_components(
         leading, n_factors, design, spare=not (sharing or EXPOSURES in data.beside)
     )
-    choice = choose_dynamics(scores, kind, coupled=sharing is None)
+    choice = choose_dynamics(scores, kind, coupled=sharing is None, daily=str(data._steps) == "daily")
     choice = choice if lags is None else choice._replace(lags=tuple(lags))
     if sharing is not None:
         residuals = principal_components(data, scores.shape[3], design).residuals
     smooth = any(map(spread.is_smooth, residuals))
-    block, why = _dynamics(choice, smooth, leading, kind, volatility, linked)
+    block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, transform == "spikes")
     if sharing is not None:
         transient = smooth and EXPOSURES not in data.beside
         block = SharedFactors(block, sharing.groups, transient=transient)

@@ -36,6 +36,8 @@ _ORIGINS, _TRAINING_SHARE = 100, 2 / 3
 _FITS_AT_ONCE = 16
 #: Every origin sweeps again over the steps before it, so a new step needs few sweeps of its own.
 _SWEEPS_PER_STEP, _MOST_SWEEPS = 3, 10
+#: A window of more cells than this pins the parameters, so that this many of their draws are enough to carry on.
+_LARGE_WINDOW, _MOST_CARRIED = 25_000, 124
 _KEYS = ["origin", "outcome", "horizon", "method"]
 _EXAMPLE = "mf.MFDLM(loadings=mf.SplineLoadings(4))"
 
@@ -77,7 +79,8 @@ def backtest(
         against: Other people's point forecasts for the shortest horizon, by name: curves at the times that they
             forecast. Each is scored as one more method, at the origins for which it has every cell.
         progress: Whether to show bars, and the first choice of `mf.auto`.
-        options: The settings of `mf.fit_batch`: chains, warmup, draws, seed, method, client, ...
+        options: The settings of `mf.fit_batch`: chains, warmup, draws, seed, method, client, ... For a model that
+            `mf.auto` chose from a window of more than 25,000 cells, `draws` is "forecasts" by default.
     """
     if isinstance(model, Block | type) or not callable(model):
         checks.instance(model, "The first argument", MFDLM, f"{_EXAMPLE}, or the function mf.auto")
@@ -101,12 +104,16 @@ def backtest(
     models = _models(model, data, ends[::refit_every], length, progress)
     if names is None:
         names = _default_baselines(data, chosen=bool(models[ends[0]].reasons))
+    large = length * sum(values[:, 0].size for values in data.values) > _LARGE_WINDOW
+    if large and models[ends[0]].reasons and options.get("draws") is None:
+        options = options | {"draws": "forecasts"}
     fits = _fits(models, data, length, progress, options)
     for place, end in enumerate(tqdm(ends, unit=" origins", disable=not progress)):
         random = generator_of(options.get("seed", 0), end)
         if place % refit_every == 0:
             fit, seconds = next(fits)
-            recent = Recent.of(fit, forecast_draws).resampled(forecast_draws)
+            carried = min(forecast_draws, _MOST_CARRIED) if large else forecast_draws
+            recent = Recent.of(fit, carried).resampled(carried)
             table = diagnostics[data.time[end - 1]] = fit.diagnostics()
             refits[data.time[end - 1]] = {
                 "converged": fit.converged,
@@ -114,14 +121,20 @@ def backtest(
                 "ess_bulk": table["ess_bulk"].min(),
                 "seconds": seconds,
                 "verdict": fit.verdict,
+                "stopped": fit.settings.stopped,
             }
         else:
             latest = _steps(data, end - every - len(recent.bound.data.time), end)
             recent = recent.continued(recent.bound.transform.apply(latest), random)
-            recent = refreshed(recent, random, sweeps=min(_SWEEPS_PER_STEP * every, _MOST_SWEEPS)).trimmed()
+            whole = large and not any(np.isnan(values[:, -every:]).any() for values in latest.values)
+            recent = refreshed(
+                recent, random, None, min(_SWEEPS_PER_STEP * every, _MOST_SWEEPS), whole
+            ).trimmed()
         past = _steps(data, end - length, end)
         future = _steps(data, end, end + steps[-1])
-        for scored in _score(recent, past, future, steps, names, others, differenced, random):
+        for scored in _score(
+            recent.resampled(forecast_draws), past, future, steps, names, others, differenced, random
+        ):
             rows += scored.by_third()
             kept += [scored.table(data.series)] if keep_forecasts else []
     if not rows:

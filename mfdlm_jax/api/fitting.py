@@ -60,7 +60,7 @@ def fit(
     method: str = "gibbs",
     chains: int = 4,
     warmup: int | None = None,
-    draws: int | Literal["auto"] | None = None,
+    draws: int | Literal["auto", "forecasts"] | None = None,
     thin: int = 1,
     seed: int = 0,
     init: str = "svd",
@@ -85,7 +85,8 @@ def fit(
         chains, warmup, draws, thin: Each chain makes `warmup + draws * thin` sweeps and keeps `draws`.
             Both numbers are 1000 by default. `draws="auto"`, the default for a model from `mf.auto`, samples until
             the chains have converged, for at most 32,000 times `thin` sweeps; it keeps at most 2,000 draws a chain,
-            and warms up as long as it needs unless `warmup` is given.
+            and warms up as long as it needs unless `warmup` is given. "forecasts" waits only for the log likelihood,
+            the noise and the mean curve, and not for single loading curves.
         seed: Any whole number from zero on.
         init: "svd" starts near the principal curves, apart except for the paper's method; "random" turns them by a
             uniformly random rotation; "map" starts at the mode.

@@ -31,7 +31,7 @@ class SamplingOptions:
         _sampling(
             "--draws",
             "Draws of each chain that are kept: 1000 by default. auto, the default with --auto, samples until "
-            "converged, for at most 32,000 sweeps.",
+            "converged, for at most 32,000 sweeps; forecasts waits only for the fitted curves.",
             metavar="N|auto",
             show_default=False,
         ),
@@ -49,9 +49,9 @@ class SamplingOptions:
 
     def keywords(self) -> dict[str, Any]:
         """The arguments of `mf.fit`."""
-        if self.draws is None or self.draws == "auto":
+        if self.draws in (None, "auto", "forecasts"):
             return asdict(self)
         try:
-            return asdict(self) | {"draws": int(self.draws)}
+            return asdict(self) | {"draws": int(self.draws or "")}
         except ValueError:
             raise InputError(f"--draws takes a whole number or auto; got {self.draws!r}.") from None

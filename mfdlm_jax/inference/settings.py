@@ -14,11 +14,13 @@ _MOST_CHAINS = 4096
 CHECKS = (300, 400, 550, 750, 1000, 1400, 2000)
 #: It stops after this many sweeps a chain beyond warm-up, times the `thin` that was asked for.
 CAP = 32_000
-_FIRST_WARMUP = 400
+_FIRST_WARMUP, _FORECAST_WARMUP = 400, 200
+#: A run for forecasts alone has its first check at this many draws in all chains together.
+_FORECAST_DRAWS = 600
 #: With fewer draws in all chains together, an ESS of 400 and an R-hat of 1.01 would be luck.
 _PLAUSIBLE_DRAWS = 1200
 #: The fields in which such a run records its course. They are not arguments.
-COURSE = ("auto_draws", "auto_warmup", "restarts", "doublings", "stopped")
+COURSE = ("for_forecasts", "auto_draws", "auto_warmup", "restarts", "doublings", "stopped")
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Settings:
         auto_draws, auto_warmup: Whether the run chooses that number itself.
         restarts: How often it has dropped its draws and warmed up for longer.
         doublings: How often it has doubled `thin`.
-        stopped: Why it ended: "converged", "cap", or "hopeless" if the cap would not have done.
+        stopped: Why it ended: "converged", "forecasts", "cap", or "hopeless" if the cap would not have done.
+        for_forecasts: Whether it waits only for what forecasts depend on.
     """
 
     method: str = "gibbs"
@@ -52,6 +55,7 @@ class Settings:
     restarts: int = 0
     doublings: int = 0
     stopped: str = ""
+    for_forecasts: bool = False
 
     def __post_init__(self) -> None:
         checks.one_of(self.method, "method (--method)", ("gibbs", "paper", "nuts"))
@@ -119,8 +123,8 @@ def settle(arguments: Mapping[str, Any], chosen: bool = False, earlier: Settings
     given = dict(arguments)
     draws = given.pop("draws", None)
     warmup = given.pop("warmup", None)
-    if isinstance(draws, str) and draws != "auto":
-        raise InputError(f'draws (--draws) must be a whole number or "auto"; got {draws!r}.')
+    if isinstance(draws, str) and draws not in ("auto", "forecasts"):
+        raise InputError(f'draws (--draws) must be a whole number or "auto" or "forecasts"; got {draws!r}.')
     automatic = chosen if draws is None else isinstance(draws, str)
     if warmup is not None:
         given["warmup"] = warmup
@@ -132,6 +136,10 @@ def settle(arguments: Mapping[str, Any], chosen: bool = False, earlier: Settings
         # NUTS compiles its schedule of adaptation, and the paper's sweep has none.
         if warmup is None and settings.method == "gibbs":
             settings = replace(settings, auto_warmup=True, warmup=_FIRST_WARMUP)
+    if draws == "forecasts":
+        shorter = _FORECAST_WARMUP if settings.auto_warmup else settings.warmup
+        first = max(_FORECAST_DRAWS // settings.chains, 100)
+        settings = replace(settings, for_forecasts=True, draws=first, warmup=shorter)
     if earlier is None:
         return settings
     if warmup is None and (automatic or earlier.auto_warmup):
@@ -140,4 +148,5 @@ def settle(arguments: Mapping[str, Any], chosen: bool = False, earlier: Settings
         )
     if earlier.thin in (settings.thin, settings.thin * 2**earlier.doublings):
         settings = replace(settings, thin=earlier.thin, doublings=earlier.doublings)
-    return replace(settings, draws=earlier.draws, stopped=earlier.stopped) if automatic else settings
+    stopped = "" if earlier.stopped == "forecasts" and not settings.for_forecasts else earlier.stopped
+    return replace(settings, draws=earlier.draws, stopped=stopped) if automatic else settings

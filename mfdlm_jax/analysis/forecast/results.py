@@ -25,8 +25,8 @@ class Backtest:
     Attributes:
         scores: A row for each origin, outcome, horizon and method, with the number of `cells` scored and their mean
             `squared_error` of the mean, `crps`, `coverage` and `absolute_error` of the median.
-        refits: For each origin of a refit: whether it `converged`, its worst R-hat and ESS, its `verdict`, and the
-            `seconds` that it took, compilation included. Fits made together share their time equally.
+        refits: For each origin of a refit: whether it `converged`, its worst R-hat and ESS, its `verdict`, why it
+            `stopped`, and the `seconds` that it took with compilation, which fits made together share equally.
         thirds: As `scores`, for each `third` of an outcome's points: 1 has the lowest tau, and 3 the highest.
         diagnostics: `fit.diagnostics()` of every refit, by origin and variable.
         forecasts: If they were kept, a row for each method's forecast of each cell that was then observed.
@@ -85,8 +85,13 @@ class Backtest:
         origins = self.scores["origin"]
         first, last = (show_time(origin) for origin in origins.iloc[[0, -1]])
         converged = f"{self.refits['converged'].sum()} of {len(self.refits)} fits converged"
+        enough = ~self.refits["converged"] & (self.refits.get("stopped") == "forecasts")
+        if enough.any():
+            converged += (
+                f", and {enough.sum()} stopped once their fitted curves had (--draws auto waits for all)"
+            )
         lines = [table, "", f"Origins from {first} to {last}; {converged}."]
-        failed = self.refits.loc[~self.refits["converged"], "verdict"]
+        failed = self.refits.loc[~self.refits["converged"] & ~enough, "verdict"]
         for origin, verdict in failed.iloc[:_MOST_VERDICTS].items():
             lines.append(f"The fit up to {show_time(origin)}. {textwrap.shorten(verdict, _VERDICT_WIDTH)}")
         if len(failed) > _MOST_VERDICTS:

@@ -41,9 +41,13 @@ class Sums(NamedTuple):
 
 
 def refreshed(
-    recent: Recent, random: np.random.Generator, sums: Sums | None = None, sweeps: int = SWEEPS
+    recent: Recent,
+    random: np.random.Generator,
+    sums: Sums | None = None,
+    sweeps: int = SWEEPS,
+    clear: bool = False,
 ) -> Recent:
-    """The draws with their paths redrawn given the data of `recent`."""
+    """The draws with their paths redrawn given the data of `recent`. `clear` says that the new curves are whole."""
     model, problem = recent.bound.model, recent.bound.problem
     if model.regression is not None and model.regression.varies:
         sweeps = _DRIFT_SWEEPS
@@ -51,7 +55,7 @@ def refreshed(
         sweeps = 1
     if model.counts is not None:
         sweeps = max(sweeps, SWEEPS)
-    shared = problem, np.bool_(recent.held), np.int64(sweeps), sums
+    shared = problem, np.bool_(recent.held), np.int64(sweeps), np.bool_(clear and sweeps > 1), sums
     return replace(recent, states=each_draw(_refresh, model, random, recent.states, *shared))
 
 
@@ -62,6 +66,7 @@ def _refresh(
     problem: Problem,
     held: Array,
     sweeps: Array,
+    clear: Array,
     sums: Sums | None,
 ) -> Params:
     frame = problem.frame
@@ -96,8 +101,8 @@ def _refresh(
         arguments = keys[1], system, evidence, params[FACTORS]
         jointly = partial(Smoother().draw, *arguments, all_outcomes(system, frame))
         if model.dynamics.alternates and sums is None:
-            # With long lags the joint draw is dear, and it is enough that the last one is.
-            factors = lax.cond(index == sweeps - 1, jointly, partial(alternating.draw, *arguments))
+            # With long lags the joint draw is dear, and is needed once at most: where curves do not show their factors.
+            factors = lax.cond((index == sweeps - 1) & ~clear, jointly, partial(alternating.draw, *arguments))
         else:
             factors = jointly()
         if sums is not None:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpyro.diagnostics import split_gelman_rubin
 
-from mfdlm_jax.blocks.base import COEFFICIENTS
+from mfdlm_jax.blocks.base import COEFFICIENTS, MEAN_CURVE
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.inference import convergence
 from mfdlm_jax.inference.alignment import align
@@ -83,11 +83,15 @@ def _lengthened(settings: Settings) -> Settings:
 
 def decide(settings: Settings, variables: dict[str, xr.DataArray]) -> Settings:
     """The settings with which a run goes on from a check of these variables, or with `stopped` set."""
+    if settings.for_forecasts:
+        # What does not change when the curves turn or change places.
+        kept = (name for name in variables if name.startswith(("log_likelihood", "noise_", MEAN_CURVE)))
+        variables = {name: variables[name].assign_attrs(judged="leniently") for name in kept}
     shortfall, excess = _distance(variables, _SCREENED)
     if shortfall <= 1:
         shortfall, excess = _distance(variables, convergence.MOST_WATCHED)
     if shortfall <= 1:
-        return replace(settings, stopped="converged")
+        return replace(settings, stopped="forecasts" if settings.for_forecasts else "converged")
     length = settings.draws * 2**settings.doublings
     early = length == first_check(settings.chains, settings.restarts)
     if settings.auto_warmup and early and excess > _PLAIN_EXCESS and settings.restarts < _MOST_RESTARTS:

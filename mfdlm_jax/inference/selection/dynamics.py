@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 _LONGEST_LAG, _MOST_LAGS, _LONGEST_HORIZON = 14, 4, 8
+_WEEKLY, _YEAR = (1, 2, 7), 365
 _MOST_ORIGINS, _REFITS = 300, 6
 #: A full VAR is tried up to this many states, and with this many steps for each of its coefficients in an equation.
 _MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
@@ -159,12 +160,15 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose_dynamics(scores: np.ndarray, among: str | None = None, coupled: bool = True) -> Choice:
+def choose_dynamics(
+    scores: np.ndarray, among: str | None = None, coupled: bool = True, daily: bool = False
+) -> Choice:
     """Go from the simplest model to richer ones, and take each that wins clearly.
 
     Args:
         among: Allow this kind only.
         coupled: Whether to try VARs.
+        daily: Whether the steps are days, for which the usual weekly lags are tried first.
     """
     flat = scores.reshape(*scores.shape[:2], -1)
     n_series, n_times = flat.shape[:2]
@@ -174,7 +178,8 @@ def choose_dynamics(scores: np.ndarray, among: str | None = None, coupled: bool 
         ("trend", ()): partial(_walk, drifts=True),
         ("ar", ()): _autoregression,
     }
-    for lags in _lag_sets(flat) if coupled else ():
+    usual = [_WEEKLY] * (daily and n_times >= _YEAR)
+    for lags in [*usual, *_lag_sets(flat)] if coupled else ():
         if _feasible(flat, len(lags)) or among == "lagged-var":
             candidates["lagged-var", lags] = partial(_autoregression, lags=lags, across=_SHRINKAGE)
     allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]

@@ -51,7 +51,7 @@ def choose_effects(data: Curves, curves: dict[str, np.ndarray], known: np.ndarra
     filled = (filled - filled.mean(0)) / (np.diff(filled, axis=0).std((0, 2))[:, None] + 1e-300)
     left, singular, _ = np.linalg.svd(filled.reshape(len(filled), -1), full_matrices=False)
     scores = (left * singular)[:, : min(_COMPONENTS, max(len(filled) // 20, 1))]
-    lags = (1, 2, 7) if len(scores) > 200 else (1,)
+    lags = (1, 2) if len(scores) > 200 else (1,)
     now, count = slice(lags[-1], None), len(scores) - lags[-1]
 
     def design(kept: list[tuple[str, str]]) -> np.ndarray:

@@ -15,6 +15,8 @@ _LONG, _MOST_IF_LONG = 1200, 10
 _SHARE = 0.995
 #: in the second case this many more are allowed, for shrinkage to decide on.
 _SPARE = 3
+#: Covariates are regressed out as if the errors had this autocorrelation.
+_PERSISTENCE = 0.8
 
 
 class Components(NamedTuple):
@@ -66,9 +68,11 @@ def principal_components(
     """The components of the curves, less their mean and what the `covariates` (time, covariate) explain."""
     grid, curves = components.fill(data, extrapolate=False)
     curves = components.close_gaps(curves)
-    design = np.column_stack([np.ones(len(covariates)), covariates])
-    explained = np.tensordot(design, np.tensordot(np.linalg.pinv(design), curves.mean(0), 1), 1)
-    curves = curves - explained[None]
+    # Least squares on the levels of persistent curves would be a poor estimate, and leave its error in the scores.
+    design, average = (x - x.mean(0) for x in (covariates, curves.mean(0)))
+    whitened = (x[1:] - _PERSISTENCE * x[:-1] for x in (design, average))
+    explained = np.tensordot(design, np.tensordot(np.linalg.pinv(next(whitened)), next(whitened), 1), 1)
+    curves = curves - curves.mean((0, 1)) - explained[None]
     unit = np.maximum(np.sqrt((np.diff(curves, axis=1) ** 2).mean((0, 1, 3))), 1e-300)
     curves /= unit[:, None]
     reason = "as asked"

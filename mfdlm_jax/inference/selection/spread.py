@@ -19,6 +19,8 @@ _CLEAR_PERSISTENCE, _CLEAR_KURTOSIS = 0.1, 7.0
 _MOST_HEAVY_CELLS = 20_000
 _CLEAR_CORRELATION = 0.3
 _SPIKE_STEPS = 7
+#: For normal innovations this ratio is at most 3.
+_HEAVY_INNOVATIONS = 5.0
 #: The noise's scale is modelled only if the noise makes this share of the changes from step to step,
 _VISIBLE_SHARE = 0.05
 #: and neighbouring residuals are less correlated than this. Smooth ones would let the scale collapse somewhere.
@@ -33,6 +35,16 @@ def volatility_range(squares: np.ndarray) -> float | None:
     stretches = np.nanmean(squares[:, -count * _STRETCH :].reshape(len(squares), count, _STRETCH), axis=2)
     calm, wild = np.sqrt(np.nanquantile(stretches, [0.1, 0.9]))
     return wild / calm if wild > _CLEAR_RANGE * calm > 0 else None
+
+
+def tail_weight(squares: np.ndarray) -> float | None:
+    """The kurtosis of innovations, from their squared lengths (series, time), if it is clearly above a normal's."""
+    kurtosis = float((squares**2).mean() / (squares.mean() ** 2 + 1e-300))
+    return (
+        kurtosis
+        if squares.shape[1] >= _STRETCH * _FEWEST_STRETCHES and kurtosis > _HEAVY_INNOVATIONS
+        else None
+    )
 
 
 def furthest_spike(values: np.ndarray) -> float:
