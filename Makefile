@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-ci test-slow lint benchmark studies gpu-program gpu-check
+.PHONY: install demo test test-ci test-slow test-versions test-lowest test-newest lint docs notebooks benchmark studies gpu-program gpu-check
 
 install: $(VENV)/.installed
 
@@ -30,6 +30,24 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/mkdocs build
+
+# Stores the outputs, of data that may be shown.
+notebooks: install
+	$(BIN)/python -m tests.support.notebooks
+
+# The tests that lean on other packages, with the lowest declared versions and with the newest.
+NEWEST ?= python3.13
+DEPENDENT = tests/data tests/cli tests/plots tests/posterior tests/report tests/api/test_arviz.py tests/api/test_adapters.py
+test-versions: test-lowest test-newest
+test-lowest test-newest: install
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(if $(findstring lowest,$@),$(PYTHON),$(NEWEST)) .venv-$@
+	$(BIN)/uv pip install --quiet --python .venv-$@ --resolution $(if $(findstring lowest,$@),lowest-direct,highest) --editable ".[mne]"
+	$(BIN)/uv pip install --quiet --python .venv-$@ hypothesis pytest pytest-xdist statsmodels xlwt
+	.venv-$@/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup $(DEPENDENT)
 
 benchmark: install
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"

@@ -3,11 +3,12 @@
 import re
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import mfdlm_jax as mf
+from tests.support.notebooks import NOTEBOOKS, executed, outputs
 from tests.support.simulators import small_data, small_model
 
 ROOT = Path(__file__).parents[1]
@@ -23,13 +24,25 @@ def fit():
     return mf.fit(small_model(), small_data(), chains=2, warmup=200, draws=300, progress=False)
 
 
-@pytest.mark.xdist_group("small")
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+#: These pages fit models of their own.
+SLOW = {"README", "tutorial", "auto", "forecasts", "mortality", "performance", "results", "sampler"}
+
+
+def marks(page):
+    return [pytest.mark.slow, pytest.mark.ci] if page.stem in SLOW else [pytest.mark.xdist_group("small")]
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.stem, marks=marks(page)) for page in PAGES if examples(page)]
+)
 def test_the_examples_run(page, fit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"mf": mf, "model": small_model(), "data": small_data(), "fit": fit}
-    for number, code in enumerate(examples(page), start=1):
-        exec(compile(code, f"{page.name}, example {number}", "exec"), names)
+    for name, outcome in {"fed": "a", "boe": "b"}.items():
+        small_data().to_xarray().sel(outcome=outcome).to_pandas().to_csv(f"{name}.csv")
+    with jax.enable_x64(page.stem == "sampler"):
+        for number, code in enumerate(examples(page), start=1):
+            exec(compile(code, f"{page.name}, example {number}", "exec"), names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -37,6 +50,7 @@ def test_links_and_names_exist(page):
     text = page.read_text(encoding="utf-8")
     targets = re.findall(r"(?<!\w)\[[^]]*\]\((?!https?:)([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert "```py\n" not in text, "only examples marked python are run"
     assert set(re.findall(r"\bmf\.(\w+)", text)) <= set(mf.__all__)
 
 
@@ -45,15 +59,19 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in mf.__all__ if not re.search(rf"`(mf\.)?{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_the_notebooks_are_stored_with_their_outputs_and_no_warning(path):
+    stored = outputs(nbformat.read(path, as_version=4))
+    assert any("image/png" in output.get("data", {}) for output in stored), "run make notebooks"
+    assert not re.search("ConvergenceWarning|Not converged", str(stored)) and path.stat().st_size < 1e6
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_notebooks_run_without_the_real_data(path, tmp_path, monkeypatch):
     monkeypatch.setenv("MFDLM_SMALL", "1")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # A few sweeps run faster than they compile.
     monkeypatch.delenv("MFDLM_DATA", raising=False)
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
-    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": str(tmp_path)}}).execute()
-    assert any(
-        "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
-    )
+    assert any("image/png" in output.get("data", {}) for output in outputs(executed(path, tmp_path)))

@@ -13,6 +13,7 @@ from numpyro.util import is_prng_key
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import COEFFICIENTS, Params
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.checks import same_data
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.alignment import align
 from mfdlm_jax.inference.driver.setup import prepare
@@ -21,6 +22,7 @@ from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.inference.state import ChainState
 from mfdlm_jax.kernels.generator import SPLITMIX
 from mfdlm_jax.model import sites
+from mfdlm_jax.model.composition import Bound, usable
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.relabelling import relabelled
 from mfdlm_jax.runtime.tailoring import tailored
@@ -128,8 +130,8 @@ class KernelState(NamedTuple):
 class GibbsKernel(MCMCKernel):
     """The sweep for `numpyro.infer.MCMC`, with sequential, vectorized or parallel chains. It needs 64-bit types.
 
-    The data are given here, so call `mcmc.run(key)` without arguments. Draws are in order of smoothness, which can
-    differ between draws of similar curves; `align` gives them the labels of a fit.
+    The data are given here, so call `mcmc.run(key)`: other arguments are refused. Draws are in order of smoothness,
+    which can differ between draws of similar curves; `align` gives them the labels of a fit.
 
     Args:
         model, data, method, init: As in `mf.fit`.
@@ -155,8 +157,16 @@ class GibbsKernel(MCMCKernel):
 
         Args:
             rng_key, num_warmup, init_params: A key for each chain, the sweeps that adapt, and any start values.
-            model_args, model_kwargs: Not used: the kernel has its data.
+            model_args, model_kwargs: Nothing, or the kernel's own data.
         """
+        bound = self._algorithm.setup.bound
+        for given in (*model_args, *(model_kwargs or {}).values()):
+            given = given.observed if isinstance(given, Bound) else given
+            if not (isinstance(given, Curves) and same_data(usable(given), bound.observed)):
+                raise InputError(
+                    "A GibbsKernel has its model and data already, and cannot use the arguments of mcmc.run. Call "
+                    "mcmc.run(key), and for other data make a new mf.GibbsKernel(model, data)."
+                )
 
         def one(key: PRNGKeyArray, position: Any) -> KernelState:
             start_key, key = jax.random.split(key)
@@ -169,7 +179,7 @@ class GibbsKernel(MCMCKernel):
 
         Args:
             state: What `init` or the last sweep returned.
-            model_args, model_kwargs: Not used: the kernel has its data.
+            model_args, model_kwargs: As checked by `init`.
         """
 
         def one(state: KernelState) -> KernelState:

@@ -38,6 +38,7 @@ _FITS_AT_ONCE = 16
 _SWEEPS_PER_STEP, _MOST_SWEEPS = 3, 10
 #: A window of more cells than this pins the parameters, so that this many of their draws are enough to carry on.
 _LARGE_WINDOW, _MOST_CARRIED = 25_000, 124
+_FORECAST = ("mean", "median", "lower", "upper")
 _KEYS = ["origin", "outcome", "horizon", "method"]
 _EXAMPLE = "mf.MFDLM(loadings=mf.SplineLoadings(4))"
 
@@ -75,7 +76,7 @@ def backtest(
         baselines: Some of "random-walk", "pca-ar", "nelson-siegel", "drift", "mean" and "lee-carter". By default the
             first two, the third if tau is in months or years, and the others for a model that `mf.auto` chose.
         forecast_draws: The futures simulated at each origin.
-        keep_forecasts: Whether the result has every forecast.
+        keep_forecasts: Whether the result has every forecast of the model.
         against: Other people's point forecasts for the shortest horizon, by name: curves at the times that they
             forecast. Each is scored as one more method, at the origins for which it has every cell.
         progress: Whether to show bars, and the first choice of `mf.auto`.
@@ -295,8 +296,6 @@ def _score(
             observed = future.values[outcome][:, horizon - 1, seen]
             draws = curves[:, :, horizon - 1, outcome, np.searchsorted(points, window.tau)]
             cells = ~np.isnan(observed + draws[0])
-            if not cells.any():
-                continue
             methods = {"model": scores.of_draws(draws, observed)}
             for method in baselines:
                 methods[method] = _score_baseline(method, window, horizon, observed, transform, outcome)
@@ -309,7 +308,6 @@ def _score(
                 future.time[horizon - 1],
                 window.tau,
                 thirds,
-                observed,
                 cells,
                 methods,
             )
@@ -322,7 +320,6 @@ class _Scored(NamedTuple):
     time: Any
     tau: np.ndarray
     thirds: np.ndarray
-    observed: np.ndarray
     cells: np.ndarray
     methods: dict[str, scores.Scores]
 
@@ -339,10 +336,15 @@ class _Scored(NamedTuple):
                 )
 
     def table(self, labels: pd.Index | None) -> pd.DataFrame:
-        series, point = (np.tile(places, len(self.methods)) for places in np.nonzero(self.cells))
-        columns = dict(zip(_KEYS, (*self.key, np.repeat(list(self.methods), self.cells.sum())), strict=True))
-        columns |= {} if labels is None else {"series": labels[series]}
-        columns |= {"time": self.time, "tau": self.tau[point], "observed": self.observed[series, point]}
-        for name in ("mean", "median", "lower", "upper"):
-            columns[name] = np.concatenate([getattr(own, name)[self.cells] for own in self.methods.values()])
-        return pd.DataFrame(columns)
+        """The model's forecasts."""
+        (origin, outcome, step), own = self.key, self.methods["model"]
+        series, point = np.nonzero(~np.isnan(own.mean))
+        columns = {} if labels is None else {"series": labels[series]}
+        columns |= {
+            "outcome": outcome,
+            "origin": origin,
+            "step": step,
+            "time": self.time,
+            "tau": self.tau[point],
+        }
+        return pd.DataFrame(columns | {name: getattr(own, name)[series, point] for name in _FORECAST})

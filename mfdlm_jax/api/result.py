@@ -6,7 +6,7 @@ from typing import Literal
 
 import jax
 
-from mfdlm_jax.analysis import curves, residuals
+from mfdlm_jax.analysis import curves, exchange, residuals
 from mfdlm_jax.analysis.contrast import summary as contrasts
 from mfdlm_jax.analysis.evidence import criteria, marginal
 from mfdlm_jax.analysis.forecast import forecaster
@@ -38,6 +38,7 @@ class Fit(Posterior):
     marginal_likelihood = marginal.marginal_likelihood
     outliers = residuals.outliers
     residuals = residuals.residuals
+    to_arviz = exchange.to_arviz
     _repr_html_ = markup.card
 
     def report(self, path: FilePath) -> None:
@@ -67,7 +68,12 @@ class Fit(Posterior):
             progress: Whether to show a bar.
         """
         if isinstance(draws, str) and draws == "auto":
-            settings = replace(self.settings, auto_draws=True)
+            settings = replace(
+                self.settings,
+                auto_draws=True,
+                for_forecasts=False,
+                stopped=self.settings.stopped.replace("forecasts", ""),
+            )
         else:
             checks.whole(draws, "draws", 1)
             total = self.posterior.sizes["draw"] + draws

@@ -80,6 +80,6 @@ def sample_posterior(
         planned = "" if settings.auto_draws else f" of {settings.draws}"
         message = f"Interrupted: the fit has {job.draws.count}{planned} draws. Extend or resume it."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    elif not result.converged:
+    elif result.settings.stopped != "forecasts" and not result.converged:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=4)
     return result

@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from mfdlm_jax.cli import backtest, batch, compare, contrast, fit, forecast, reading, report
+from mfdlm_jax.cli.options import Command
 from mfdlm_jax.errors import InputError, SamplingError
 
 app = typer.Typer(
@@ -15,14 +16,17 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command()(fit.fit)
-app.command()(reading.inspect)
-app.command()(batch.batch)
-app.command()(forecast.forecast)
-app.command()(backtest.backtest)
-app.command()(contrast.contrast)
-app.command()(compare.compare)
-app.command()(report.report)
+for command in (
+    fit.fit,
+    reading.inspect,
+    forecast.forecast,
+    report.report,
+    backtest.backtest,
+    compare.compare,
+    batch.batch,
+    contrast.contrast,
+):
+    app.command(cls=Command)(command)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -52,7 +52,7 @@ def backtest(
         int, option("--forecast-draws", "Futures simulated at each origin.", _PANEL, "N")
     ] = 500,
     forecasts: Annotated[
-        Path | None, option("--forecasts", "Write every forecast here, as CSV.", _PANEL, "FILE")
+        Path | None, option("--forecasts", "Write all the model's forecasts here, as CSV.", _PANEL, "FILE")
     ] = None,
     against: Annotated[
         list[str] | None,

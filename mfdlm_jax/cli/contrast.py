@@ -12,7 +12,7 @@ import typer
 from mfdlm_jax.cli.modelling import ModelFile, ModelOptions
 from mfdlm_jax.cli.options import option, with_groups
 from mfdlm_jax.cli.outputs import INTERRUPTED, check_targets, write_table
-from mfdlm_jax.cli.signals import FEW_CHANNELS, SignalOptions
+from mfdlm_jax.cli.signals import SignalOptions
 from mfdlm_jax.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
@@ -129,13 +129,12 @@ class FittingOptions:
     )
     draws: Annotated[int, _fitting("--draws", "Draws of each chain that are kept.", metavar="N")] = 500
 
-    def build(self, data: "Curves") -> "MFDLM":
+    def build(self, data: "Curves", coupled: bool) -> "MFDLM":
         """The model of the file, or the paper's, whose coupling costs the cube of the outcomes."""
         import mfdlm_jax as mf
 
         if self.model is not None:
             return ModelOptions(self.factors, priors=self.priors, model=self.model).build()
-        coupled = sum(name.startswith("power ") for name in data.outcomes) <= FEW_CHANNELS
         factors = min(_PAPER_FACTORS, max(len(data.grid) // 2, 1)) if self.factors is None else self.factors
         return mf.MFDLM(
             mf.SplineLoadings(factors),
@@ -143,7 +142,9 @@ class FittingOptions:
             priors=self.priors or "default",
         )
 
-    def run(self, data: "Curves", wanted: "Contrast", seed: int, quiet: bool, store: str) -> "Fit":
+    def run(
+        self, model: "MFDLM", data: "Curves", wanted: "Contrast", seed: int, quiet: bool, store: str
+    ) -> "Fit":
         from mfdlm_jax.api.fitting import fit
 
         settings = {name: getattr(self, name) for name in ("method", "chains", "warmup", "draws")}
@@ -151,7 +152,7 @@ class FittingOptions:
             # That verdict is on the curves one by one. The contrast does not change when they turn, and has its own.
             warnings.simplefilter("ignore", ConvergenceWarning)
             result = fit(
-                self.build(data),
+                model,
                 data,
                 **settings,
                 seed=seed,
@@ -205,7 +206,10 @@ def contrast(
         data, wanted = signals.load(file, fitting.model is not None), "contrast"
         if not quiet:
             print(data, file=sys.stderr)
-        fit = fitting.run(data, comparison.build(data), seed, quiet, "thinned" if save is None else "auto")
+        model = fitting.build(data, signals.couples(data))
+        fit = fitting.run(
+            model, data, comparison.build(data), seed, quiet, "thinned" if save is None else "auto"
+        )
     if save is not None:
         fit.save(save)
     result = fit.contrast(wanted, comparison.probability, seed)

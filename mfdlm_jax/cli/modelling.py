@@ -6,7 +6,7 @@ import traceback
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 from mfdlm_jax.cli.covariates import CovariateOptions
 from mfdlm_jax.cli.options import option
@@ -29,7 +29,12 @@ class ModelOptions(CovariateOptions):
         int | None, _model("--factors", "The number of curves; by default from the SVD.", metavar="K")
     ] = None
     dynamics: Annotated[
-        DynamicsName | None, _model("--dynamics", "How factors move: random-walk by default, ar with --diff.")
+        DynamicsName | None,
+        _model(
+            "--dynamics",
+            f"How factors move: {', '.join(get_args(DynamicsName))}. The first by default, ar with --diff.",
+            metavar="NAME",
+        ),
     ] = None
     linked: Annotated[
         int | None, _model("--linked", "Factors with a slope in a common trend; all by default.", metavar="N")

@@ -7,6 +7,25 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
+
+#: The options that most people need, in the order in which the help begins with them.
+_FIRST = ("auto", "out", "fold", "value_column", "exposure_column", "covariate_columns", "factors", "resume")
+
+
+class Command(TyperCommand):
+    """Help that begins with the usual options, and names no Python types."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        params: list[Any] = self.params
+        if any(param.name == "auto" for param in params):
+            for param in params:
+                param.rich_help_panel = None if param.name in _FIRST else param.rich_help_panel
+            params.sort(key=lambda param: _FIRST.index(param.name) if param.name in _FIRST else len(_FIRST))
+        for param in self.get_params(ctx):
+            if param.param_type_name == "argument" or getattr(param, "is_flag", False):
+                vars(param)["display_type_rich"] = lambda ctx: None
+        super().format_help(ctx, formatter)
 
 
 def option(flag: str, text: str, panel: str, metavar: str | None = None, show_default: bool = True) -> Any:

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from mfdlm_jax.data import Curves
 
 _signals = partial(option, panel="Signals")
-#: Up to this many channels, all pairs are taken and the default model couples the outcomes.
-FEW_CHANNELS = 6
+#: Up to this many channels, all pairs are taken, which makes as many outcomes as the default model couples.
+_FEW_CHANNELS, _MOST_COUPLED = 6, 21
 #: The default model takes this many pairs, which is a seed channel of a cap of 64.
 _MOST_PAIRS = 64
 
@@ -56,6 +56,11 @@ class SignalOptions:
     )
     event: Annotated[float | None, _signals("--event", "The time to mark; 0 by default.", metavar="S")] = None
 
+    def couples(self, data: "Curves") -> bool:
+        """Whether the default model couples the outcomes: those of a few channels, or up to 21 with --cross none."""
+        few = sum(name.startswith("power ") for name in data.outcomes) <= _FEW_CHANNELS
+        return few or (self.cross == "none" and len(data.outcomes) <= _MOST_COUPLED)
+
     def load(self, path: Path, own_model: bool) -> "Curves":
         from mfdlm_jax.data.signals import channels, spectra
         from mfdlm_jax.data.signals.recording import Recording
@@ -71,7 +76,7 @@ class SignalOptions:
             recording, pairs = channels.choose(Recording.from_fields(fields), fields, **chosen)
         cross, count = self.cross or "coherence", len(recording.channels)
         how = "Name pairs with --pairs A:B,A:C, or one channel to pair with the others with --seed-channel A"
-        if not (self.cross or self.pairs or self.seed_channel or own_model) and count > FEW_CHANNELS:
+        if not (self.cross or self.pairs or self.seed_channel or own_model) and count > _FEW_CHANNELS:
             cross = "none"
             print(f"Power only: {count} channels have {len(pairs)} pairs. {how}.", file=sys.stderr)
         if cross != "none" and len(pairs) > _MOST_PAIRS and not own_model:

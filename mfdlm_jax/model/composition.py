@@ -141,7 +141,7 @@ class Model(Block):
         factors = numpyro.sample(FACTORS, FactorPaths(system, frame.shape))
         if not predict:
             per_curve = model.noise.log_likelihood(noise, problem.observations, loadings, factors)
-            numpyro.factor("likelihood", per_curve.sum())
+            numpyro.factor("likelihood", per_curve)
         elif isinstance(bound, Bound):
             grid = bound.data.grid
             curves = projection.by_outcome(factors, (bound.basis(grid) @ loadings).mT)

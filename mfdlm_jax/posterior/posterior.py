@@ -207,18 +207,6 @@ class Posterior:
         """Whether the chains have converged, what can be trusted, what to try, and any plain misfit."""
         return self._verdict
 
-    def to_arviz(self) -> Any:
-        """The fit as ArviZ's own type: InferenceData before ArviZ 1, and a DataTree from then on."""
-        import arviz
-
-        groups: Any = {name: group for name, group in self.groups.items() if name != "sampler_state"}
-        groups["observed_data"] = self.data.to_xarray().to_dataset(name="curves")
-        return (
-            arviz.InferenceData(**groups)
-            if arviz.__version__.startswith("0.")
-            else xr.DataTree.from_dict(groups)
-        )
-
     def save(self, path: FilePath) -> None:
         """Write the draws, data, model and settings as NetCDF.
 

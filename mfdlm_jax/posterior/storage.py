@@ -81,7 +81,9 @@ def read(path: FilePath) -> dict[str, xr.Dataset]:
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the name, or fit the model first.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+        # Nanoseconds reach only from 1678 to 2262.
+        dates = xr.coders.CFDatetimeCoder(time_unit="us")
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort", decode_times=dates) as tree:
             version = tree.attrs.get("mfdlm_format_version")
             known = version in range(1, FORMAT_VERSION + 1)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items() if known}

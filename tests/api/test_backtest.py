@@ -244,3 +244,13 @@ def test_the_command_prints_and_writes_the_table(tmp_path, monkeypatch, capsys):
     table = pd.read_csv("table.csv")
     assert list(table) == ["outcome", "horizon", "method", "rmse", "crps", "coverage", "origins"]
     np.testing.assert_allclose(table.iloc[:, 3:], expected)
+
+
+def test_diebold_mariano_is_a_t_test_with_newey_and_wests_variance():
+    import statsmodels.api as sm
+
+    differences = 0.2 + autoregression(np.random.default_rng(0).normal(size=(300, 1)), 0.4)[:, 0]
+    theirs = sm.OLS(differences, np.ones(300)).fit(
+        cov_type="HAC", cov_kwds={"maxlags": 6, "use_correction": True}, use_t=True
+    )
+    np.testing.assert_allclose(scores.diebold_mariano(differences, 1), (theirs.tvalues[0], theirs.pvalues[0]))

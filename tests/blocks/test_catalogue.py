@@ -12,7 +12,7 @@ from mfdlm_jax.blocks.noise.profiles import Squares
 from mfdlm_jax.inference.driver.draws import plan_storage
 from mfdlm_jax.inference.driver.run import Job, sample
 from mfdlm_jax.inference.driver.setup import prepare
-from mfdlm_jax.inference.gibbs import factors
+from mfdlm_jax.inference.gibbs import factors, rates
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.runtime import backend
 from tests.support.catalogue import CASES, CONDITIONAL, SLOW
@@ -72,6 +72,14 @@ def test_a_sweep_that_misjudges_persistent_noise_is_detected(monkeypatch, x64):
     # One knot more makes it a program of its own, so the sound one is not reused.
     model = replace(model, loadings=mf.SplineLoadings(2, knots=6))
     assert density_scores(model, data, draws=2000)["noise_persistence_waves"] > LIMIT
+
+
+@pytest.mark.slow
+def test_a_sweep_that_takes_the_normal_approximation_of_counts_is_detected(monkeypatch, x64):
+    monkeypatch.setattr(rates, "_taken", lambda key, log_ratio, forced: log_ratio == log_ratio)
+    model, data, _ = CASES["counts_from_none_to_thousands"]()
+    model = replace(model, loadings=mf.SplineLoadings(2, knots=6), noise=mf.GaussianNoise(0.7))
+    assert density_scores(model, data, draws=1000)["log_rate_shift"] > LIMIT
 
 
 def test_known_parameters_are_recovered(case):

@@ -140,3 +140,13 @@ def test_every_model_file_binds_to_data(path, x64):
 def test_the_demo_has_real_yields():
     data = runpy.run_path(str(MODELS / "demo.py"))["us_yields"]()
     assert (len(data.time), data.time[-1], data.grid[-1]) == (531, pd.Timestamp("1991-02-28"), np.log(120))
+
+
+def test_the_help_begins_with_the_usual_options_and_names_no_types():
+    from typer.testing import CliRunner
+
+    from mfdlm_jax.cli import app
+
+    text = CliRunner().invoke(app, ["fit", "--help"], env={"COLUMNS": "200", "NO_COLOR": "1"}).output
+    assert text.index("--auto") < text.index("--fold") < text.index("--chains")
+    assert not any(word in text for word in ("<bool>", "<list", "<path>"))

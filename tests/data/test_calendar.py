@@ -86,7 +86,7 @@ def test_faulty_times():
         on(dates("2024-01-05 2024-01-12 2024-01-12"))
     with pytest.raises(InputError, match=r"not evenly spaced; 2 is followed by 3\.5"):
         on([0, 1, 2, 3.5])
-    with pytest.raises(InputError, match="limit"):
+    with pytest.raises(InputError, match="mistyped"):
         on([0, 1, 10**9])
     with pytest.warns(DataWarning, match="2024-01-19 to 2042-01-24"):
         on(dates("2024-01-05 2024-01-12 2024-01-19 2042-01-24"))

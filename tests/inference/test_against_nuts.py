@@ -1,6 +1,7 @@
 """Gibbs and NUTS agree in means and spreads on problems so small that the priors matter; and the MAP estimate."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from scipy import stats
@@ -53,7 +54,18 @@ def z_of_difference(first, second):
     ],
 )
 def test_gibbs_and_nuts_agree(dynamics, integrate):
-    model, data = mf.MFDLM(mf.SplineLoadings(2, knots=2), dynamics), short_series()
+    assert_agreement(mf.MFDLM(mf.SplineLoadings(2, knots=2), dynamics), short_series(), integrate)
+
+
+@pytest.mark.slow
+def test_they_agree_on_counts_from_none_to_thousands():
+    logs, exposures = short_series().to_xarray() / 3, np.geomspace(0.5, 3000, len(TAU))
+    counts = logs.copy(data=np.random.default_rng(0).poisson(exposures * np.exp(logs.fillna(0)))) + 0 * logs
+    model = mf.MFDLM(mf.SplineLoadings(2, knots=2), mf.AR(), mf.GaussianNoise(dist.LogNormal(-1.5, 0.3)))
+    assert_agreement(model, mf.Curves.from_xarray(counts).with_exposures(exposures), None)
+
+
+def assert_agreement(model, data, integrate):
     gibbs = mf.fit(model, data, chains=2, warmup=500, draws=3000, progress=False)
     nuts = mf.fit(
         model, data, method="nuts", integrate=integrate, chains=2, warmup=500, draws=700, progress=False

@@ -12,6 +12,7 @@ import arviz
 import h5py
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -20,6 +21,7 @@ from mfdlm_jax.inference.driver import run
 from mfdlm_jax.model import specification
 from mfdlm_jax.posterior import storage
 from tests.support.catalogue import CASES
+from tests.support.handmade import handmade
 from tests.support.simulators import small_data, small_model
 
 pytestmark = pytest.mark.xdist_group("small")
@@ -201,3 +203,11 @@ def test_a_run_interrupted_in_warm_up_resumes_and_refuses_changes(fit, tmp_path,
         mf.fit(small_model(), small_data(), seed=1, **settings)
     assert mf.load(tmp_path / "run.nc").posterior.sizes["draw"] == 0
     assert_same_draws(mf.fit(small_model(), small_data(), **settings), fit)
+
+
+@pytest.mark.parametrize("start", ["1500-01-01", "2400-01-01"])
+def test_a_fit_on_distant_dates_opens_again(start, tmp_path):
+    time = pd.DatetimeIndex((np.datetime64(start) + np.arange(40)).astype("M8[us]"))
+    handmade(small_model(), replace(small_data(), time=time, _calendar=None)).save(tmp_path / "fit.nc")
+    fit = mf.load(tmp_path / "fit.nc")
+    assert fit["factors"].indexes["time"].equals(time) and fit.data.time.equals(time)

@@ -29,7 +29,7 @@ class Backtest:
             `stopped`, and the `seconds` that it took with compilation, which fits made together share equally.
         thirds: As `scores`, for each `third` of an outcome's points: 1 has the lowest tau, and 3 the highest.
         diagnostics: `fit.diagnostics()` of every refit, by origin and variable.
-        forecasts: If they were kept, a row for each method's forecast of each cell that was then observed.
+        forecasts: If they were kept, the model's `mean`, `median` and 95% interval for every cell.
         every: The steps between origins.
     """
 

@@ -193,6 +193,13 @@ def choose_dynamics(
             wins = gains.mean() > 0 if best[0] == "ar" else _clear(gains.mean(0), _CLEAR_GAIN)
             if wins or (key[0] == "lagged-var" and n_times >= _LONG_SERIES and _clear(gains[0], _LARGE_GAIN)):
                 best = key
+        if (
+            best[0] == "lagged-var"
+            and ("lagged-var", _WEEKLY) in losses
+            and usual
+            and set(best[1]) < set(_WEEKLY)
+        ):
+            best = "lagged-var", _WEEKLY  # Lags that are not needed are shrunk.
         near, far = np.sqrt(losses[best].mean(1))
         reason = f"in validation its error was {near:.2f} of the last curve's at 1 step, and {far:.2f} at {horizon}"
         if best[0] == "random-walk":
