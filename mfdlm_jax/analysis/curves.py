@@ -150,12 +150,12 @@ def curves(
     values = values.transpose(*factors.dims[:-1], "tau").rename("curves")
     places = _outcome_places(fit, factors["outcome"])
     pick = partial(fitted.select, draw=kept, time=factors["time"])
-    added = [fitted.offsets(fit.groups, c, pick) for c in np.ravel(places)]
-    if added[0] is not None:
+    added = [own for c in np.ravel(places) if (own := fitted.offsets(fit.groups, c, pick)) is not None]
+    if added:
         each = [
             mean_curve_at(own, fit.data.tau[c], points)
             for own, c in zip(added, np.ravel(places), strict=True)
-        ]  # type: ignore[arg-type]
+        ]
         dims = (*factors["outcome"].dims, *added[0].dims)
         values += xr.DataArray(np.reshape(each, (*places.shape, *each[0].shape)), dims=dims)
     return values.copy(data=_in_units(fit, values.to_numpy(), places))

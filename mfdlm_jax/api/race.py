@@ -153,6 +153,6 @@ def _sample_nutpie(job: run.Job, seconds: float) -> int:
             )
             for positions, diverging in zip(result.positions, result.diverging, strict=True)
         ]
-        job.receive(records, [])
+        job.receive(jax.tree.map(lambda *chains: np.stack(chains), *records), slice(None))
     job.sampling_time = result.seconds
     return result.transitions

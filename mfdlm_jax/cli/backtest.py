@@ -1,7 +1,7 @@
 """`mfdlm backtest`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -78,7 +78,7 @@ def backtest(
         ) from None
     data = reading.load(files, model.aside)
 
-    others = {}
+    others: dict[str, Any] = {}
     for file in against or ():
         curves = reading.other_curves([file])
         if len(data.outcomes) == 1:

@@ -112,17 +112,15 @@ class ModelOptions(CovariateOptions):
         return None if self.lags is None else _numbers(self.lags, int, "--lags", "1,2,7")
 
     def _from_file(self, path: Path, table: Any) -> "MFDLM":
-        flags = {
+        flags: dict[str, Any] = {
             "--dynamics": self.dynamics,
             "--linked": self.linked,
             "--volatility": self.volatility or None,
-        }
-        flags |= {
             "--auto": self.auto or None,
             "--lags": self.lags,
             "--knots": self.knots,
             "--calendar": self.calendar,
-        }  # type: ignore[dict-item]
+        }
         if given := [flag for flag, value in flags.items() if value is not None]:
             raise InputError(
                 f"--model defines the dynamics and the knots, so {' and '.join(given)} cannot be used with it. "

@@ -84,7 +84,8 @@ class SignalOptions:
                 f"These {count} channels give {len(pairs)} pairs, and the default model takes {_MOST_PAIRS}. {how}; "
                 "keep fewer with --channels, or take power only with --cross none."
             )
-        return spectra(fields, **asdict(self) | chosen | {"cross": cross})
+        chosen["cross"] = cross
+        return spectra(fields, **asdict(self) | chosen)
 
 
 def _split(text: str, separator: str) -> list[str]:

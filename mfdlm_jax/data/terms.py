@@ -73,7 +73,7 @@ def calendar_terms(time: pd.Index, effects: Sequence[str]) -> dict[str, np.ndarr
         raise InputError(
             "Calendar effects need dates for times, and these are numbers. Leave out calendar (--calendar)."
         )
-    terms = {}
+    terms: dict[str, np.ndarray] = {}
     if "weekday" in effects:
         terms |= {day: 1.0 * (time.day_of_week == place) for place, day in enumerate(WEEKDAYS) if place}
     for number in range(1, 1 + _HARMONICS * ("year" in effects)):

@@ -23,7 +23,7 @@ class Moments(NamedTuple):
 
     mean: Params
     squares: Params
-    count: Array
+    count: Array  # type: ignore[assignment]
     tuning: Any
 
 
@@ -69,7 +69,7 @@ class Summarising:
         mean, squares, count, tuning = state.tuning
         state = self.inner.step(key, state._replace(tuning=tuning), problem, warmup)
         values = self._values(state, problem)
-        labels = jax.vmap(lambda *pair: _match(*pair, self.symmetry))(
+        labels = jax.vmap(lambda own, mean: _match(own, mean, self.symmetry))(
             values[COEFFICIENTS], mean[COEFFICIENTS]
         )
         values = relabelled(values, self.layout, *labels)

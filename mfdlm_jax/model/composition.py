@@ -148,7 +148,7 @@ class Model(Block):
             if mean is not None:
                 curves += frame.points.interpolate(mean, grid)[None, None]
             if offsets.effect is not None:
-                curves += at_points(offsets.effect, grid[None], frame)[None]
+                curves += at_points(offsets.effect, jnp.asarray(grid)[None], frame)[None]
             errors = model.noise.errors(numpyro.prng_key(), noise, jnp.asarray(grid), curves.shape)
             numpyro.deterministic("curves", curves + errors)
 
@@ -333,7 +333,9 @@ class Model(Block):
             return Covariates(np.zeros((len(data.time), 0)), np.ones(0))
         observed = np.any([~np.isnan(values).all((0, 2)) for values in data.values], axis=0)
         grid = None if self.same_point is None or points is None else np.asarray(points.grid)
-        return self.regression.checked_columns.at(data.time, observed, grid, like and like.covariates)
+        return self.regression.checked_columns.at(
+            data.time, observed, grid, None if like is None else like.covariates
+        )
 
     def observations(self, data: Curves, basis: Basis) -> Any:
         """The curves as the noise reads them. Offsets, weights and counts need every cell."""

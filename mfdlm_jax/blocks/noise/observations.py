@@ -208,10 +208,10 @@ def gather_cells(data: Curves, basis: Basis, persistent: bool = False) -> Cells:
         _counts(data),
         places,
         continued,
+        None if weights is None else weight,
+        _whole_counts(data, n_points),
     )
-    return Cells(*arrays)._replace(
-        weight=None if weights is None else weight, counts=_whole_counts(data, n_points)
-    )  # type: ignore[arg-type]
+    return Cells(*arrays)
 
 
 def grown(array: np.ndarray, shape: Any, fill: int = 0) -> np.ndarray:

@@ -20,7 +20,6 @@ from mfdlm_jax.blocks.noise.base import Likelihood
 from mfdlm_jax.blocks.noise.observations import Cells
 from mfdlm_jax.blocks.noise.profiles import Profiles
 from mfdlm_jax.kernels.langevin import scoring_steps
-from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import delay
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
@@ -140,9 +139,7 @@ def redraw(
         slope = (cosine - r) * (1 - r**2) / denominator
         own, cross, other = ((weight * slope**power).sum(2, keepdims=True) for power in range(3))
         total = (own * of_scale + cross * of_persistence).mT @ of_scale
-        return (
-            total + (cross * of_scale + other * of_persistence).mT @ of_persistence + as_matrices(prior[None])
-        )
+        return total + (cross * of_scale + other * of_persistence).mT @ of_persistence + np.diag(prior)[None]
 
     start = jnp.concatenate([jnp.log(params["noise_sd"])[:, None], *(params[name] for name in waves)], axis=1)
     standard = once(posterior(start)[0].standardised(residuals))

@@ -245,8 +245,8 @@ def _under(
     columns = [np.concatenate([part.pop(0) for part in parts]) for _ in labels]
     table = Table(name, labels, columns, np.concatenate(lines), options, time, delimiter)  # type: ignore[arg-type]
     if skipped:
-        lines = ", ".join(map(str, skipped[:8])) + (", ..." if len(skipped) > 8 else "")
-        table.notes.append(f"not data: line {lines}")
+        shown = ", ".join(map(str, skipped[:8])) + (", ..." if len(skipped) > 8 else "")
+        table.notes.append(f"not data: line {shown}")
     return table
 
 

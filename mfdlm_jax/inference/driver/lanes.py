@@ -168,7 +168,8 @@ class Runner:
             self.shape = shape = self.packing.shape(self.chains)
             self.capacity, self.packs = _capacity(self.setup, shape), _packed(lanes, shape)
             chunk = chunk_function(self.setup, self.capacity)
-            function, self.placement = (chunk, None) if shape is None else _for_packs(chunk, shape)
+            packed: tuple[Any, Any] = (chunk, None) if shape is None else _for_packs(chunk, shape)
+            function, self.placement = packed
             identity = (self.setup.identity, "chunk", shape, self.capacity)
             like = jax.tree.map(partial(_abstract, self.placement), self.packs[0])
             try:
@@ -225,5 +226,6 @@ class Runner:
             _by_lane([pack.state for pack in self.packs], self.shape, self.count)
         )
         return [
-            structure.unflatten([leaf[lane, ...].copy() for leaf in leaves]) for lane in range(self.count)
+            jax.tree.unflatten(structure, [leaf[lane, ...].copy() for leaf in leaves])
+            for lane in range(self.count)
         ]

@@ -218,7 +218,7 @@ class _Stage:
         self.done += records * thin
         self.receiving.result()
         failures = self.runner.failures()
-        for lane in np.flatnonzero(failures[:, 0]):
+        for lane in np.flatnonzero(failures[:, 0]).tolist():
             self.jobs[lane // settings.chains].fail(lane % settings.chains, *failures[lane])
         if not warming:
             self.receiving = self.host.submit(backend.in_any_thread(self._receive), fetch)

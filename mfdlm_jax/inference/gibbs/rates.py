@@ -6,7 +6,7 @@ with the errors held, z following it, under the Poisson likelihood (the interwea
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -149,7 +149,7 @@ def _move_layer(
     params: Params,
     problem: Problem,
     curves: Array,
-    pin: Array,
+    pin: Any,
     forced: ArrayLike,
 ) -> Params:
     """A Newton proposal for the paths of each unit in `group`, from the smoother."""
@@ -273,8 +273,8 @@ class Expansion(NamedTuple):
 def _update_mean(key: PRNGKeyArray, model: Model, params: Params, problem: Problem) -> Params:
     if model.mean is None:
         return {}
-    frame, totals = problem.frame, (part.sum((0, 1)) for part in _Poisson.at(params, problem))
-    new = model.mean.draw_for_counts(key, params, *totals, frame)  # type: ignore[call-arg]
+    frame, (counts, expected) = problem.frame, (part.sum((0, 1)) for part in _Poisson.at(params, problem))
+    new = model.mean.draw_for_counts(key, params, counts, expected, frame)
     change = model.mean.replay(new, frame) - model.mean.replay(params, frame)
     return new | _followed(params, problem, change[None, None])
 

@@ -95,5 +95,5 @@ def choose_effects(data: Curves, curves: dict[str, np.ndarray], known: np.ndarra
         if gains
     ]
     reasons += [f"{name} does not help, and is left out" for name in curves if ("curves", name) not in kept]
-    chosen = (tuple(name for kind, name in kept if kind == field) for field in words)
-    return Effects(*chosen, "; ".join(reasons))  # type: ignore[call-arg]
+    dated, kept_curves, bends = (tuple(name for kind, name in kept if kind == field) for field in words)
+    return Effects(dated, kept_curves, bends, "; ".join(reasons))
