@@ -44,6 +44,6 @@ def shared_names(names: Sequence[Mapping[str, str]]) -> dict[str, str]:
 def tau_name(attrs: Mapping[str, Any], unit: str | None) -> str:
     """What the points are, or "". A unit in the header is dropped, since the points may have been converted."""
     name = str(attrs.get("tau_name", ""))
-    if unit is None:
+    if unit is None or name == _NAME_OF_UNIT.get(unit):
         return name
     return _STATED_UNIT.sub("", name) or _NAME_OF_UNIT.get(unit, "")

@@ -150,9 +150,10 @@ def fitted_label(fit: Posterior, *outcomes: str) -> str:
 def value_axis(ax: Axes, data: Curves, outcome: str, transform: str | None) -> None:
     """Label what has been drawn. Levels that were fitted as logs get a log axis if they span a factor of ten."""
     ax.set_ylabel(value_label(data, outcome))
-    lowest, highest = ax.dataLim.intervaly
+    # A count of zero falls off the axis.
+    lowest, highest = ax.dataLim.minposy, ax.dataLim.y1
     if transform == "log" and data.levels is None and 0 < 10 * lowest < highest:
-        ax.set_yscale("log")
+        ax.set_yscale("log", nonpositive="mask")
 
 
 def fine_grid(data: Curves) -> np.ndarray:

@@ -51,9 +51,9 @@ def _responses(fit: Posterior) -> dict[str, dict[str, xr.DataArray]]:
                 name, np.stack([usual, usual + change]), (centre, sd) if name in columns.bends else None
             )
             total = combined({term: x[1] - x[0] for term, x in shapes.items()}) + change * same
-            found[name][f"{change:+.3g} at all points"] = total
+            found[name][f"{float(f'{change:.3g}'):+g} at all points"] = total
         if SAME_POINT in draws:
-            found[name][f"{sd:+.3g} at this point alone"] = sd * same  # type: ignore[assignment]
+            found[name][f"{float(f'{sd:.3g}'):+g} at this point alone"] = sd * same  # type: ignore[assignment]
     return found
 
 

@@ -98,9 +98,12 @@ def known_spread(groups: Groups, data: Curves) -> list[np.ndarray]:
     for c, (values, exposures) in enumerate(
         zip(data.values, cells_of(data.beside[EXPOSURES], data), strict=True)
     ):
-        variance = float(groups["posterior"]["noise_sd"].isel(outcome=c).median()) ** 2
+        posterior, tau = groups["posterior"].isel(outcome=c), data.tau[c]
+        sd = posterior["noise_sd"].median().to_numpy()
+        if "noise_profile" in posterior:
+            sd = mean_curve_at(_average(posterior["noise_profile"]), tau, tau)
         typical = np.exp(pd.DataFrame(values.reshape(-1, values.shape[2])).mean().to_numpy())
-        spread.append(np.sqrt(1 + 1 / (np.maximum(typical * exposures, 2.0) * variance)))
+        spread.append(np.sqrt(1 + 1 / (np.maximum(typical * exposures, 2.0) * sd**2)))
     return spread
 
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from mfdlm_jax.data.dates import dates_from_numbers
 from mfdlm_jax.data.tables.point_labels import parse_label
 from mfdlm_jax.data.tables.roles import plain, show_label
 from mfdlm_jax.data.tables.table import Table
@@ -90,6 +91,12 @@ def read_stamps(table: Table) -> tuple[pd.DatetimeIndex, pd.Timedelta, int | Non
     if not isinstance(stamps, pd.DatetimeIndex) and stamps.min() > 1e8:
         stamps = pd.to_datetime(stamps, unit="ms" if stamps.min() > 1e11 else "s")
         table.notes.append("the times count from 1970, in UTC")
+    if (
+        not isinstance(stamps, pd.DatetimeIndex)
+        and (dates := dates_from_numbers(stamps.to_numpy(float), True)) is not None
+    ):
+        stamps = dates
+        table.notes.append("the times are a spreadsheet's counts of days")
     if not isinstance(stamps, pd.DatetimeIndex) or table.time_column is None:
         raise InputError(
             f"{table.name}: folding needs dates for times. Name their column with {table.options.spell('time_column')}."

@@ -38,6 +38,7 @@ SPELLINGS = {
     "clock ending": ("Date,HourEnding", lambda t: f"{t:%Y-%m-%d},{t.hour + 1:02}:00"),
     "span of hours": ("Date,Hours", lambda t: f"{t:%Y-%m-%d},{t.hour:02} - {(t.hour + 1) % 24:02}"),
     "in columns": ("year,month,day,hour", lambda t: f"{t.year},{t.month},{t.day},{t.hour}"),
+    "spreadsheet": ("time", lambda t: round(t.timestamp() / 86400 + 25569, 8)),
     "unix": ("timestamp", lambda t: int(t.timestamp())),
 }
 
