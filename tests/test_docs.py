@@ -67,8 +67,13 @@ def test_the_notebooks_are_stored_with_their_outputs_and_no_warning(path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.ci] * (path.stem[0] in "1478"))
+        for path in NOTEBOOKS
+    ],
+)
 def test_the_notebooks_run_without_the_real_data(path, tmp_path, monkeypatch):
     monkeypatch.setenv("MFDLM_SMALL", "1")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # A few sweeps run faster than they compile.

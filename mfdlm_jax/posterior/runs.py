@@ -53,12 +53,7 @@ def collect(kind: type[Kind], job: Job, bound: Bound, track: Mapping[str, Any] |
         groups |= job.tracking.datasets(
             {name: value[:, : draws.count] for name, value in draws.tracked.items()}
         )
-    if bound.model.same_point is not None:
-        covariates, labels = bound.problem.frame.covariates, coordinates.axis_labels(bound)
-        dims, departures = ("time", "curve", "tau"), covariates.curves * covariates.centres["sd"][:, None]
-        groups["constant_data"] = xr.Dataset(
-            {"covariate_curves": (dims, departures)}, {dim: labels[dim] for dim in dims}
-        )
+    groups |= constant_data(bound)
     leaves = zip(*map(jax.tree.leaves, job.states), strict=True)
     groups["sampler_state"] = storage.arrays_to_dataset(
         {f"leaf{place}": np.stack(leaf) for place, leaf in enumerate(leaves)}
@@ -69,6 +64,19 @@ def collect(kind: type[Kind], job: Job, bound: Bound, track: Mapping[str, Any] |
     fit = kind(groups, bound.observed, job.settings, bound.basis, description, bound.model, track or {})
     fit.bound = bound
     return fit
+
+
+def constant_data(bound: Bound) -> dict[str, xr.Dataset]:
+    """Any covariate curves less their mean curve, with which fitted curves need no model."""
+    if bound.model.same_point is None:
+        return {}
+    covariates, labels = bound.problem.frame.covariates, coordinates.axis_labels(bound)
+    dims, departures = ("time", "curve", "tau"), covariates.curves * covariates.centres["sd"][:, None]
+    return {
+        "constant_data": xr.Dataset(
+            {"covariate_curves": (dims, departures)}, {dim: labels[dim] for dim in dims}
+        )
+    }
 
 
 def padded_length(earlier: Posterior) -> int:

@@ -30,9 +30,7 @@ def assert_like_a_fit(noise_sd):
 
 
 @small
-@pytest.mark.parametrize(
-    "chain_method", ["vectorized", pytest.param("sequential", marks=[pytest.mark.slow, pytest.mark.ci])]
-)
+@pytest.mark.parametrize("chain_method", ["sequential", pytest.param("vectorized", marks=pytest.mark.slow)])
 def test_numpyro_drives_the_kernel_and_arviz_reads_the_result(chain_method, x64):
     kernel = mf.GibbsKernel(small_model(), small_data())
     mcmc = MCMC(
@@ -64,6 +62,7 @@ assert jax.local_device_count() == 2 and (noise[0] != noise[1]).all() and abs(no
 
 
 @small
+@pytest.mark.slow
 def test_blackjax_drives_the_algorithm(x64):
     algorithm = mf.GibbsAlgorithm(small_model(), small_data(), warmup=200)
     start = jax.jit(algorithm.init)({"noise_sd": np.array([0.5, 0.5])}, jax.random.key(0))

@@ -31,8 +31,8 @@ def test_loo_compare_and_predictive_checks_run_with_a_curve_as_the_unit():
     assert result.n_data_points == 80
     assert result["elpd_loo" if OLD else "elpd"] == pytest.approx(float(fits[0].loo()["elpd"]), abs=0.3)
     assert len(arviz.compare(trees)) == 2
-    assert trees["0"].posterior_predictive["curves"].std() == pytest.approx(
-        small_data().to_xarray().std(), rel=0.02
+    assert trees["0"].posterior_predictive["curves"].to_numpy().std() == pytest.approx(
+        small_data().to_xarray().to_numpy().std(), rel=0.02
     )
     (arviz.plot_ppc if OLD else arviz.plot_ppc_dist)(
         trees["0"], **{"num_pp_samples" if OLD else "num_samples": 5}

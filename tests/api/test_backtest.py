@@ -242,7 +242,7 @@ def test_the_command_prints_and_writes_the_table(tmp_path, monkeypatch, capsys):
     assert stopped.value.code == 0 and "pca-ar" in capsys.readouterr().out
     expected = mf.backtest(small_model(), mf.read_curves("data.csv"), **PLAN, **SHORT).summary()
     table = pd.read_csv("table.csv")
-    assert list(table) == ["outcome", "horizon", "method", "rmse", "crps", "coverage", "origins"]
+    assert list(table) == ["outcome", "horizon", "method", "rmse", "crps", "coverage", "origins", "mae"]
     np.testing.assert_allclose(table.iloc[:, 3:], expected)
 
 

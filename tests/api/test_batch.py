@@ -259,6 +259,7 @@ mf.fit(small_model(), small_data(), chains=3, warmup=5, draws=10, progress=False
 
 
 @pytest.mark.xdist_group("volatile")
+@pytest.mark.slow
 def test_the_parallel_in_time_path_agrees_with_the_sequential_one():
     model = mf.MFDLM(mf.SplineLoadings(2, knots=4), mf.CommonTrend(volatility=mf.StochasticVolatility()))
     fits = [

@@ -15,7 +15,7 @@ from mfdlm_jax.inference.driver.setup import prepare
 from mfdlm_jax.inference.gibbs import factors, rates
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.runtime import backend
-from tests.support.catalogue import CASES, CONDITIONAL, SLOW
+from tests.support.catalogue import CASES, CONDITIONAL, SLOW, VARIANTS
 from tests.support.stein import z_scores
 
 #: Batch means are t with 39 degrees of freedom; this is exceeded by one of 5,000 statistics once in 200 runs.
@@ -23,7 +23,11 @@ LIMIT = stats.t.isf(0.0025 / 5000, 39)
 
 
 def marks(name):
-    return [pytest.mark.xdist_group(name), *[pytest.mark.slow, pytest.mark.ci] * (name in SLOW)]
+    return [
+        pytest.mark.xdist_group(name),
+        *[pytest.mark.slow] * (name in SLOW | VARIANTS),
+        *[pytest.mark.ci] * (name in SLOW),
+    ]
 
 
 @pytest.fixture(params=[pytest.param(name, marks=marks(name)) for name in CASES])

@@ -8,6 +8,7 @@ import mfdlm_jax as mf
 from mfdlm_jax.analysis.forecast.recent import Recent
 from mfdlm_jax.inference.driver import setup
 from mfdlm_jax.inference.driver.buckets import pad_to_buckets
+from mfdlm_jax.inference.settings import Settings
 from models.own_kernels import MEMORY, Reverting
 from tests.support.catalogue import CASES
 
@@ -58,7 +59,10 @@ def test_a_batch_pads_them_only_if_they_say_so(fit, x64):
     datasets = {"long": DATA, "short": DATA.head(140)}
     for dynamics, count in ((Reverting(), 1), (Silent(), 2)):
         model = mf.MFDLM(MODEL.loadings, dynamics, MODEL.noise)
-        assert len(pad_to_buckets({name: model.bind(data) for name, data in datasets.items()})) == count
+        assert (
+            len(pad_to_buckets({name: model.bind(data) for name, data in datasets.items()}, Settings()))
+            == count
+        )
     short = mf.fit_batch(MODEL, datasets, chains=1, warmup=200, draws=200, progress=False)["short"]
     assert short["factors"].sizes["time"] == 140
     assert (

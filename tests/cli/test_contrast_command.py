@@ -234,6 +234,7 @@ def test_a_whole_cap_is_contrasted_in_power(command):
     assert code == 0 and "Power only" in error and "nowhere in 30 of the 30" in out
 
 
+@pytest.mark.slow
 def test_macaque_gamma_moves_up_and_grows_more_coherent_with_contrast(real_data):
     data = mf.spectra(real_data / "signals" / "macaque_v1_lfp.npz", window=(-1, 2))
     fit = mf.fit(LFP, data, method="paper", chains=1, warmup=50, draws=10, thin=5, progress=False)

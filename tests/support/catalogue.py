@@ -19,16 +19,20 @@ from tests.support.simulators import TAU, autoregression, log_variances, observe
 CASES = {}
 #: Cases whose outcomes are drawn one group after another, as those of a large model are.
 CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns"}
+#: Variants of other cases, which are left to `make test-slow`.
+VARIANTS = {
+    "covariate_curves_with_a_walk",
+    "linked_counts_with_own_curves",
+    "shared_factors_with_weights",
+    "weights_with_persistent_noise",
+}
 #: Cases that take long, and so are left to `make test-ci`.
 SLOW = {
+    "ar2_with_student_noise_and_own_priors",
     "counts_from_none_to_thousands",
     "counts_with_shared_factors",
     "covariate_curves_with_a_lagged_var",
-    "covariate_curves_with_a_walk",
-    "linked_counts_with_own_curves",
     "shared_factors_with_a_transient_part",
-    "shared_factors_with_weights",
-    "weights_with_persistent_noise",
     "common_drift_with_all_properties_of_noise",
     "lagged_var_by_turns",
     "lagged_var_with_mean_and_correlated_noise",

@@ -8,6 +8,7 @@ import mfdlm_jax as mf
 from mfdlm_jax.inference.driver import setup
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model import coordinates, sites, specification
+from mfdlm_jax.posterior.runs import constant_data
 from mfdlm_jax.runtime.compiler import compile_program
 from tests.support.simulators import waves
 
@@ -48,7 +49,7 @@ def handmade(model, data, chains=1, draws=1, loadings=None, **values):
     leading = {"chain": np.arange(chains), "draw": np.arange(draws)}
     posterior = coordinates.to_dataset(arrays, layout, bound, leading).assign_attrs(sampling_time=0.0)
     return mf.Fit(
-        {"posterior": posterior, "sample_stats": xr.Dataset(coords=leading)},
+        {"posterior": posterior, "sample_stats": xr.Dataset(coords=leading)} | constant_data(bound),
         bound.observed,
         Settings(chains=chains, warmup=0, draws=draws),
         bound.basis,
