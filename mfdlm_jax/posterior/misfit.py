@@ -102,7 +102,7 @@ def _in_factors(paths: np.ndarray, variables: set[str], order: int) -> Iterator[
 def contradictions(groups: Groups, data: Curves, basis: Basis, in_use: np.ndarray) -> list[str]:
     """A phrase for each sign of misfit. `in_use` marks the factors whose paths are examined."""
     last = {"chain": [0], "draw": path_group(groups)["draw"].to_numpy()[-1:]}
-    draw = {"posterior": groups["posterior"].sel(last), "paths": path_group(groups).sel(last)}
+    draw = {**groups, "posterior": groups["posterior"].sel(last), "paths": path_group(groups).sel(last)}
     variables = {str(name) for group in groups.values() for name in group.data_vars}
     pairs = zip(residual_curves(draw, data, basis), known_spread(groups, data), strict=True)
     signs = [sign for own, spread in pairs for sign in _in_residuals(own / spread, variables)]
