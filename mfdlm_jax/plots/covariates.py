@@ -74,7 +74,7 @@ def effects(
     names, responses = canvas.labels(fit.data.outcomes, outcome, "outcome"), _responses(fit)
     if not responses:
         raise InputError("The regression has only an intercept, so there is no effect to draw.")
-    axes = canvas.panels(ax, len(names), len(responses), (3.8, 3.0), sharex=True)
+    axes = canvas.panels(ax, len(names), len(responses), (3.8, 3.6), sharex=True)
     for name, row in zip(names, axes, strict=True):
         for (title, lines), panel in zip(responses.items(), row, strict=True):
             summaries = [band(draws.sel(outcome=name), probability) for draws in lines.values()]
@@ -83,7 +83,9 @@ def effects(
             ]
             panel.axhline(0, color=GREY, linewidth=0.6)
             panel.set(title=canvas.literal(title), xlabel=canvas.tau_label(fit.data))
-            canvas.legend(panel, handles, list(lines))
+            canvas.legend(
+                panel, handles, list(lines), loc="upper center", bbox_to_anchor=(0.5, -0.22), ncols=2
+            )
         row[0].set_ylabel(
             f"Effect on {canvas.literal(name)}" + f" ({fit.transform.name})" * bool(fit.transform.name)
         )

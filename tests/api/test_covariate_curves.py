@@ -115,7 +115,7 @@ def test_the_command_beats_the_baselines_and_no_forecast_sees_later_data(tmp_pat
     }
     table = pd.DataFrame(columns, stamps.rename("time"))
     monkeypatch.chdir(tmp_path)
-    (table[["price"]] + 0.01).rename(columns={"price": "oracle"}).to_csv("theirs.csv")
+    (table[["price"]] + 0.01).to_csv("oracle.csv")
 
     def backtest(table):
         table.to_csv("a.csv")
@@ -124,7 +124,7 @@ def test_the_command_beats_the_baselines_and_no_forecast_sees_later_data(tmp_pat
         monkeypatch.setattr(
             sys,
             "argv",
-            f"mfdlm backtest a.csv {options} {sampling} --against theirs.csv --forecasts f.csv --out s.csv".split(),
+            f"mfdlm backtest a.csv {options} {sampling} --against oracle.csv --forecasts f.csv --out s.csv".split(),
         )
         with pytest.raises(SystemExit, match="0"):
             main()

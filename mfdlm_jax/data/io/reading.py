@@ -80,7 +80,8 @@ def read_curves(
         encoding: The encoding of text without a byte-order mark.
         missing: More markers of a missing value, such as -999.
         fold: "day", "week" or "year", to make a curve of each such period from rows of a timestamp and values. Each
-            column of values is an outcome. `attrs["reading"]` says what was done.
+            column of values is an outcome; from one file, `value_column` names it. `attrs["reading"]` says what
+            was done.
         resample: "week" or "month", to keep the last curve of each.
         start: The first time to keep, after any resampling.
         end: The last time to keep. "2013" and "2013-06" include their last day.
@@ -141,7 +142,8 @@ def _read(
     outcomes: list[Outcome] = []
     notes: list[str] = []
     info = None
-    for name, paths, named in _groups(source):
+    groups = _groups(source)
+    for name, paths, named in groups:
         own = {
             key: value.get(name) if isinstance(value, Mapping) else value for key, value in by_outcome.items()
         }
@@ -152,6 +154,9 @@ def _read(
             sheet=own["sheet"],
             dayfirst=own["dayfirst"],
         )
+        if shared.fold and shared.value_column and len(groups) == 1 and not named:
+            # An export holds several quantities, so its own name says little.
+            name = shared.value_column[0]
         found = _read_group(name, paths, named, options, resample, notes)
         outcomes += found.outcomes
         info = merged_info(info, found.series_info)

@@ -111,3 +111,8 @@ def test_rows_that_hold_only_covariates_are_no_steps_of_the_data():
 def test_what_cannot_be_folded_says_why(fold, stamps, period, message):
     with pytest.raises(mf.InputError, match=message):
         fold("time", stamps, period)
+
+
+def test_a_column_that_is_asked_for_names_its_curves(fold):
+    assert fold("time", HOURS).outcomes == ("a",)
+    assert fold("time", HOURS, value_column="MW").outcomes == ("MW",)
