@@ -173,8 +173,10 @@ def _remedy(evidence: Evidence, failed: pd.DataFrame) -> str:
 def _on_fitted_curves(evidence: Evidence, table: pd.DataFrame) -> str:
     """Judged by what does not depend on how the curves are turned or numbered."""
     noise = table.loc[[name for name in table.index if name.startswith("noise_")]]
+    # A run for forecasts alone is held to the limits at which it stops.
+    asked = LIMITS["leniently"] if evidence.settings.for_forecasts else None
     rows = [
-        (name, row.r_hat, row.ess_bulk, limits_for(evidence.posterior[name]))
+        (name, row.r_hat, row.ess_bulk, asked or limits_for(evidence.posterior[name]))
         for name, row in noise.iterrows()
     ]
     for name, variable in evidence.label_free.items():
