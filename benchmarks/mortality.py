@@ -9,8 +9,10 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -42,33 +44,44 @@ def _timed_fit(data: mf.Curves, draws: str = "auto") -> tuple[mf.Fit, str]:
     )
 
 
-def windows() -> str:
-    """The test of Pascariu, Lenart and Canudas-Romo (2019), on men in England and Wales."""
-    data = _read("ew_male_rates.csv", columns=[str(age) for age in range(96)])
-    rates = data.to_xarray().isel(outcome=0)
-    pasts = {str(end): data.select(end - 19, end) for end in data.time[19:-20]}
-    fits = mf.fit_batch(EXAMPLE["model"], pasts, chains=2, draws="auto", progress=False)
-    errors: dict[str, list] = {"models/mortality.py": [], "Lee-Carter": [], "Random walk with drift": []}
-    covered = []
-    for name, fit in fits.items():
-        future = rates.sel(time=slice(int(name) + 1, int(name) + 20))
-        logs, truth = (
-            np.log(pasts[name].values[0][0]),
-            EXAMPLE["life_expectancy"](future),
-        )
-        draws = EXAMPLE["life_expectancy"](fit.forecast(20, draws=DRAWS)["curves"].isel(outcome=0))
-        lower, median, upper = draws.quantile([0.025, 0.5, 0.975], ("chain", "draw"))
+def _over_windows(data: mf.Curves, forecasts: dict[Any, np.ndarray]) -> tuple[float, float]:
+    """The mean absolute error of life expectancy and its coverage, from draws of the rates after each last year."""
+    rates, errors, covered = data.to_xarray().isel(outcome=0), [], []
+    for last, draws in forecasts.items():
+        future = rates.sel(time=slice(last + 1, last + 20))
+        truth = EXAMPLE["life_expectancy"](future)
+        drawn = EXAMPLE["life_expectancy"](future.expand_dims(draw=len(draws)).copy(data=draws))
+        lower, median, upper = drawn.quantile([0.025, 0.5, 0.975], "draw")
+        errors.append(abs(median - truth).mean())
         covered.append(((lower <= truth) & (truth <= upper)).mean())
-        others = (np.exp(method(logs, 20)) for method in (demography.lee_carter, demography.drift))
-        points = [median, *(EXAMPLE["life_expectancy"](future.copy(data=own)) for own in others)]
-        for found, point in zip(errors.values(), points, strict=True):
-            found.append(float(abs(point - truth).mean()))
-    unit = np.mean(errors["Lee-Carter"])
-    rows = [[name, f"{np.mean(own):.3f}", f"{np.mean(own) / unit:.2f}"] for name, own in errors.items()]
-    return markdown(["Method", "Mean absolute error, years", "Over Lee-Carter's"], rows) + (
-        f"\n\n{sum(fit.converged for fit in fits.values())} of {len(fits)} fits converged, and their 95% intervals "
-        f"held {np.mean(covered):.0%} of the life expectancies."
-    )
+    return float(np.mean(errors)), float(np.mean(covered))
+
+
+def _window_rows(name: str, data: mf.Curves) -> list[list[str]]:
+    pasts, model = {end: data.select(end - 19, end) for end in data.time[19:-20]}, EXAMPLE["model"]
+    undamped = replace(model, dynamics=mf.RandomWalk(trend=mf.LocalSlope(damping=1.0, ratio=0.3)))
+    found = {}
+    for label, own in {"`models/mortality.py`": model, "with an undamped slope": undamped}.items():
+        fits = mf.fit_batch(own, list(pasts.values()), chains=2, draws="auto", progress=False).values()
+        draws = [fit.forecast(20, draws=DRAWS)["curves"].to_numpy().reshape(DRAWS, 20, -1) for fit in fits]
+        error, covered = _over_windows(data, dict(zip(pasts, draws, strict=True)))
+        found[label] = error, f"{covered:.0%}", f"{sum(fit.converged for fit in fits)} of {len(fits)}"
+    for label, method in {"Drift": demography.drift, "Lee-Carter": demography.lee_carter}.items():
+        points = {end: np.exp(method(np.log(past.values[0][0]), 20))[None] for end, past in pasts.items()}
+        found[label] = _over_windows(data, points)[0], "", ""
+    return [
+        [name * (not place), label, f"{error:.3f}", f"{error / found['Lee-Carter'][0]:.2f}", *rest]
+        for place, (label, (error, *rest)) in enumerate(found.items())
+    ]
+
+
+def windows() -> str:
+    """The test of Pascariu, Lenart and Canudas-Romo (2019), and the same on a second population."""
+    england = _read("ew_male_rates.csv", columns=[str(age) for age in range(96)])
+    logs = _read("us_states_log_rates.csv").select(1960, 2016, outcomes="New York male").to_xarray()
+    york = mf.Curves.from_xarray(np.exp(logs.sel(tau=slice(0, 95))))
+    rows = _window_rows("England and Wales", england) + _window_rows("New York", york)
+    return markdown(["Men in", "Method", "Error, years", "Over Lee-Carter's", "Coverage", "Converged"], rows)
 
 
 def _log_score(rates: np.ndarray, deaths: np.ndarray, exposures: np.ndarray) -> np.ndarray:

@@ -12,8 +12,7 @@ import mfdlm_jax as mf
 
 model = mf.MFDLM(
     mf.ShrunkLoadings(3, placement="curvature"),
-    # The pace of improvement changes and does not return. A few decades cannot say how fast, so that is fixed.
-    mf.RandomWalk(trend=mf.LocalSlope(damping=1.0, ratio=0.3)),
+    mf.RandomWalk(trend=mf.LocalSlope()),
     mf.ComposedNoise(along_tau=True, persistent=True),
     mean=mf.MeanCurve(),
     transform="log",

@@ -104,7 +104,7 @@ def parse_times(
         code = stamps.index(None)
         order = f" with the {'day' if dayfirst else 'month'} first" if dates[code].either_order else ""
         raise refuse(code, f"is not a valid date{order}.")
-    index = pd.DatetimeIndex(stamps).as_unit("us")
+    index = pd.DatetimeIndex(np.array(stamps, "M8[us]"))
     _check_spellings(dates, index, refuse)
     if len(distinct) > 1 and all(map(_spans_two_years, distinct)):
         raise refuse(

@@ -40,7 +40,7 @@ def as_table(given: Any) -> Any:
             )
         tables = []
         for name, tau, values in zip(given.outcomes, given.tau, given.values, strict=True):
-            table = pd.DataFrame(values[0], given.time, tau)
+            table = pd.DataFrame(values[0], given.time, tau, copy=True)
             skipped = _lacks_a_skipped_hour(table) & (given.tau_unit == "hours")
             table[skipped] = table[skipped].interpolate("index", axis=1, limit_direction="both")
             tables.append(table.set_axis([f"{name}{_AT}{point:.12g}" for point in tau], axis=1))

@@ -26,7 +26,7 @@ def names(curves):
 def test_the_headers_of_a_file_survive_slicing_and_storage(text, expected, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     curves = mf.read_curves(tmp_path / "a.csv").diff().head(1)
-    curves.to_dataset().to_netcdf(tmp_path / "a.nc")
+    curves.to_dataset().to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
     assert names(mf.Curves.from_dataset(xr.load_dataset(tmp_path / "a.nc"))) == expected
 
 

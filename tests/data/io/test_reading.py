@@ -155,7 +155,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, flag, options, f
 def test_periods_continue_over_the_new_year(header, times, expected, write):
     for columns, cells in (("3M", "1"), ("tenor,value", "3M,1")):
         curves = read_curves(write(f"{header},{columns}\n" + "".join(f"{time},{cells}\n" for time in times)))
-        assert curves.time.equals(pd.DatetimeIndex(expected))
+        assert list(curves.time) == list(pd.DatetimeIndex(expected))
 
 
 def test_months_may_be_the_points_of_a_year(write):
