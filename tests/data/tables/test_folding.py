@@ -116,3 +116,9 @@ def test_what_cannot_be_folded_says_why(fold, stamps, period, message):
 def test_a_column_that_is_asked_for_names_its_curves(fold):
     assert fold("time", HOURS).outcomes == ("a",)
     assert fold("time", HOURS, value_column="MW").outcomes == ("MW",)
+
+
+def test_row_numbers_before_the_times_are_no_outcome(tmp_path):
+    pd.DataFrame({"time": HOURS, "MW": 1.0}).to_csv(tmp_path / "a.csv", index_label="rownames")
+    data = mf.read_curves(tmp_path / "a.csv", fold="day")
+    assert data.outcomes == ("a",) and "not used: 'rownames'" in data.attrs["reading"][0]
