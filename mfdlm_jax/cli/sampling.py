@@ -31,7 +31,7 @@ class SamplingOptions:
         _sampling(
             "--draws",
             "Draws of each chain that are kept: 1000 by default. auto, the default with --auto, samples until "
-            "converged, for at most 32,000 sweeps; forecasts waits only for the fitted curves.",
+            "converged, for at most 32,000 sweeps; forecasts does not wait for single loading curves.",
             metavar="N|auto",
             show_default=False,
         ),

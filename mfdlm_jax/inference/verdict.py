@@ -135,6 +135,8 @@ def _draws_to_try(draws: int, ratio: float) -> int:
 
 def _remedy(evidence: Evidence, failed: pd.DataFrame) -> str:
     """What to try, by the cause of the worst failure."""
+    if evidence.settings.stopped == "forecasts":
+        return 'This run did not wait for these: fit.extend("auto"), or --draws auto with --resume, does.'
     ratios = pd.Series({name: _shortfalls(evidence, name).max() for name in failed.index})
     by_factor = _by_factor(evidence, str(ratios.idxmax()))
     in_use = evidence.posterior.sizes.get("factor", 0) - len(evidence.unused)

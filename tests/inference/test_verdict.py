@@ -55,6 +55,7 @@ def test_chains_that_sit_apart_have_several_modes(draws):
     assert "linking" in judge(draws, partly_linked=True)
     assert "forecasts cannot be trusted" in judge(draws, fitted=draws)
     assert "stopped early" in judge(draws, settings=Settings(auto_draws=True, stopped="hopeless"))
+    assert "did not wait" in judge(draws, settings=Settings(auto_draws=True, stopped="forecasts"))
 
 
 def test_chains_that_drift_need_more_warm_up(draws):

@@ -88,7 +88,7 @@ class Backtest:
         enough = ~self.refits["converged"] & (self.refits.get("stopped") == "forecasts")
         if enough.any():
             converged += (
-                f", and {enough.sum()} stopped once their fitted curves had (--draws auto waits for all)"
+                f", and {enough.sum()} stopped once their likelihood had (--draws auto waits for all)"
             )
         lines = [table, "", f"Origins from {first} to {last}; {converged}."]
         failed = self.refits.loc[~self.refits["converged"] & ~enough, "verdict"]
