@@ -151,6 +151,8 @@ def states() -> str:
 def _cost(n_outcomes: int) -> list[str]:
     import resource
 
+    warnings.simplefilter("ignore", mf.ConvergenceWarning)
+
     random, tau = np.random.default_rng(0), np.linspace(0, 1, 30)
     factors = random.normal(size=(40, 1, 3)).cumsum(0) + 0.5 * random.normal(size=(40, n_outcomes, 3))
     values = factors @ np.cos(np.pi * np.outer(range(3), tau)) + 0.3 * random.normal(
