@@ -12,7 +12,7 @@ import pandas as pd
 from mfdlm_jax.data.dates import looks_like_date
 from mfdlm_jax.data.io.split_dates import with_one_date, with_plain_years
 from mfdlm_jax.data.limits import check_table
-from mfdlm_jax.data.tables.numbers import is_missing, is_number
+from mfdlm_jax.data.tables.numbers import is_missing, is_number, parse_plain
 from mfdlm_jax.data.tables.options import Options
 from mfdlm_jax.data.tables.point_labels import parse_label, unit_of
 from mfdlm_jax.data.tables.roles import columns_for, columns_named, show_label
@@ -241,13 +241,24 @@ def _under(
             skipped += others
         lines.append(np.array([row.line for row in rows], int))
         check_table(name, len(labels) * sum(map(len, lines)))
-        parts.append(_columns(labels, rows, name, delimiter))
+        columns = _columns(labels, rows, name, delimiter)
+        if (parts or not last) and delimiter not in (None, ";") and options.decimal != ",":
+            columns = [cells if i == time else _compact(cells) for i, cells in enumerate(columns)]
+        parts.append(columns)
     columns = [np.concatenate([part.pop(0) for part in parts]) for _ in labels]
     table = Table(name, labels, columns, np.concatenate(lines), options, time, delimiter)  # type: ignore[arg-type]
     if skipped:
         shown = ", ".join(map(str, skipped[:8])) + (", ..." if len(skipped) > 8 else "")
         table.notes.append(f"not data: line {shown}")
     return table
+
+
+def _compact(cells: np.ndarray) -> np.ndarray:
+    """Measurements as floats, which take an eighth of the memory of texts. Labels repeat, and stay as they are."""
+    distinct = set(cells) - {""}
+    measured = 2 * len(distinct) > (cells != "").sum() and any("." in cell for cell in distinct)
+    values = parse_plain(cells) if measured else None
+    return cells if values is None else values
 
 
 def _roles(

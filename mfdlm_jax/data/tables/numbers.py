@@ -109,14 +109,14 @@ def parse_numbers(
     if cells.dtype.kind in "biuf":
         values = cells.astype(np.float64)
     else:
-        plain = _parse_plain(cells) if decimal == "." else None
+        plain = parse_plain(cells) if decimal == "." else None
         values = _parse_each(cells, decimal, where, markers, advice) if plain is None else plain
     for marker in markers:
         values[values == to_number(marker, "." if "." in marker else decimal)] = np.nan
     return values
 
 
-def _parse_plain(cells: np.ndarray) -> np.ndarray | None:
+def parse_plain(cells: np.ndarray) -> np.ndarray | None:
     """The usual column, at C speed."""
     try:
         if _PLAIN.fullmatch("\n".join(cells)):

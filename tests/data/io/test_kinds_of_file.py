@@ -201,3 +201,19 @@ def test_a_long_file_is_read_in_parts_as_it_is_whole(read, monkeypatch):
     for place in (399, 400, 1200):
         with pytest.raises(mf.InputError, match=f"line {place + 2}"):
             read("t,1,2", [*range(place), "Total", *range(place, 2000)])
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+def test_parts_that_are_kept_as_floats_give_the_same_values(layout, tmp_path, monkeypatch):
+    values = np.random.default_rng(0).normal(size=(1500, 2)).round(6)
+    table = pd.DataFrame(values, pd.RangeIndex(1500, name="time"), pd.Index([0.5, 1.5], name="tau")).astype(
+        str
+    )
+    table.iloc[[3, 700, 1400], 0] = "", "n/a", "-999"
+    values[[3, 700, 1400], 0] = np.nan
+    (table if layout == "wide" else table.stack().rename("value")).to_csv(tmp_path / "a.csv")
+    monkeypatch.setattr(find_table, "_CELLS_AT_ONCE", 1)
+    np.testing.assert_array_equal(mf.read_curves(tmp_path / "a.csv", missing=-999).values[0][0], values)
+    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace("n/a", "oops"))
+    with pytest.raises(mf.InputError, match=r"line \d+.*'oops' is not a number"):
+        mf.read_curves(tmp_path / "a.csv")
