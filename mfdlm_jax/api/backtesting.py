@@ -80,8 +80,8 @@ def backtest(
         against: Other people's point forecasts for the shortest horizon, by name: curves at the times that they
             forecast. Each is scored as one more method, at the origins for which it has every cell.
         progress: Whether to show bars, and the first choice of `mf.auto`.
-        options: The settings of `mf.fit_batch`: chains, warmup, draws, seed, method, client, ... For a model that
-            `mf.auto` chose from a window of more than 25,000 cells, `draws` is "forecasts" by default.
+        options: The settings of `mf.fit_batch`: chains, warmup, draws, seed, method, client, ... Where a model of
+            `mf.auto` is refitted on windows of more than 25,000 cells, `draws` is "forecasts" by default.
     """
     if isinstance(model, Block | type) or not callable(model):
         checks.instance(model, "The first argument", MFDLM, f"{_EXAMPLE}, or the function mf.auto")
@@ -106,7 +106,7 @@ def backtest(
     if names is None:
         names = _default_baselines(data, chosen=bool(models[ends[0]].reasons))
     large = length * sum(values[:, 0].size for values in data.values) > _LARGE_WINDOW
-    if large and models[ends[0]].reasons and options.get("draws") is None:
+    if large and len(models) > 1 and models[ends[0]].reasons and options.get("draws") is None:
         options = options | {"draws": "forecasts"}
     fits = _fits(models, data, length, progress, options)
     for place, end in enumerate(tqdm(ends, unit=" origins", disable=not progress)):
