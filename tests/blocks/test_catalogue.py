@@ -90,7 +90,8 @@ def test_known_parameters_are_recovered(case):
     model, data, truth = case
     fit = mf.fit(model, data, chains=2, warmup=400, draws=400, progress=False)
     if model.loadings.orthonormal and model.loadings.n_factors == 2 and "loadings" not in truth:
-        truth = truth | {"loadings": np.sqrt(2) * np.sin(np.pi * np.outer(data.grid, [1, 2]))}
+        waves = np.sqrt(2) * np.sin(np.pi * np.outer(data.grid, [1, 2]))
+        truth = truth | {"loadings": waves[:, None] if "outcome" in fit["loadings"].dims else waves}
     mean, sd = (getattr(fit.posterior, moment)(("chain", "draw")) for moment in ("mean", "std"))
     # A fit makes each curve positive where it is largest, which for the second wave is a tie.
     signs = np.sign((mean["loadings"].to_numpy() * truth["loadings"]).sum(0)) if "loadings" in truth else 1.0

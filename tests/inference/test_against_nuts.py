@@ -62,13 +62,13 @@ def test_they_agree_on_counts_from_none_to_thousands():
     logs, exposures = short_series().to_xarray() / 3, np.geomspace(0.5, 3000, len(TAU))
     counts = logs.copy(data=np.random.default_rng(0).poisson(exposures * np.exp(logs.fillna(0)))) + 0 * logs
     model = mf.MFDLM(mf.SplineLoadings(2, knots=2), mf.AR(), mf.GaussianNoise(dist.LogNormal(-1.5, 0.3)))
-    assert_agreement(model, mf.Curves.from_xarray(counts).with_exposures(exposures), None)
+    assert_agreement(model, mf.Curves.from_xarray(counts).with_exposures(exposures), None, draws=2000)
 
 
-def assert_agreement(model, data, integrate):
+def assert_agreement(model, data, integrate, draws=700):
     gibbs = mf.fit(model, data, chains=2, warmup=500, draws=3000, progress=False)
     nuts = mf.fit(
-        model, data, method="nuts", integrate=integrate, chains=2, warmup=500, draws=700, progress=False
+        model, data, method="nuts", integrate=integrate, chains=2, warmup=500, draws=draws, progress=False
     )
     assert {name: v.dims for name, v in nuts.posterior.items()} == {
         name: v.dims for name, v in gibbs.posterior.items()
