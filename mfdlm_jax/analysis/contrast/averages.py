@@ -3,7 +3,9 @@
 So the uncertainty of an average is measured from the trials' own averages, whatever the dependence inside them.
 """
 
+import warnings
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from jaxtyping import Array
 
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.signals.checks import interval
-from mfdlm_jax.errors import InputError
+from mfdlm_jax.errors import DataWarning, InputError
 
 Ranges = Mapping[str, tuple[float | None, float | None]]
 
@@ -62,6 +64,15 @@ def _inside(values: np.ndarray, ranges: Ranges | None, what: str, margin: float 
                 f"{values[0]:.3g} to {values[-1]:.3g}. Widen it or move it."
             )
         rows.append(wholly if wholly.any() else partly)
+    for (first, own), (second, other) in combinations(zip(ranges, rows, strict=True), 2):
+        if (own == other).all():
+            held = ", ".join(f"{value:.3g}" for value in values[own][:6])
+            warnings.warn(
+                f"The {what}s {first!r} and {second!r} hold the same values ({held}), so their results are equal. "
+                "Longer bins (--bin-seconds) give finer frequencies, and shorter ones finer times.",
+                DataWarning,
+                stacklevel=2,
+            )
     return np.array(rows, float)
 
 
