@@ -75,11 +75,13 @@ def covered(fit: mf.Fit, truth: xr.Dataset) -> dict[str, float]:
 
 
 def coverage_table(count: int) -> str:
+    simulated = {
+        model: [model.simulate(TAU, TIMES, OUTCOMES, seed=seed) for seed in range(count)]
+        for model in (COMMON_TREND, SHARED)
+    }
     columns = []
     for model, options in RUNS.values():
-        datasets, truths = zip(
-            *(model.simulate(TAU, TIMES, OUTCOMES, seed=seed) for seed in range(count)), strict=True
-        )
+        datasets, truths = zip(*simulated[model], strict=True)
         fits = mf.fit_batch(model, list(datasets), **options)
         shares = 100 * pd.DataFrame(covered(fits[str(place)], truth) for place, truth in enumerate(truths))
         columns.append({name: f"{own.mean():.1f}% ± {own.sem():.1f}" for name, own in shares.items()})

@@ -20,6 +20,7 @@ from scipy.stats import binomtest
 import mfdlm_jax as mf
 from benchmarks.tables import markdown, replace_section
 from mfdlm_jax import plots
+from mfdlm_jax.posterior.fitted import path_group
 
 ROOT = Path(__file__).parents[1]
 LABELS = "contrast100", "contrast25"
@@ -40,8 +41,8 @@ def false_alarms(fit: mf.Fit, labels: tuple[str, str], variation: str, count: in
 
 def _few_draws(fit: mf.Fit) -> mf.Fit:
     """Trials vary far more than the posterior does, so four draws a chain serve their band."""
-    paths = fit.groups.get("paths", fit.posterior)
-    kept = paths["draw"][:: paths.sizes["draw"] // 4]
+    draws = path_group(fit.groups)["draw"]
+    kept = draws[:: len(draws) // 4]
     thinned = {name: fit.groups[name].sel(draw=kept) for name in {"posterior", "paths"} & fit.groups.keys()}
     return replace(fit, groups=fit.groups | thinned)
 
@@ -69,19 +70,13 @@ def cap() -> str:
         np.savez(
             Path(folder) / "cap.npz", signals=signals, fs=128, condition=["a", "b"] * 40, subject=["s"] * 80
         )
-        command = [
-            sys.executable,
-            "-m",
-            "mfdlm_jax",
-            *["contrast", "cap.npz", "--out", "c.csv", "--save", "fit.nc", "--quiet"],
-        ]
+        options = ["cap.npz", "--out", "c.csv", "--save", "fit.nc", "--quiet"]
+        command = [sys.executable, "-m", "mfdlm_jax", "contrast", *options]
         began = time.perf_counter()
         subprocess.run(command, cwd=folder, env=os.environ | {"MFDLM_CACHE": ""}, check=True)
         minutes, fit = (time.perf_counter() - began) / 60, mf.load(Path(folder) / "fit.nc")
-        r_hat, row = (
-            fit.contrast("contrast").attrs["r_hat"],
-            false_alarms(_few_draws(fit), ("a", "b"), "trials", 100),
-        )
+        r_hat = fit.contrast("contrast").attrs["r_hat"]
+        row = false_alarms(_few_draws(fit), ("a", "b"), "trials", 100)
     remark = f"The command took {minutes:.1f} minutes, and the contrast's worst R-hat was {r_hat:.3f}."
     return f"{markdown(HEADER, [row])}\n\n{remark}"
 

@@ -14,7 +14,7 @@ from mfdlm_jax.data.tables import folding
 from mfdlm_jax.data.tables.point_labels import Point, parse_label, parse_points
 from mfdlm_jax.data.tables.roles import columns_for, columns_named, show_label
 from mfdlm_jax.data.tables.stamps import read_stamps
-from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, holds_row_numbers, is_blank
+from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, is_blank
 from mfdlm_jax.data.tables.wide import point_columns, wide_outcomes
 from mfdlm_jax.errors import InputError
 
@@ -229,7 +229,7 @@ def _folded(
             for i in rest
             if i != clock
             and table.labels[i] != ""
-            and not (i < (table.time_column or 0) and holds_row_numbers(table.columns[i]))
+            and not table.counts_rows(i)
             and holds_numbers(table.columns[i])
             and not holds_dates(table.columns[i])
         ]

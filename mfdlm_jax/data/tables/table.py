@@ -94,6 +94,10 @@ class Table:
         option = 'fold="day"' if self.options.in_memory else 'fold="day" (--fold day)'
         return f" If each row is a time and its values, pass {option}, or week or year, for a curve of each period."
 
+    def counts_rows(self, column: int) -> bool:
+        """Whether a column is row numbers, which stand before the times."""
+        return column < (self.time_column or 0) and holds_row_numbers(self.columns[column])
+
     def warn_of_guessed_text(self, labels: Sequence[str]) -> None:
         """Numbers read the same in every code page; names may not."""
         foreign = [label for label in labels if not label.isascii()]

@@ -12,7 +12,7 @@ from mfdlm_jax.data.outcome import Outcome, from_cells, from_grid
 from mfdlm_jax.data.tables.numbers import is_missing, is_number
 from mfdlm_jax.data.tables.point_labels import parse_label, parse_points, past_midnight
 from mfdlm_jax.data.tables.roles import show_label
-from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, holds_row_numbers, is_blank
+from mfdlm_jax.data.tables.table import Table, holds_dates, holds_numbers, is_blank
 from mfdlm_jax.errors import DataWarning, InputError
 
 _DERIVED = re.compile(
@@ -29,7 +29,7 @@ def point_columns(table: Table, columns: list[int]) -> list[int]:
     def is_aside(column: int) -> bool:
         label, cells = table.labels[column], table.columns[column]
         if label == "":
-            return is_blank(cells) or (column < (table.time_column or 0) and holds_row_numbers(cells))
+            return is_blank(cells) or table.counts_rows(column)
         if parse_label(label, table.decimal) is not None:
             return False
         return holds_dates(cells) or not (
