@@ -9,7 +9,6 @@ import numpy as np
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.dynamics.base import Dynamics
 from mfdlm_jax.blocks.dynamics.common_trend import CommonTrend
-from mfdlm_jax.blocks.dynamics.lagged_var import LaggedVAR
 from mfdlm_jax.blocks.dynamics.named import NAMES, named_dynamics
 from mfdlm_jax.blocks.dynamics.shared_factors import SharedFactors
 from mfdlm_jax.blocks.dynamics.trends import Drift, LocalSlope
@@ -111,12 +110,13 @@ def _dynamics(
         return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
     if link is not None:
         reasons.append(f"the outcomes' innovations have a correlation of {link[1]:.2f}, so they are linked")
-    if choice.name == "lagged-var" and linked is None:
-        return LaggedVAR(choice.lags, **{"volatility": Wishart()} | settings), reasons
+    if choice.lags and linked is None:
+        settings.setdefault("volatility", Wishart())
+        return named_dynamics(choice.name, choice.lags, **settings), reasons
     settings |= {"linked": linked, "reference": data.outcomes[link[0]] if link else 0}
     if choice.name == "trend":
         return CommonTrend(**settings), reasons
-    return CommonTrend(**settings, **{"ar": 1.0} if choice.name == "random-walk" else {"mean": True}), reasons
+    return CommonTrend(**settings, **{"mean": True} if choice.returns else {"ar": 1.0}), reasons
 
 
 def auto(
@@ -141,8 +141,8 @@ def auto(
     Args:
         data: The curves that will be fitted, and no later ones.
         n_factors, knots: As in `ShrunkLoadings`.
-        dynamics: "random-walk", "trend", "ar", "var", "lagged-var", "common-trend", "regime-switching" or
-            "shared-factors".
+        dynamics: "random-walk", "trend", "ar", "var", "lagged-var", "wandering-var", "common-trend",
+            "regime-switching" or "shared-factors".
         lags: The lags of a `LaggedVAR`, which they imply.
         volatility: Whether the factors have stochastic volatility.
         linked: How many factors have a slope on a common trend.

@@ -18,7 +18,15 @@ if TYPE_CHECKING:
 
 _model = partial(option, panel="Model", show_default=False)
 DynamicsName = Literal[
-    "random-walk", "trend", "ar", "var", "lagged-var", "common-trend", "regime-switching", "shared-factors"
+    "random-walk",
+    "trend",
+    "ar",
+    "var",
+    "lagged-var",
+    "wandering-var",
+    "common-trend",
+    "regime-switching",
+    "shared-factors",
 ]
 ModelFile = Annotated[Path | None, _model("--model", "A Python file that defines `model`.", metavar="FILE")]
 
@@ -72,9 +80,9 @@ class ModelOptions(CovariateOptions):
         table = self.table(reading, files)
         if self.model is not None:
             return self._from_file(self.model, table)
-        if self.lags is not None and self.dynamics not in (None, "lagged-var"):
+        if self.lags is not None and self.dynamics not in (None, "lagged-var", "wandering-var"):
             raise InputError(f"--lags gives a lagged VAR, not --dynamics {self.dynamics}. Leave one out.")
-        name = "lagged-var" if self.lags is not None else self.dynamics
+        name = self.dynamics or ("lagged-var" if self.lags is not None else None)
         if not self.auto:
             return self._from_flags(name or ("ar" if reading.diff else "random-walk"), table)
         from mfdlm_jax.api.auto import auto

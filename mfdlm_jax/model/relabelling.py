@@ -82,12 +82,12 @@ def turned(params: Params, layout: Sites, matrices: Array) -> Params:
     return {name: turn(value, layout[name]) for name, value in params.items() if layout[name].turns}
 
 
-def turned_matrices(params: Params, layout: Sites, rotation: Array) -> Params:
-    """The sites that are matrices over the states: where states x go to R'x, a matrix G goes to R'GR."""
+def turned_states(params: Params, layout: Sites, rotation: Array) -> Params:
+    """The sites over the states: a vector x goes to R'x, and a matrix G to R'GR."""
 
-    def turn(value: Array) -> Array:
+    def turn(value: Array, site: Site) -> Array:
         n_outcomes = value.shape[-1] // rotation.shape[-1]
         whole = across_outcomes(jnp.tile(rotation, (n_outcomes // len(rotation), 1, 1))[None, None])[0, 0]
-        return whole.mT @ value @ whole
+        return value @ whole if site.dims[-1] == "state" else whole.mT @ value @ whole
 
-    return {name: turn(value) for name, value in params.items() if layout[name].is_matrix}
+    return {name: turn(value, layout[name]) for name, value in params.items() if layout[name].over_states}

@@ -40,9 +40,9 @@ class Site(NamedTuple):
         return "time" in self.dims
 
     @property
-    def is_matrix(self) -> bool:
-        """Whether it is a matrix over all (outcome, factor) states, which turns with the curves on both sides."""
-        return self.signed and self.dims[-2:] == ("state", "state_other")
+    def over_states(self) -> bool:
+        """Whether it is a vector or a matrix over all (outcome, factor) states, which follows rotations alone."""
+        return self.signed and "state" in self.dims
 
     @property
     def turns(self) -> bool:

@@ -100,7 +100,8 @@ def test_known_parameters_are_recovered(case):
         if name in ("loadings", "mean", "coefficients", "drift"):
             estimate = estimate * signs
         elif name == "lagged_transition":
-            estimate = estimate * np.outer(np.tile(signs, 2), np.tile(signs, 2))
+            by_state = np.tile(signs, len(data.outcomes))
+            estimate = estimate * np.outer(by_state, by_state)
         elif name == "innovation_covariance" and np.ndim(signs) == 2:
             estimate = estimate * np.einsum("ak,bk->kab", signs, signs)
         slack = 0.02 if name == "loadings" else 1e-9  # Few knots cannot follow a sine exactly.

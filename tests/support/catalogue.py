@@ -34,6 +34,7 @@ SLOW = {
     "covariate_curves_with_a_lagged_var",
     "shared_factors_with_a_transient_part",
     "common_drift_with_all_properties_of_noise",
+    "lagged_var_around_a_wandering_level",
     "lagged_var_by_turns",
     "lagged_var_with_mean_and_correlated_noise",
     "local_slope_with_persistent_noise",
@@ -336,6 +337,17 @@ def lagged_var_by_turns(random):
     model = mf.MFDLM(SPLINES, dynamics, mf.ComposedNoise(persistent=True), mean=mf.MeanCurve())
     truth = {"lagged_transition": matrices, "mean_curve": BENT.T, "innovation_covariance": COVARIANCE}
     return model, observe(random, factors, noise=BENT + errors), truth
+
+
+@case
+def lagged_var_around_a_wandering_level(random):
+    level, departures = np.outer([0.8, 0.6], [0.8, 0.6]), np.array([[0.3, -0.4], [-0.2, 0.2]])
+    first = level + departures @ (np.eye(2) - level) - 0.2 * level
+    lags = [lambda t, x, matrix=matrix: x @ matrix.T for matrix in (first, 0.2 * np.eye(2))]
+    factors = autoregression(SD[:1] * random.normal(size=(T, 1, 2)), *lags)
+    model = mf.MFDLM(SPLINES, mf.LaggedVAR((1, 2), wanders=True, mean=False))
+    truth = {"lagged_transition": np.stack([first, 0.2 * np.eye(2)]), "innovation_sd": SD[:1]}
+    return model, observe(random, factors), truth
 
 
 @case

@@ -20,6 +20,7 @@ NAMES: dict[str, Any] = {
     "ar": AR,
     "var": VAR,
     "lagged-var": LaggedVAR,
+    "wandering-var": LaggedVAR,
     "common-trend": CommonTrend,
     "regime-switching": RegimeSwitching,
     "shared-factors": SharedFactors,
@@ -40,6 +41,6 @@ def named_dynamics(
         return SharedFactors(RandomWalk(trend=Drift(), **settings))
     if name == "trend":
         settings.setdefault("trend", Drift() if "volatility" in settings else LocalSlope())
-    if name == "lagged-var":
-        settings["lags"] = lags or (1,)
+    if NAMES[name] is LaggedVAR:
+        settings |= {"lags": lags or (1,), "wanders": name == "wandering-var"}
     return NAMES[name](**settings)

@@ -176,7 +176,7 @@ class CollapsedMove:
             # The compensation is no rotation, so each vector that follows it brings its determinant.
             log_weight += reshaped.log_density + reshaped.log_stretch @ self._n_followers(params, frame)
         new = params | relabelling.turned(params, self.layout, follow)
-        new |= relabelling.turned_matrices(params, self.layout, step.rotation)
+        new |= relabelling.turned_states(params, self.layout, step.rotation)
         new[COEFFICIENTS] = curves @ step.rotation
         smoothing, log_prior = self.model.loadings.follow(params, new[COEFFICIENTS], frame)
         return _Position(new | smoothing, log_weight + log_prior, refitted)

@@ -15,14 +15,16 @@ _WEEKLY, _YEAR = (1, 2, 7), 365
 _MOST_ORIGINS, _REFITS = 300, 6
 #: A full VAR is tried up to this many states, and with this many steps for each of its coefficients in an equation.
 _MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
+#: In fewer steps than this, validation cannot tell a VAR's gain from luck.
+_FEWEST_STEPS = 30
 #: A richer model must cut the squared error by this share, and by this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
 #: In a series this long, a VAR that gains this much at one step is taken, whatever it loses further ahead.
 _LONG_SERIES, _LARGE_GAIN = 100, 0.15
 #: A drift of this many standard errors needs no validation.
 _PLAIN_DRIFT = 4.0
-#: The prior sd of a coefficient on another state, as in `LaggedVAR`.
-_SHRINKAGE = 0.2
+#: `LaggedVAR`'s prior sd of a coefficient on a state's own past, and the steps taken to learn that of the others.
+_OWN_SD, _EM_STEPS = 0.5, 10
 #: The gains of exponential smoothing that are tried, and how many steps it remembers.
 _GAINS, _MEMORY = np.array([1.0, 0.7, 0.5, 0.3, 0.1]), 8
 
@@ -82,29 +84,48 @@ def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.n
     return scores[:, first:].reshape(-1, size), np.stack(earlier, axis=1)
 
 
-def _autoregression(scores: np.ndarray, lags: tuple[int, ...] = (1,), across: float = 1e-6) -> Recursion:
-    """The posterior mean under `LaggedVAR`'s prior, with the sd `across` for coefficients on other states."""
+def _shrunk_rows(now: np.ndarray, before: np.ndarray, variances: np.ndarray, coupled: bool) -> np.ndarray:
+    """The posterior mean (lag, state, equation) under `LaggedVAR`'s prior. The shrinkage is learnt too, by EM."""
+    n_lags, size = before.shape[1:]
+    design = before.reshape(len(now), -1)
+    squares, cross = design.T @ design, now.T @ design
+    # These are (equation, lag and state).
+    own, centre = np.tile(np.eye(size, dtype=bool), n_lags), _OWN_SD * np.eye(size, n_lags * size)
+    across = np.full((size, n_lags), _OWN_SD if coupled else 1e-6)
+    for _ in range(_EM_STEPS if coupled else 1):
+        precision = variances[:, None] * np.where(own, _OWN_SD, np.repeat(across, size, axis=1)) ** -2.0
+        inverse = np.linalg.inv(squares + precision[:, :, None] * np.eye(len(squares)))
+        rows = (inverse @ (cross + precision * centre)[..., None])[..., 0]
+        expected = (rows**2 + variances[:, None] * np.diagonal(inverse, axis1=1, axis2=2)) * ~own
+        # The precision's prior is Gamma(2, 0.02).
+        across = np.sqrt((0.04 + expected.reshape(size, n_lags, size).sum(2)) / (size + 3))
+        freedom = len(now) - np.einsum("kij,ji->k", inverse, squares)
+        variances = np.minimum(variances, ((now - design @ rows.T) ** 2).sum(0) / freedom + 1e-300)
+    return rows.T.reshape(n_lags, size, size)
+
+
+def _autoregression(
+    scores: np.ndarray,
+    lags: tuple[int, ...] = (1,),
+    coupled: bool = False,
+    wandering: np.ndarray | None = None,
+) -> Recursion:
+    """`wandering` marks the states that are levels, from whose last values the others depart."""
     mean = scores.mean((0, 1))
     now, before = _lagged(scores - mean, lags, lags[-1])
-    size = len(mean)
-    design = before.reshape(len(now), -1)
-    squares, cross = design.T @ design, design.T @ now
     variances = np.minimum(np.diff(scores, axis=1).var((0, 1)), now.var(0)) + 1e-300
-    matrices = np.zeros((len(lags) * size, size))
-    for state in range(size):
-        own = np.tile(np.arange(size) == state, len(lags))
-        precision = variances[state] * np.where(own, 0.5, across) ** -2.0
-        centre = 0.5 * (np.arange(len(own)) == state)
-        matrices[:, state] = np.linalg.solve(
-            squares + np.diag(precision), cross[:, state] + precision * centre
-        )
-    by_lag = matrices.reshape(len(lags), size, size)
-    return Recursion(mean - mean @ by_lag.sum(0), lags, by_lag)
+    projection = np.eye(len(mean)) * (0 if wandering is None else wandering)
+    level = before[:, 0] @ projection
+    matrices = _shrunk_rows(now - level, before - level[:, None], variances, coupled)
+    matrices[0] += projection - projection @ matrices.sum(0)
+    return Recursion(mean - mean @ matrices.sum(0), lags, matrices)
 
 
 def _feasible(scores: np.ndarray, n_lags: int) -> bool:
     n_series, n_times, size = scores.shape
-    return size <= _MOST_STATES and n_series * n_times >= _STEPS_PER_COEFFICIENT * size * n_lags
+    return size <= _MOST_STATES and n_series * n_times >= max(
+        _STEPS_PER_COEFFICIENT * size * n_lags, _FEWEST_STEPS
+    )
 
 
 def _lag_sets(scores: np.ndarray) -> list[tuple[int, ...]]:
@@ -151,13 +172,31 @@ def _clear(gains: np.ndarray, least: float) -> bool:
     return gains.mean() > max(least, _CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)))
 
 
+def _wins(challenger: str, holder: str, gains: np.ndarray, n_times: int) -> bool:
+    """`gains` (2, origin) are shares of the holder's squared error, one step ahead and further."""
+    if (challenger, holder) == ("lagged-var", "ar"):
+        return gains.mean() > 0  # A VAR that is not needed shrinks back to the AR.
+    large = n_times >= _LONG_SERIES and _clear(gains[0], _LARGE_GAIN)
+    if challenger == "wandering-var" and not holder.endswith("var"):
+        return large and gains.mean() > 0  # Far ahead it is a walk, so any gain there is luck.
+    return _clear(gains.mean(0), _CLEAR_GAIN) or (large and challenger.endswith("var"))
+
+
 class Choice(NamedTuple):
-    """`name` is "random-walk", "trend", "ar" or "lagged-var". `innovations` have the axes of the scores."""
+    """`name` is "random-walk", "trend", "ar", "lagged-var" or "wandering-var".
+
+    Only the last two have `lags`. `innovations` have the axes of the scores.
+    """
 
     name: str
     lags: tuple[int, ...]
     innovations: np.ndarray
     reason: str
+
+    @property
+    def returns(self) -> bool:
+        """Whether the factors return to a mean."""
+        return self.name in ("ar", "lagged-var")
 
 
 def choose_dynamics(
@@ -179,34 +218,36 @@ def choose_dynamics(
         ("ar", ()): _autoregression,
     }
     usual = [_WEEKLY] * (daily and n_times >= _YEAR)
-    for lags in [*usual, *_lag_sets(flat)] if coupled else ():
-        if _feasible(flat, len(lags)) or among == "lagged-var":
-            candidates["lagged-var", lags] = partial(_autoregression, lags=lags, across=_SHRINKAGE)
+    lag_sets = [*usual, *_lag_sets(flat)] if coupled else []
+    # Each outcome's first component stands in for its level.
+    levels = np.arange(flat.shape[2]) % scores.shape[3] == 0
+    for name, wandering in (("lagged-var", None), ("wandering-var", levels)):
+        for lags in lag_sets:
+            if _feasible(flat, len(lags)) or among == name:
+                candidates[name, lags] = partial(
+                    _autoregression, lags=lags, coupled=True, wandering=wandering
+                )
     allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]
     best, reason = allowed[0], "the series are too short to try others"
     if n_times >= 8:
         unit = _losses(_last, flat, horizon).mean(1, keepdims=True) + 1e-300
         losses = {key: _losses(candidates[key], flat, horizon) / unit for key in allowed}
         for key in allowed[1:]:
-            gains = (losses[best] - losses[key]) / losses[best].mean(1, keepdims=True)
-            # A VAR that is not needed shrinks back to the AR, so there any gain is enough.
-            wins = gains.mean() > 0 if best[0] == "ar" else _clear(gains.mean(0), _CLEAR_GAIN)
-            if wins or (key[0] == "lagged-var" and n_times >= _LONG_SERIES and _clear(gains[0], _LARGE_GAIN)):
+            if _wins(
+                key[0], best[0], (losses[best] - losses[key]) / losses[best].mean(1, keepdims=True), n_times
+            ):
                 best = key
-        if (
-            best[0] == "lagged-var"
-            and ("lagged-var", _WEEKLY) in losses
-            and usual
-            and set(best[1]) < set(_WEEKLY)
-        ):
-            best = "lagged-var", _WEEKLY  # Lags that are not needed are shrunk.
+        if usual and best[1] and set(best[1]) < set(_WEEKLY) and (best[0], _WEEKLY) in losses:
+            best = best[0], _WEEKLY  # Lags that are not needed are shrunk.
         near, far = np.sqrt(losses[best].mean(1))
         reason = f"in validation its error was {near:.2f} of the last curve's at 1 step, and {far:.2f} at {horizon}"
         if best[0] == "random-walk":
             reason = "in validation no trend or autoregression forecast clearly better"
-            # Noise can hide a trend from forecasts a few steps ahead, though not from the whole series.
-            if among is None and (errors := _drift_errors(flat)) > _PLAIN_DRIFT:
-                best, reason = ("trend", ()), f"a factor drifts, by {errors:.0f} standard errors"
+        # Noise can hide a trend from forecasts a few steps ahead, though not from the whole series. And in a short
+        # one an autoregression can mimic a trend for a while.
+        doubtful = best[0] == "random-walk" or (best[0] != "trend" and n_times < _LONG_SERIES)
+        if among is None and doubtful and (errors := _drift_errors(flat)) > _PLAIN_DRIFT:
+            best, reason = ("trend", ()), f"a factor drifts, by {errors:.0f} standard errors"
     innovations = _innovations(candidates[best](flat), flat, max(best[1], default=1))
     return Choice(
         *best, innovations.reshape(n_series, -1, *scores.shape[2:]), reason if among is None else "as asked"
