@@ -21,6 +21,7 @@ from mfdlm_jax.blocks.volatility.shared import SharedVolatility
 from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
+from mfdlm_jax.data.terms import relative_to_usual
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
@@ -69,10 +70,17 @@ def _regression(
     columns = given.checked_columns
     observed = np.any([~np.isnan(values).all((0, 2)) for values in data.values], axis=0)
     known = columns._replace(curves={}).at(data.time).values
-    found = choose_effects(data, columns.curves_at(data.time, observed), known, calendar is None)
+    plain = columns.curves_at(data.time, observed)
+    positive = {name: relative_to_usual(columns.curves[name]) for name in plain if plain[name].min() >= 0}
+    relative = columns._replace(curves=positive).curves_at(data.time, observed)
+    found = choose_effects(data, plain, relative, known, calendar is None)
     curves = None if len(found.curves) == len(columns.curves) else found.curves
     chosen = replace(
-        given, calendar=given.calendar or found.calendar or None, curves=curves, bends=found.bends or None
+        given,
+        calendar=given.calendar or found.calendar or None,
+        curves=curves,
+        bends=found.bends or None,
+        relative=found.relative or None,
     )
     reason = "; ".join(
         ["as asked"] * (known.shape[1] > 1 or not found.reason) + [found.reason] * bool(found.reason)

@@ -60,6 +60,7 @@ class Regression(Block):
         calendar: "weekday", "year" or both, for effects that the dates alone give.
         curves: The covariate curves to use; all by default.
         bends: Those whose effect need not be linear, as that of temperature on demand is not.
+        relative: Those that act as multiples of their own running mean, as suits a series whose scale drifts.
         same_point: False to let curves act through their shapes alone.
     """
 
@@ -70,6 +71,7 @@ class Regression(Block):
     calendar: Sequence[str] | None = field(default=None, kw_only=True)
     curves: Sequence[str] | None = field(default=None, kw_only=True)
     bends: Sequence[str] | None = field(default=None, kw_only=True)
+    relative: Sequence[str] | None = field(default=None, kw_only=True)
     same_point: bool | None = field(default=None, kw_only=True)
 
     timeless = True
@@ -81,7 +83,10 @@ class Regression(Block):
                 "covariates must be a pandas DataFrame indexed by time, as mf.read_covariates returns, or mf.Curves."
             )
         curves = list(terms.curves_in(table))
-        for name, known in (("calendar", terms.CALENDAR_EFFECTS), ("curves", curves), ("bends", curves)):
+        choices = {"calendar": terms.CALENDAR_EFFECTS} | dict.fromkeys(
+            ("curves", "bends", "relative"), curves
+        )
+        for name, known in choices.items():
             given = getattr(self, name)
             given = (given,) if isinstance(given, str) else given
             for each in given or ():
@@ -107,7 +112,11 @@ class Regression(Block):
     def columns(self) -> Design:
         table = self.covariates
         numbers = table.loc[:, [terms.curve_of(column) is None for column in table.columns]]
-        return Design(self.intercept, numbers, self.calendar or (), terms.curves_in(table), self.bends or ())
+        curves = {
+            name: terms.relative_to_usual(curve) if name in (self.relative or ()) else curve
+            for name, curve in terms.curves_in(table).items()
+        }
+        return Design(self.intercept, numbers, self.calendar or (), curves, self.bends or ())
 
     @cached_property
     def checked_columns(self) -> Design:

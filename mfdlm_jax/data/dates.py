@@ -126,7 +126,7 @@ def dates_from_numbers(numbers: np.ndarray, named_date: bool) -> pd.DatetimeInde
     distinct, codes = np.unique(numbers, return_inverse=True)
     dates = [_fields(f"{number:.0f}") for number in distinct]
     stamps = [date and date.stamp(False) for date in dates]
-    return None if None in stamps else pd.DatetimeIndex(stamps)[codes]
+    return None if None in stamps else pd.DatetimeIndex(np.array(stamps, "M8[us]"))[codes]
 
 
 def _day_comes_first(dates: list[_Date], refuse: Callable[[int, str], InputError], in_file: bool) -> bool:

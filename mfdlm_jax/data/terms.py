@@ -18,6 +18,8 @@ _AT = " at tau = "
 CALENDAR_EFFECTS = ("weekday", "year")
 #: A curve's shape is this many cosines along its points, of which the first is its level; that of its bend is fewer.
 _WAVES, _BEND_WAVES = 5, 3
+#: In a curve's usual level, a row counts half after this many more.
+_HALF_LIFE = 100
 _HARMONICS, _DAYS_A_YEAR = 2, 365.2425
 
 
@@ -65,6 +67,13 @@ def curves_in(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         name: table.loc[:, owners == name].rename(columns=lambda column: float(column.rpartition(_AT)[2]))
         for name in owners.dropna().unique()
     }
+
+
+def relative_to_usual(curve: pd.DataFrame) -> pd.DataFrame:
+    """A curve over the running mean of its level, which looks at no later row."""
+    curve = curve.sort_index()
+    usual = curve.abs().mean(axis=1).ewm(halflife=_HALF_LIFE).mean()
+    return curve.div(usual.mask(usual == 0, 1.0), axis=0)
 
 
 def calendar_terms(time: pd.Index, effects: Sequence[str]) -> dict[str, np.ndarray]:

@@ -44,16 +44,17 @@ def _responses(fit: Posterior) -> dict[str, dict[str, xr.DataArray]]:
     for (name, table), (centre, sd) in zip(
         columns.curves.items(), centres["overall"] if centres else (), strict=True
     ):
-        usual, found[name] = table.reindex(fit.data.time).mean().to_numpy(), {}
+        usual = table.reindex(fit.data.time).mean().to_numpy()
+        lines = found[name + " over its running mean" * (name in (regression.relative or ()))] = {}
         same = draws[SAME_POINT].sel(curve=name, drop=True) if SAME_POINT in draws else 0.0
         for change in (sd, -sd) if name in columns.bends else (sd,):
             shapes = terms.shape_terms(
                 name, np.stack([usual, usual + change]), (centre, sd) if name in columns.bends else None
             )
             total = combined({term: x[1] - x[0] for term, x in shapes.items()}) + change * same
-            found[name][f"{float(f'{change:.3g}'):+g} at all points"] = total
+            lines[f"{float(f'{change:.3g}'):+g} at all points"] = total
         if SAME_POINT in draws:
-            found[name][f"{float(f'{sd:.3g}'):+g} at this point alone"] = sd * same  # type: ignore[assignment]
+            lines[f"{float(f'{sd:.3g}'):+g} at this point alone"] = sd * same  # type: ignore[assignment]
     return found
 
 

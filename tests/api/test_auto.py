@@ -53,6 +53,18 @@ def test_a_weekly_pattern_gets_its_lag(random):
     assert model.dynamics.lags == (1, 7)
 
 
+def test_a_folded_walk_gets_a_wandering_level_and_a_folded_autoregression_none(random):
+    steps = random.normal(size=(24 * T, 1))
+    series = [np.cumsum(steps + 0.03), autoregression(steps, 0.95)]
+    chosen = [mf.auto(mf.Curves.from_arrays(x.reshape(T, 24), np.arange(24)), quiet=True) for x in series]
+    assert [model.dynamics.wanders for model in chosen] == [True, False]
+
+
+def test_a_level_that_wanders_needs_the_first_lag():
+    with pytest.raises(mf.InputError, match="Add 1 to the lags"):
+        mf.auto(small_data(), dynamics="wandering-var", lags=[7])
+
+
 def test_only_related_outcomes_are_linked(random):
     own = autoregression(shocks(random, 3), 0.5)
     assert type(choose(random, own).dynamics) is mf.AR
@@ -100,6 +112,7 @@ def test_the_choice_does_not_depend_on_the_units():
         {"n_factors": 3, "knots": [0.2, 0.5], "transform": "asinh"},
         {"lags": [1, 3], "volatility": True},
         {"dynamics": "trend"},
+        {"dynamics": "wandering-var", "lags": [1, 2]},
         {"dynamics": "common-trend", "linked": 1},
     ],
 )

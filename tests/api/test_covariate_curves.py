@@ -51,6 +51,38 @@ def test_auto_keeps_the_effects_that_there_are():
     assert names["model"].regression.names == regression.names and chosen.transform is None
 
 
+def test_only_a_curve_whose_scale_drifts_is_taken_over_its_running_mean():
+    data, known = market(900)
+    wind = known.select(outcomes="wind")
+    steady = wind.values[0] - wind.values[0].min()
+    chosen = [
+        mf.auto(data, covariates=replace(wind, values=(values,)), quiet=True).regression.relative
+        for values in (steady, steady * np.geomspace(1, 20, 900)[:, None])
+    ]
+    assert chosen == [None, ("wind",)]
+
+
+def test_a_running_mean_looks_at_no_later_row_and_is_the_same_after_storage(tmp_path):
+    data, known = market(41)
+    wind = known.select(outcomes="wind")
+    values = np.exp(wind.values[0][0])
+    wind = replace(wind, values=(values[None],))
+    weights = np.tril(0.5 ** (np.subtract.outer(np.arange(41), np.arange(41)) / 100))
+    divided = replace(wind, values=((values / (weights @ values.mean(1) / weights.sum(1))[:, None])[None],))
+    fits = []
+    for regression in (mf.Regression(wind.head(40), False, relative="wind"), mf.Regression(divided, False)):
+        model = mf.MFDLM(mf.SplineLoadings(1, knots=2), mf.AR(0, mean=False), regression=regression)
+        effects = {"same_point_waves": [0.5, 0, 0, 0], "coefficients": np.ones((5, 1, 1))}
+        fits.append(handmade(model, data.select(start=data.time[10]).head(30), **effects))
+    fits[0].save(tmp_path / "fit.nc")
+    assert_allclose(
+        mf.load(tmp_path / "fit.nc").forecast(1, covariates=wind.select(start=wind.time[40]), draws=4)[
+            "curves"
+        ],
+        fits[1].forecast(1, draws=4)["curves"],
+    )
+
+
 def test_auto_finds_spikes():
     data, _ = market()
     spiky = data.values[0] + 30 * (np.arange(300) % 97 == 50)[:, None]

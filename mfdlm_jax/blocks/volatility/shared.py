@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, PRNGKeyArray
@@ -15,11 +16,12 @@ from mfdlm_jax.blocks.conditionals import accept, log_prior
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
 from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility
-from mfdlm_jax.kernels import generator, volatility
-from mfdlm_jax.kernels.system import Factors
-from mfdlm_jax.kernels.volatility import Pseudodata
+from mfdlm_jax.kernels import generator, variates, volatility
+from mfdlm_jax.kernels.system import Factors, delay, started
+from mfdlm_jax.kernels.volatility import Process, Pseudodata
 
 _SD = "innovation_sd"
+_LOCAL_PASSES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +93,12 @@ class SharedVolatility(StochasticVolatility):
     def update(
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
     ) -> Params:
-        path_key, sd_key, trade_key = generator.split(key, 3)
-        new = self._update_paths(
-            path_key, params, self._standardised(params, innovations, frame), order, frame
-        )
+        path_key, local_key, process_key, sd_key, trade_key = generator.split(key, 5)
+        standard = self._standardised(params, innovations, frame)
+        new = self._update_paths(path_key, params, standard, order, frame)
+        process = self.process(params | new, frame)
+        path = _local_steps(local_key, process, new[self.path_name], standard, order)
+        new = self.sites_of(self.update_process(process_key, params, process, path, frame), path, frame)
         calm = innovations * jnp.exp(-new[self.path_name] / 2)[..., None]
         new |= self.typical.update(sd_key, params, calm, order, frame)
         return new | self._trade(trade_key, params | new, frame) if _SD in new else new
@@ -125,3 +129,27 @@ class SharedVolatility(StochasticVolatility):
 
 def _for_all(path: Array, factors: Factors) -> Factors:
     return jnp.broadcast_to(path[..., None], factors.shape)
+
+
+def _local_steps(key: PRNGKeyArray, process: Process, path: Array, standard: Factors, order: int) -> Array:
+    """Random-walk steps of h at the even times and then at the odd ones, under the true likelihood.
+
+    With many readings a whole new path is often refused, and then lies close to the old one.
+    """
+    n_times = path.shape[1]
+    observed = started(n_times, order)[..., 0]
+    count, squares = observed * standard.shape[3], observed * (standard**2).sum(3)
+    size = 2.4 * (count / 2 + ((1 + process.persistence**2) / process.sd**2)[None, None]) ** -0.5
+
+    def log_density(new: Array) -> Array:
+        """The terms that hold each h[t]."""
+        prior = process.shocks(new) ** 2
+        return -0.5 * (prior + delay(prior, -1) + count * new + squares * jnp.exp(-new))
+
+    def visit(parity: Array, old: Array) -> Array:
+        moving = (jnp.arange(n_times) % 2 == parity % 2)[None, :, None]
+        noise = generator.normal(jax.random.fold_in(key, parity), (3, *path.shape))
+        new = old + moving * size * noise[2]
+        return jnp.where(variates.accepted(log_density(new) - log_density(old), noise[:2]), new, old)
+
+    return jax.lax.fori_loop(0, 2 * _LOCAL_PASSES, visit, path)

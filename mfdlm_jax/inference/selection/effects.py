@@ -19,6 +19,7 @@ class Effects(NamedTuple):
     calendar: tuple[str, ...]
     curves: tuple[str, ...]
     bends: tuple[str, ...]
+    relative: tuple[str, ...]
     reason: str
 
 
@@ -30,23 +31,32 @@ def _possible(time: pd.Index) -> list[str]:
     return [name for name, (span, longest) in _SPAN_AND_STEP.items() if days >= span and step <= longest]
 
 
-def choose_effects(data: Curves, curves: dict[str, np.ndarray], known: np.ndarray, calendar: bool) -> Effects:
+def _curve_groups(name: str, values: np.ndarray) -> dict[tuple[str, str], list[np.ndarray]]:
+    linear = list(terms.shape_terms(name, values).values())
+    bent = list(terms.shape_terms(name, values, (values.mean(), values.std() or 1.0)).values())
+    return {("curves", name): linear, ("bends", name): bent[len(linear) :]}
+
+
+def choose_effects(
+    data: Curves,
+    curves: dict[str, np.ndarray],
+    relative: dict[str, np.ndarray],
+    known: np.ndarray,
+    calendar: bool,
+) -> Effects:
     """Regress the leading components on their past, the `known` columns and all effects; drop the weakest in turn.
 
     An effect enters with its last values too, as it does in a regression whose errors are an autoregression.
+    `relative` has the curves over their running means, each of which is tried in place of its own.
     """
     groups: dict[tuple[str, str], list[np.ndarray]] = {
         ("calendar", name): list(terms.calendar_terms(data.time, [name]).values())
         for name in _possible(data.time) * calendar
     }
     for name, values in curves.items():
-        linear = list(terms.shape_terms(name, values).values())
-        groups["curves", name] = linear
-        groups["bends", name] = list(
-            terms.shape_terms(name, values, (values.mean(), values.std() or 1.0)).values()
-        )[len(linear) :]
+        groups |= _curve_groups(name, values)
     if not groups:
-        return Effects((), (), (), "")
+        return Effects((), (), (), (), "")
     filled = components.close_gaps(components.fill(data, extrapolate=False)[1]).mean(0)
     filled = (filled - filled.mean(0)) / (np.diff(filled, axis=0).std((0, 2))[:, None] + 1e-300)
     left, singular, _ = np.linalg.svd(filled.reshape(len(filled), -1), full_matrices=False)
@@ -67,6 +77,14 @@ def choose_effects(data: Curves, curves: dict[str, np.ndarray], known: np.ndarra
     kept = list(groups)
     if count < _ROWS_PER_COLUMN * design(kept).shape[1]:
         kept = [key for key in kept if key[0] != "bends" and key != ("calendar", "year")]
+    rescaled = {}
+    for name, values in relative.items():
+        before = error(kept)
+        groups |= _curve_groups(name, values)
+        if (gain := np.log(before / error(kept))) > max(_LEAST_GAIN, np.log(count) / count):
+            rescaled[name] = gain
+        else:
+            groups |= _curve_groups(name, curves[name])
     gains: dict[tuple[str, str], float] = {}
     while kept and count >= _ROWS_PER_COLUMN * design(kept).shape[1]:
         # A bend goes with its curve.
@@ -96,4 +114,8 @@ def choose_effects(data: Curves, curves: dict[str, np.ndarray], known: np.ndarra
     ]
     reasons += [f"{name} does not help, and is left out" for name in curves if ("curves", name) not in kept]
     dated, kept_curves, bends = (tuple(name for kind, name in kept if kind == field) for field in words)
-    return Effects(dated, kept_curves, bends, "; ".join(reasons))
+    drifting = tuple(name for name in kept_curves if name in rescaled)
+    reasons += [
+        f"{name} does {-np.expm1(-rescaled[name]):.0%} better over its running mean" for name in drifting
+    ]
+    return Effects(dated, kept_curves, bends, drifting, "; ".join(reasons))
