@@ -16,6 +16,9 @@ from mfdlm_jax.blocks.volatility.base import Volatility
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.system import Factors, LinearSystem, innovations, log_density
 
+#: Up to this many units, a product with a matrix of zeros and ones is far faster than a scatter.
+_FEW_UNITS = 16
+
 
 def four_axes(value: ArrayLike, frame: Frame, name: str) -> Array:
     array = jnp.asarray(value, float)
@@ -39,14 +42,22 @@ class Layer(NamedTuple):
 
     def summed(self, array: Array, axis: int = 2) -> Array:
         """Over the outcomes of each unit."""
-        totals = jax.ops.segment_sum(jnp.moveaxis(array, axis, 0), self.member, int(self.member.max()) + 1)
-        return jnp.moveaxis(totals, 0, axis)
+        count, rows = int(self.member.max()) + 1, jnp.moveaxis(array, axis, 0)
+        if np.array_equal(self.member, np.arange(len(rows))):
+            return array
+        if count > _FEW_UNITS:
+            return jnp.moveaxis(jax.ops.segment_sum(rows, self.member, count), 0, axis)
+        return jnp.moveaxis(jnp.tensordot(np.eye(count)[:, self.member], rows, 1), 0, axis)
+
+    def held(self, paths: Array) -> Factors:
+        """Each outcome's path."""
+        if paths.shape[2] > _FEW_UNITS:
+            return paths[:, :, self.member]
+        return jnp.einsum("stuk,uc->stck", paths, np.eye(paths.shape[2])[:, self.member])
 
     def moved(self, params: Params, change: Array) -> Params:
         """The paths, and the factors with them."""
-        return {self.name: params[self.name] + change} | {
-            FACTORS: params[FACTORS] + change[:, :, self.member]
-        }
+        return {self.name: params[self.name] + change} | {FACTORS: params[FACTORS] + self.held(change)}
 
 
 class Dynamics(Block):

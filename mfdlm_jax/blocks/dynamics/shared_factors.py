@@ -14,23 +14,23 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import Block, Parameter, Params, Setting, choose
-from mfdlm_jax.blocks.conditionals import PIN, draw_scalar, draw_scale, log_prior, random_walk
+from mfdlm_jax.blocks.conditionals import draw_scalar, draw_scale, log_prior, random_walk
 from mfdlm_jax.blocks.distributions import FactorPaths
-from mfdlm_jax.blocks.dynamics import transient
+from mfdlm_jax.blocks.dynamics import stationary
 from mfdlm_jax.blocks.dynamics.ar import AR
-from mfdlm_jax.blocks.dynamics.base import Dynamics, Layer, diagonal_lag
+from mfdlm_jax.blocks.dynamics.base import Dynamics, Layer
 from mfdlm_jax.blocks.dynamics.groups import group_labels
 from mfdlm_jax.blocks.dynamics.random_walk import RandomWalk
+from mfdlm_jax.blocks.dynamics.transient import Readings
 from mfdlm_jax.blocks.dynamics.trends import Drift
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.nesting import Scope
 from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.kernels import bands, generator
-from mfdlm_jax.kernels.matrices import as_matrices
-from mfdlm_jax.kernels.smoother import Evidence, Smoother
-from mfdlm_jax.kernels.system import Factors, LinearSystem, delay, score, simulate, started
+from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.smoother import Smoother
+from mfdlm_jax.kernels.system import Factors, LinearSystem, simulate
 
 _COMMON, _GROUPS, _OWN, _TRANSIENT = "common_factors", "group_factors", "own_factors", "transient_sd"
 _AR, _SD, _GROUP_SD, _SCALE = "departure_ar", "departure_sd", "group_sd", "departure_scale"
@@ -39,34 +39,12 @@ _SCOPE = Scope("common", {"outcome": "single"})
 _SCALE_SPREAD = 0.5
 #: More scales than this would shorten the steps of the collapsed move, and stay out of it.
 _MOST_SHIFTED = 40
-
-
-def _stationary(ar: Array, sd: Array, mean: Array, frame: Frame) -> LinearSystem:
-    """AR(1) paths around `mean`, for each row of `sd` (unit, factor)."""
-    frame = replace(frame, n_outcomes=len(sd))
-    lags = diagonal_lag(1.0, frame), -diagonal_lag(ar, frame)
-    return LinearSystem(lags, 2 * jnp.log(sd)[None, None], mean, (sd * (1 - ar**2) ** -0.5)[None, None])
+#: Integrating out the shared paths costs the cube of the groups, and pays up to this many.
+_FEW_GROUPS = 7
 
 
 def _zero(frame: Frame) -> Array:
     return jnp.zeros((1, 1, *frame.shape[2:]))
-
-
-def _whitened(paths: Factors, ar: Array) -> Factors:
-    """The innovations of stationary AR(1) paths, the first included."""
-    first = ~started(paths.shape[1], 1)
-    return jnp.where(first, jnp.sqrt(1 - ar**2)[None, None] * paths, paths - ar[None, None] * delay(paths, 1))
-
-
-def _redrawn(
-    key: PRNGKeyArray, law: LinearSystem, seen: LinearSystem, paths: Factors, held: ArrayLike, frame: Frame
-) -> Factors:
-    """Paths with the prior `law`, whose likelihood is the density of `seen`. If `held`, their first step stays."""
-    units = tuple(range(paths.shape[2]))
-    diagonal, lower = bands.outcome_bands(seen, paths.shape, units)
-    diagonal += jnp.where(held & ~started(frame.n_times, 1), PIN * diagonal, 0.0)
-    evidence = Evidence(as_matrices(diagonal), score(seen, paths), as_matrices(lower))
-    return Smoother(frame.sampling.parallel).draw(key, law, evidence, paths, units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +112,9 @@ class SharedFactors(Dynamics):
     def _member(self, frame: Frame) -> np.ndarray:
         return pd.factorize(np.array(self.grouping or [""] * frame.n_outcomes))[0]
 
+    def _grouped(self, frame: Frame) -> Layer:
+        return Layer("", self._member(frame), None)  # type: ignore[arg-type]
+
     def _inner(self, frame: Frame) -> Frame:
         """The common factors as one outcome. It takes the least changes, which hold the least noise."""
         level, spread = frame.level.mean(keepdims=True), frame.spread.min(keepdims=True)
@@ -163,13 +144,13 @@ class SharedFactors(Dynamics):
 
     def _group_law(self, values: Params, frame: Frame) -> LinearSystem:
         sd = jnp.repeat(values[_GROUP_SD], len(set(self.grouping)), axis=0)
-        return _stationary(values[_AR], sd, jnp.zeros_like(sd)[None, None], frame)
+        return stationary.law_of(values[_AR], sd, jnp.zeros_like(sd)[None, None], frame)
 
     def _own_law(self, values: Params, mean: Array, frame: Frame) -> LinearSystem:
-        return _stationary(values[_AR], values[_SCALE][:, None] * values[_SD], mean, frame)
+        return stationary.law_of(values[_AR], values[_SCALE][:, None] * values[_SD], mean, frame)
 
     def _shared(self, values: Params, frame: Frame) -> Factors:
-        own = values[_GROUPS][:, :, self._member(frame)] if self.grouping else 0.0
+        own = self._grouped(frame).held(values[_GROUPS]) if self.grouping else 0.0
         return jnp.broadcast_to(values[_COMMON] + own, frame.shape)
 
     def __call__(self, frame: Frame) -> LinearSystem:
@@ -215,7 +196,7 @@ class SharedFactors(Dynamics):
 
     def _group_means(self, values: Params, factors: Factors, frame: Frame) -> tuple[Factors, Array]:
         """Each group's weighted mean of the factors, and the innovation variance of its departures' mean."""
-        groups, weights = Layer("", self._member(frame), None), values[_SCALE] ** -2.0  # type: ignore[arg-type]
+        groups, weights = self._grouped(frame), values[_SCALE] ** -2.0
         total = groups.summed(weights, 0)[:, None]
         return groups.summed(weights[None, None, :, None] * factors) / total[None, None], values[
             _SD
@@ -235,17 +216,17 @@ class SharedFactors(Dynamics):
         precision = 1 / (own + (jnp.where(held, 0.0, values[_GROUP_SD] ** 2) if groups else 0.0))
         total = precision.sum(0, keepdims=True)
         pooled = ((means - held * paths) * (precision / total)[None, None]).sum(2, keepdims=True)
-        seen = _stationary(values[_AR], total**-0.5, pooled, frame)
-        new = {_COMMON: _redrawn(common_key, common.system, seen, values[_COMMON], held, frame)}
+        seen = stationary.law_of(values[_AR], total**-0.5, pooled, frame)
+        new = {_COMMON: stationary.redrawn(common_key, common.system, seen, values[_COMMON], held, frame)}
         if groups:
-            seen = _stationary(values[_AR], jnp.sqrt(own), means - new[_COMMON], frame)
-            new[_GROUPS] = _redrawn(group_key, groups[0].system, seen, values[_GROUPS], held, frame)
+            seen = stationary.law_of(values[_AR], jnp.sqrt(own), means - new[_COMMON], frame)
+            new[_GROUPS] = stationary.redrawn(group_key, groups[0].system, seen, values[_GROUPS], held, frame)
         return new
 
     def _draw_group_sd(self, key: PRNGKeyArray, values: Params, factors: Factors, frame: Frame) -> Array:
         """With the groups' paths integrated out; they must be drawn next."""
         means, own = self._group_means(values, factors, frame)
-        squares = (_whitened(means - values[_COMMON], values[_AR]) ** 2).sum((0, 1))
+        squares = (stationary.whitened(means - values[_COMMON], values[_AR]) ** 2).sum((0, 1))
 
         def log_likelihood(sd: Array) -> Array:
             variance, count = own + sd**2, frame.n_series * frame.n_times
@@ -278,7 +259,7 @@ class SharedFactors(Dynamics):
         """The outcomes' scales and the factors' sds, and then their balance, of which the data say nothing."""
         scale_key, sd_key, balance_key = generator.split(key, 3)
         sites, count = self.parameters(frame), frame.n_series * frame.n_times
-        squares = (_whitened(departures, values[_AR]) ** 2).sum((0, 1))
+        squares = (stationary.whitened(departures, values[_AR]) ** 2).sum((0, 1))
         by_outcome = (squares / values[_SD] ** 2).sum(1)
         if self.transient:
             by_outcome += ((white / values[_TRANSIENT][None, None]) ** 2).sum((0, 1, 3))
@@ -309,16 +290,65 @@ class SharedFactors(Dynamics):
 
     @property
     def integrable(self) -> tuple[str, ...]:
-        return (_OWN,) * self.transient
+        shared = (_COMMON, _GROUPS) if self.grouping else (_COMMON,)
+        return (_OWN, *shared * (len(set(self.grouping or ())) <= _FEW_GROUPS)) * self.transient
+
+    def _between_groups(self, values: Params, factors: Factors, frame: Frame) -> Readings:
+        """A group's mean is the common path, plus one AR(1) for its own path and its outcomes' together, plus noise."""
+        means, own = self._group_means(values, factors, frame)
+        sd = jnp.sqrt(own + (values[_GROUP_SD] ** 2 if self.grouping else 0.0))
+        laws = [
+            self.layers(values, frame)[0].system,
+            stationary.law_of(values[_AR], sd, 0 * sd[None, None], frame),
+        ]
+        design = np.c_[np.ones(len(sd)), np.eye(len(sd))]
+        return Readings(laws, design, values[_SD] ** 2 / own / values[_TRANSIENT] ** 2, means)
 
     def log_integrated(self, params: Params, factors: Factors, frame: Frame) -> Array:
-        values = self.current(params, frame)
-        paths = (factors - self._shared(values, frame)) / values[_SCALE][None, None, :, None]
-        total = transient.log_likelihood(paths, values[_AR], values[_SD], values[_TRANSIENT]).sum()
-        return total - paths[:, :, 0].size * jnp.log(values[_SCALE]).sum()
+        values, smoother = self.current(params, frame), Smoother(frame.sampling.parallel)
+        law = stationary.law_of(values[_AR], values[_SD], jnp.zeros_like(values[_SD])[None, None], frame)
+
+        def alone(paths: Factors) -> Array:
+            """Of departures in units of their outcomes' scales, which all have one law."""
+            series = paths.swapaxes(1, 2).reshape(-1, frame.n_times, 1, frame.n_factors)
+            return Readings([law], np.ones((1, 1)), values[_TRANSIENT] ** -2.0, series).log_likelihood(
+                smoother
+            )
+
+        scale, count = values[_SCALE], factors[:, :, 0].size
+        if _COMMON not in self.integrable:
+            return (
+                alone((factors - self._shared(values, frame)) / scale[None, None, :, None])
+                - count * jnp.log(scale).sum()
+            )
+        # Departures from a group's weighted mean are independent of it, and have one degree of freedom fewer.
+        between = self._between_groups(values, factors, frame)
+        within = (factors - self._grouped(frame).held(between.values)) / scale[None, None, :, None]
+        log_jacobian = (
+            -jnp.log(scale).sum() - 0.5 * jnp.log(self._grouped(frame).summed(scale**-2.0, 0)).sum()
+        )
+        return (
+            between.log_likelihood(smoother)
+            + alone(within)
+            - alone(0 * between.values)
+            + count * log_jacobian
+        )
 
     def draw_integrated(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
-        return {_OWN: self._draw_layers(key, self.current(params, frame), factors, False, frame)[_OWN]}
+        shared_key, group_key, key = generator.split(key, 3)
+        values, new = self.current(params, frame), {}
+        if _COMMON in self.integrable:
+            between = self._between_groups(values, factors, frame)
+            new[_COMMON], sums = jnp.split(
+                between.draw(shared_key, Smoother(frame.sampling.parallel)), [1], 2
+            )
+        if _GROUPS in self.integrable:
+            # Of two AR(1)s with one persistence, each takes its variance's share of their sum.
+            own = self._group_means(values, factors, frame)[1]
+            share = values[_GROUP_SD] ** 2 / (values[_GROUP_SD] ** 2 + own)
+            law = stationary.law_of(values[_AR], jnp.sqrt(share * own), share[None, None] * sums, frame)
+            new[_GROUPS] = simulate(law, generator.normal(group_key, sums.shape))
+        return new | {_OWN: self._draw_layers(key, values | new, factors, False, frame)[_OWN]}
 
     def _draw_layers(
         self, key: PRNGKeyArray, values: Params, factors: Factors, held: ArrayLike, frame: Frame
@@ -328,9 +358,11 @@ class SharedFactors(Dynamics):
         for number, layer in enumerate(reversed(self.layers(values, frame))):
             white, total = factors - self._shared(values, frame) - values[_OWN], layer.summed(precision, 0)
             mean = values[layer.name] + layer.summed(white * precision[None, None]) / total[None, None]
-            seen = _stationary(jnp.zeros_like(values[_AR]), total**-0.5, mean, frame)
+            seen = stationary.law_of(jnp.zeros_like(values[_AR]), total**-0.5, mean, frame)
             own_key = jax.random.fold_in(key, number)
-            values[layer.name] = _redrawn(own_key, layer.system, seen, values[layer.name], held, frame)
+            values[layer.name] = stationary.redrawn(
+                own_key, layer.system, seen, values[layer.name], held, frame
+            )
         return {name: values[name] for name in (_COMMON, _GROUPS, _OWN) if name in values}
 
     def update(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:

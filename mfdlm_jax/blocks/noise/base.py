@@ -99,7 +99,7 @@ class Noise(Block):
             values = (
                 data.values if data.weight is None else data.values * per_curve(data.weight, data.pattern)
             )
-            return Moments(data.gram(data.precision), data.pattern, by_outcome(values, data.basis), weight)
+            return Moments(data.gram(data.precision), data.pattern, by_outcome(values, data.design), weight)
         return Moments(data.gram, data.pattern, data.linear, weight)
 
     def cell_law(

@@ -207,11 +207,11 @@ class ComposedNoise(Noise):
         weight = value.scale**-2
         pulled = cell_precision * observed.value
         if carry is None or observed.carry is None:
-            return Moments(data.gram(precision), pattern, by_outcome(pulled, data.basis), weight)
+            return Moments(data.gram(precision), pattern, by_outcome(pulled, data.design), weight)
         # A curve also enters the next one's innovation, with that one's weight.
         pulled -= delay(weight[..., None] * observed.carry * pulled, -1) / weight[..., None]
         lagged = data.gram(precision * carry**2), data.gram(precision * carry)
-        return Moments(data.gram(precision), pattern, by_outcome(pulled, data.basis), weight, lagged)
+        return Moments(data.gram(precision), pattern, by_outcome(pulled, data.design), weight, lagged)
 
     def cell_law(
         self, key: PRNGKeyArray, value: Law, data: Cells, residuals: Array

@@ -108,7 +108,7 @@ class CorrelatedNoise(GaussianNoise):
     ) -> tuple[Array, Array]:
         """The precision is a full matrix: the moments in a basis of one function for each point."""
         n_outcomes, n_points = data.tau.shape
-        points = data._replace(basis=jnp.tile(jnp.eye(n_points), (n_outcomes, 1, 1)), values=residuals)
+        points = data._replace(design=jnp.tile(jnp.eye(n_points), (n_outcomes, 1, 1)), values=residuals)
         gram, pattern, linear, weight, _ = self.moments(key, value, points, points.basis, residuals)
         counts = jax.nn.one_hot(jnp.broadcast_to(pattern, data.count.shape), gram.shape[1]).sum((0, 1))
         weight = weight[0, 0, :, None]

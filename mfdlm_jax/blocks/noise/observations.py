@@ -19,7 +19,7 @@ from mfdlm_jax.runtime.hints import once
 #: The fields, of `Cells` and of `Projection`, that have a row for each pattern of observed points.
 _PER_PATTERN = ("root", "gram", "seen", "previous", "following", "gap", "continued", "weight")
 #: Those that have neither that axis nor one of time.
-_PER_POINT = ("basis", "tau")
+_PER_POINT = ("design", "tau")
 _EXACT_COUNT = 1e8
 
 
@@ -29,10 +29,11 @@ class Cells(NamedTuple):
     For each pattern of observed points, `previous` and `following` index the neighbouring observed points (one
     past the end where none follows), and `gap` is the distance to the previous one (zero where there is none).
     Where noise persists, a pattern also says which points are `continued`: observed at the time before too.
+    Outcomes on the same points have one `design`, so that a single product serves them all.
     Known weights are part of a pattern too. The values of `counts` are log((count + 1/2) / exposure).
     """
 
-    basis: Float[Array, "outcome point basis"]
+    design: Float[Array, "#outcome point basis"]
     values: Float[Array, "series time outcome point"]
     pattern: Int[Array, "series time outcome"]
     seen: Float[Array, "outcome pattern point"]
@@ -44,6 +45,10 @@ class Cells(NamedTuple):
     continued: Float[Array, "outcome pattern point"]
     weight: Float[Array, "outcome pattern point"] | None = None
     counts: Float[Array, "series time outcome point"] | None = None
+
+    @property
+    def basis(self) -> Float[Array, "outcome point basis"]:
+        return jnp.broadcast_to(self.design, (*self.tau.shape, self.design.shape[2]))
 
     @property
     def precision(self) -> Float[Array, "outcome pattern point"]:
@@ -70,15 +75,16 @@ class Cells(NamedTuple):
 
     def gram(self, precision: Float[Array, "outcome pattern point"]) -> Array:
         """Phi' diag(precision) Phi, for each outcome and pattern."""
-        size = self.basis.shape[2]
-        if precision.shape[1] <= size:
-            return (self.basis[:, None] * precision[..., None]).mT @ self.basis[:, None]
-        outer = (self.basis[..., None] * self.basis[:, :, None]).reshape(*self.tau.shape, -1)
-        return (precision @ outer).reshape(*precision.shape[:2], size, size)
+        size = self.design.shape[2]
+        if precision.shape[1] <= size and len(precision) == len(self.design):
+            return (self.design[:, None] * precision[..., None]).mT @ self.design[:, None]
+        outer = (self.design[..., None] * self.design[:, :, None]).reshape(*self.design.shape[:2], -1)
+        rows = precision.reshape(len(outer), -1, precision.shape[2])
+        return (rows @ outer).reshape(*precision.shape[:2], size, size)
 
     def residuals(self, loadings: Loadings, factors: Factors) -> Array:
         """(series, time, outcome, point), zero where a cell is missing."""
-        fitted = by_outcome(factors, (self.basis @ loadings).mT)
+        fitted = by_outcome(factors, (self.design @ loadings).mT)
         return (self.values - fitted) * per_curve(self.seen, self.pattern)
 
 
@@ -96,7 +102,7 @@ def _all_patterns(
     found = map(patterns_of, cells) if weights is None else map(_weighted_patterns, cells, weights)
     masks, indices = zip(*found, strict=True)
     most = max(map(len, masks))
-    size = 1 if most == 1 else min(max(4, 1 << (most - 1).bit_length()), indices[0].size)
+    size = min(1 << (most - 1).bit_length(), indices[0].size)
     return list(masks), np.stack(indices, axis=2).astype(np.int32), size
 
 
@@ -198,7 +204,7 @@ def gather_cells(data: Curves, basis: Basis, persistent: bool = False) -> Cells:
             following[outcome, index, points[:-1]] = points[1:]
             gap[outcome, index, points[1:]] = np.diff(tau[points])
     arrays: Any = (
-        design,
+        design[:1] if (design == design[0]).all() else design,
         cells,
         _compact(pattern),
         seen,
@@ -240,6 +246,9 @@ def pad_alike(observations: list[Any], n_times: int = 0) -> list[Any]:
     padded = []
     for each in observations:
         pattern = np.broadcast_to(each.pattern, (shapes["pattern"][0], *each.count.shape[1:]))
-        arrays = {name: grown(getattr(each, name), shapes[name]) for name in fields}
+        arrays = {name: getattr(each, name) for name in fields}
+        if "design" in arrays:
+            arrays["design"] = np.broadcast_to(each.design, (shapes["design"][0], *each.design.shape[1:]))
+        arrays = {name: grown(array, shapes[name]) for name, array in arrays.items()}
         padded.append(type(each)(**arrays | {"pattern": grown(pattern, shapes["pattern"], empty)}))
     return padded

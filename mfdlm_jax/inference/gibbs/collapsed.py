@@ -120,8 +120,13 @@ class CollapsedMove:
     def _unconstrained(self, params: Params, frame: Frame) -> Params:
         return sites.unconstrain(self._sites, frame, params, self.shifted)
 
+    @property
+    def _ranks(self) -> bool:
+        """Whether the metric belongs to ranks by size. Factors that are held keep their characters, and need none."""
+        return self.model.loadings.ranked_by_size and self.group != ()
+
     def _relabels(self, frame: Frame) -> bool:
-        return self.model.loadings.ranked_by_size or not frame.sampling.exchangeable
+        return self._ranks or not frame.sampling.exchangeable
 
     def _step(self, params: Params, frame: Frame, identity: Array, rotation: Array, vector: Array) -> _Step:
         """Cut the trajectory's flat vector into its parts.
@@ -207,7 +212,7 @@ class CollapsedMove:
     ) -> tuple[Params, Trajectory]:
         """One trajectory."""
         model, frame = self.model, problem.frame
-        if model.loadings.ranked_by_size:
+        if self._ranks:
             # Spare factors come and go, so the metric belongs to ranks. A ranking is drawn, and then conditioned on.
             rank_key, key = generator.split(key)
             worth = _RANKING_POWER * model.log_sizes(model.system(params, frame), frame)
@@ -233,7 +238,7 @@ class CollapsedMove:
             new, total, refitted = self._position(params, frame, step, parts)
             system, trace = sites.run(model.factor_law, frame, sites.given(new))
             total += sites.log_probability(trace, skip=skipped)
-            if model.loadings.ranked_by_size:
+            if self._ranks:
                 total += _log_ranking_probability(_RANKING_POWER * model.log_sizes(system, frame), ranking)
             allowed = in_order(new, self.layout) | ~frame.sampling.ordered
             if refitted is not None:

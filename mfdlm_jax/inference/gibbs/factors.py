@@ -109,5 +109,5 @@ def draw_layers(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, e
             jax.random.fold_in(key, number), layer.system, seen, paths, units
         )
         new |= layer.moved(params | new, drawn - paths)
-        evidence = evidence._replace(score=evidence.score_after((drawn - paths)[:, :, layer.member]))
+        evidence = evidence._replace(score=evidence.score_after(layer.held(drawn - paths)))
     return new

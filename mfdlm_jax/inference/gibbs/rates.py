@@ -217,7 +217,7 @@ def fitted_log_rates(model: Model, params: Params, problem: Problem) -> Array:
     """The curves at every cell, without their errors."""
     frame = problem.frame
     curves = by_outcome(
-        params[FACTORS], (problem.observations.basis @ model.loadings.replay(params, frame)).mT
+        params[FACTORS], (problem.observations.design @ model.loadings.replay(params, frame)).mT
     )
     return once(curves if model.mean is None else curves + model.mean.replay(params, frame)[None, None])
 
@@ -248,7 +248,7 @@ class Expansion(NamedTuple):
             if model.mean is None
             else reference - model.mean.replay(params, problem.frame)[None, None]
         )
-        linear = by_outcome(counts - expected + expected * level, cells.basis)
+        linear = by_outcome(counts - expected + expected * level, cells.design)
         gram, pattern = cells.gram(cells.by_curve(expected)), cells.own_patterns
         return cls(
             reference,
@@ -371,7 +371,7 @@ def _update_loadings(key: PRNGKeyArray, model: Model, params: Params, problem: P
 
     start = old @ turn
     turned = lax.fori_loop(0, frame.n_factors, visit, (start, _Poisson.at(params, problem).expected))[0]
-    change = by_outcome(factors, (cells.basis @ (turned - start)).mT)
+    change = by_outcome(factors, (cells.design @ (turned - start)).mT)
     new = mean_after(turned) | {FACTORS: params[FACTORS], COEFFICIENTS: turned @ turn.mT}
     return new | _followed(params, problem, change)
 
