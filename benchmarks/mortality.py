@@ -31,13 +31,13 @@ def _read(name: str, **options: object) -> mf.Curves:
     return mf.read_curves(Path(os.environ["MFDLM_DATA"]) / "mortality" / name, **options)
 
 
-def _timed_fit(data: mf.Curves, draws: str = "auto") -> tuple[mf.Fit, str]:
+def _timed_fit(data: mf.Curves) -> tuple[mf.Fit, str]:
     began = time.perf_counter()
-    fit = mf.fit(mf.auto(data), data, chains=2, draws=draws, progress=False)
+    fit = mf.fit(mf.auto(data), data, chains=2, draws="auto", progress=False)
     seconds, table = time.perf_counter() - began, fit.diagnostics()
     print(table, fit.verdict, sep="\n")
     return fit, (
-        f"With `--draws {draws}` the fit took {seconds:.0f} s with compilation, for 2 chains of "
+        f"With `--draws auto` the fit took {seconds:.0f} s with compilation, for 2 chains of "
         f"{fit.settings.sweeps:,} sweeps, and "
         f"{'converged' if fit.converged else 'did not converge'} "
         f"(at worst R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f})."
@@ -132,7 +132,7 @@ def australia() -> str:
 def states() -> str:
     data = _read("us_states_log_rates.csv")
     past, truth = data.select(end=2009), data.select(2010, 2019).to_xarray().to_numpy()
-    logs, (fit, remark) = past.to_xarray().to_numpy(), _timed_fit(past, "forecasts")
+    logs, (fit, remark) = past.to_xarray().to_numpy(), _timed_fit(past)
     alone = mf.MFDLM(
         mf.ShrunkLoadings(4), mf.RandomWalk(trend=mf.Drift()), fit.model.noise, mean=mf.MeanCurve()
     )

@@ -18,6 +18,7 @@ import numpy as np
 
 from mfdlm_jax.runtime import backend, cache, executables
 from mfdlm_jax.runtime.hints import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, marking
+from mfdlm_jax.runtime.memory import release_freed_memory
 from mfdlm_jax.runtime.tailoring import tailored
 
 Value = TypeVar("Value")
@@ -146,6 +147,7 @@ def _compile(function: Callable[..., Any], arguments: tuple, once: bool, descrip
             program = lowered.compile(options | {"xla_disable_hlo_passes": _SKIPPED_PASSES})
         if storable and executables.jax_cache_hits() == hits:
             executables.store(name, program, whole=bool(description))
+        release_freed_memory()
         return program
 
     try:

@@ -1,6 +1,8 @@
-"""How much memory there is."""
+"""How much memory there is, and giving it back."""
 
+import ctypes
 import os
+import sys
 from typing import Any
 
 import jax
@@ -36,6 +38,12 @@ def program_memory(program: Any) -> int:
     """The bytes that a compiled program needs on each device. Its last results are fetched while it runs again."""
     analysis = program.memory_analysis()
     return analysis.argument_size_in_bytes + analysis.temp_size_in_bytes + 2 * analysis.output_size_in_bytes
+
+
+def release_freed_memory() -> None:
+    """The GNU C library keeps what the compiler has freed, which can be as much as a fit's draws take."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def is_exhaustion(error: Exception) -> bool:

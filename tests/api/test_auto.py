@@ -55,7 +55,9 @@ def test_a_weekly_pattern_gets_its_lag(random):
 
 def test_a_folded_walk_gets_a_wandering_level_and_a_folded_autoregression_none(random):
     steps = random.normal(size=(24 * T, 1))
-    series = [np.cumsum(steps + 0.03), autoregression(steps, 0.95)]
+    # A walk may come back by chance, so a season carries this one away.
+    season = 0.15 * np.sin(np.linspace(0, 1.2 * np.pi, len(steps)))[:, None]
+    series = [np.cumsum(steps + season), autoregression(steps, 0.95)]
     chosen = [mf.auto(mf.Curves.from_arrays(x.reshape(T, 24), np.arange(24)), quiet=True) for x in series]
     assert [model.dynamics.wanders for model in chosen] == [True, False]
 

@@ -184,7 +184,7 @@ class LaggedVAR(Autoregressive):
             """The proposal is reversible for the posterior without the wall, so the wall alone decides."""
             both = jnp.stack([proposal, old[name]])
             walls = jax.vmap(lambda value: self._log_stability(old | {name: value}, frame))(both)
-            return jnp.where(accept(key, walls[0] - walls[1]), *both)
+            return jnp.where(accept(key, walls[0] - walls[1]), proposal, old[name])
 
         if self.wanders:
             # Early in warm-up a chain could settle on another direction, and leave the level to a root near one.

@@ -128,7 +128,8 @@ class SharedFactors(Dynamics):
         # A volatility's parameters can shift only with its path, which stays.
         sites = _SCOPE.layout(self.common, inner, **{"unit": None} if self.common.path_waves(inner) else {})
         sites[_COMMON] = Parameter(("series", "time", *axes), inner.shape, signed=True)
-        sites[_AR] = Parameter(axes, shape, choose(self.ar, dist.Beta(5.0, 1.5), "ar", shape), unit=1.0)
+        persistence = choose(self.ar, dist.Beta(5.0, 1.5), "ar", shape)
+        sites[_AR] = Parameter(axes, shape, persistence, unit=1.0, judged="leniently")
         scale, unit = dist.LogNormal(0.0, _SCALE_SPREAD), 1.0 if frame.n_outcomes <= _MOST_SHIFTED else None
         sites[_SCALE] = Parameter(("outcome",), (frame.n_outcomes,), scale, unit=unit, judged="leniently")
         sds = {_SD: self.sd} | ({_GROUP_SD: self.group_sd} if self.grouping else {})

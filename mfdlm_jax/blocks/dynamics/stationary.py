@@ -33,7 +33,7 @@ def redrawn(
     """Paths with the prior `law`, whose likelihood is the density of `seen`. If `held`, their first step stays."""
     units = tuple(range(paths.shape[2]))
     both = (bands.outcome_bands(system, paths.shape, units) for system in (law, seen))
-    diagonal, *lower = (prior + data for prior, data in zip_longest(*both, fillvalue=0.0))
+    diagonal, *lower = (jnp.add(*pair) for pair in zip_longest(*both, fillvalue=jnp.zeros(())))
     diagonal += jnp.where(held & ~started(frame.n_times, 1), PIN * diagonal, 0.0)
     # Nothing is coupled, so each path is a Gaussian of its own.
     diagonal, linear, *lower = (

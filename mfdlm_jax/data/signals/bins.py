@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.signal import detrend
 
 from mfdlm_jax.data.signals.checks import number
 from mfdlm_jax.data.signals.recording import Recording
@@ -70,4 +70,4 @@ class Bins(NamedTuple):
         gaps = ~np.isfinite(pieces).all(-1)
         pieces[gaps] = 0.0
         rounding = max(np.finfo(signals.dtype).eps, 1e-13) * np.abs(pieces).max(-1)
-        return pieces, gaps, ~gaps & (detrend(pieces).std(-1) <= rounding)
+        return pieces, gaps, ~gaps & (scipy.signal.detrend(pieces).std(-1) <= rounding)

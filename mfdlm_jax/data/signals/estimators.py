@@ -9,7 +9,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy import fft, signal
+import scipy  # It loads `signal` when first used, which spares every other fit most of a second.
 
 from mfdlm_jax.data.signals.checks import interval, listed
 from mfdlm_jax.errors import InputError
@@ -86,12 +86,12 @@ class Estimator:
             used = pieces[..., self.size % self.width // 2 :][..., : self.width * length]
             transform = self._transform(used.reshape(*used.shape[:-1], -1, length), self._taper(length))
             return transform[..., self.harmonics] * np.sqrt(daniell(self.width))[:, None]
-        tapers = signal.windows.dpss(self.size, (self.width + 1) / 2, self.width)
+        tapers = scipy.signal.windows.dpss(self.size, (self.width + 1) / 2, self.width)
         return self._transform(pieces[..., None, :], tapers)[..., self.harmonics] / np.sqrt(self.width)
 
     def _taper(self, length: int) -> np.ndarray:
         try:
-            return signal.get_window("boxcar" if self.taper is None else self.taper, length)
+            return scipy.signal.get_window("boxcar" if self.taper is None else self.taper, length)
         except (TypeError, ValueError):
             raise InputError(
                 f"taper (--taper) must be a window of scipy.signal.get_window, such as 'hann'; got {self.taper!r}."
@@ -99,4 +99,4 @@ class Estimator:
 
     def _transform(self, pieces: np.ndarray, taper: np.ndarray) -> np.ndarray:
         density = np.sqrt(2 / (self.fs * (taper**2).sum(-1, keepdims=True)))
-        return fft.fft(signal.detrend(pieces) * (taper * density), self.size)
+        return scipy.fft.fft(scipy.signal.detrend(pieces) * (taper * density), self.size)

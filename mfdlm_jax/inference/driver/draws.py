@@ -12,7 +12,7 @@ from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.coordinates import stored_grid
 from mfdlm_jax.model.sites import Sites
-from mfdlm_jax.runtime.memory import available_memory
+from mfdlm_jax.runtime.memory import available_memory, release_freed_memory
 
 _MB = 2**20
 #: By default, per-time variables are all kept while they take this little,
@@ -137,9 +137,12 @@ class Draws:
         self.count += stats["log_likelihood"].shape[1]
 
     def take_from(self, earlier: "Draws", every: int) -> None:
-        """Begin with each `every`-th of the earlier draws."""
+        """Begin with each `every`-th of the earlier draws. Each variable leaves them as it comes, to save memory."""
+        if sum(values.nbytes for values in self.values.values()) > _THINNED:
+            release_freed_memory()
         self.count = -(-earlier.count // every)
-        for name, values in earlier.so_far().items():
+        for name in self.slots:
+            values = earlier.values.pop(name)[:, : earlier.slots[name].count(earlier.count)]
             rows = values[:, :: every * self.slots[name].stride // earlier.slots[name].stride]
             self.values[name][:, : rows.shape[1]] = rows
         for target, source in ((self.stats, earlier.stats), (self.tracked, earlier.tracked)):
