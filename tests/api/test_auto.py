@@ -53,13 +53,16 @@ def test_a_weekly_pattern_gets_its_lag(random):
     assert model.dynamics.lags == (1, 7)
 
 
-def test_a_folded_walk_gets_a_wandering_level_and_a_folded_autoregression_none(random):
-    steps = random.normal(size=(24 * T, 1))
-    # A walk may come back by chance, so a season carries this one away.
-    season = 0.15 * np.sin(np.linspace(0, 1.2 * np.pi, len(steps)))[:, None]
-    series = [np.cumsum(steps + season), autoregression(steps, 0.95)]
-    chosen = [mf.auto(mf.Curves.from_arrays(x.reshape(T, 24), np.arange(24)), quiet=True) for x in series]
-    assert [model.dynamics.wanders for model in chosen] == [True, False]
+def test_most_folded_walks_get_a_wandering_level_and_no_folded_autoregression_does(rng):
+    def wanders(series):
+        return mf.auto(
+            mf.Curves.from_arrays(series.reshape(T, 24), np.arange(24)), quiet=True
+        ).dynamics.wanders
+
+    steps = rng.normal(size=(9, 24 * T, 1))
+    # A walk may come back by chance, and then a mean forecasts it better.
+    assert sum(wanders(np.cumsum(own + 0.03)) for own in steps) > 4
+    assert not any(wanders(autoregression(own, 0.95)) for own in steps)
 
 
 def test_a_level_that_wanders_needs_the_first_lag():
