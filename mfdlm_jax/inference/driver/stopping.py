@@ -94,7 +94,11 @@ def decide(settings: Settings, variables: dict[str, xr.DataArray]) -> Settings:
         return replace(settings, stopped="forecasts" if settings.for_forecasts else "converged")
     length = settings.draws * 2**settings.doublings
     early = length == first_check(settings.chains, settings.restarts)
-    if settings.auto_warmup and early and excess > _PLAIN_EXCESS and settings.restarts < _MOST_RESTARTS:
+    hopeless = length >= _PATIENCE and length * shortfall > _HOPELESS * CAP
+    # Chains that agreed at first and have parted since are leaving, one by one, the place where they all began.
+    parted = hopeless and not settings.restarts and length < 2 * _PATIENCE
+    may_restart = settings.auto_warmup and settings.restarts < _MOST_RESTARTS
+    if may_restart and (early or parted) and excess > _PLAIN_EXCESS:
         # The sweeps go on counting, so the first half of the longer warm-up, with its bolder moves, is not yet over.
         warmup = 2 * settings.sweeps + _EXTRA_WARMUP
         restarts = settings.restarts + 1
@@ -103,7 +107,7 @@ def decide(settings: Settings, variables: dict[str, xr.DataArray]) -> Settings:
         )
     if length >= CAP:
         return replace(settings, stopped="cap")
-    if length >= _PATIENCE and length * shortfall > _HOPELESS * CAP:
+    if hopeless:
         return replace(settings, stopped="hopeless")
     return _lengthened(settings)
 

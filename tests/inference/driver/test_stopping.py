@@ -42,6 +42,13 @@ def test_a_long_transient_is_warmed_away(rng):
     assert abs(draws.mean()) < 0.05
 
 
+def test_chains_that_leave_their_start_one_by_one_are_waited_for(rng):
+    left = np.arange(40_000) > np.array([750, 1500, 5000, 7000])[:, None]
+    settings, draws = run_until_stopped(autoregressive(rng, 0.8) + 5 * left[..., None])
+    assert (settings.restarts, settings.stopped) == (1, "converged")
+    assert abs(draws.mean() - 5) < 0.2
+
+
 def test_chains_stuck_apart_are_given_up_early(rng):
     settings, _ = run_until_stopped(autoregressive(rng, 0.0) + 3 * np.arange(4)[:, None, None])
     assert (settings.restarts, settings.stopped) == (2, "hopeless")
