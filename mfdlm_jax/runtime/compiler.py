@@ -33,6 +33,8 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},{BARRIER_PASS}",  # 1.7 times for the barriers
 }
 _MOST_KEPT = 96
+#: From this many characters on, compiling leaves enough memory behind to be worth giving back.
+_LARGE_PROGRAM = 500_000
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
 
@@ -147,7 +149,8 @@ def _compile(function: Callable[..., Any], arguments: tuple, once: bool, descrip
             program = lowered.compile(options | {"xla_disable_hlo_passes": _SKIPPED_PASSES})
         if storable and executables.jax_cache_hits() == hits:
             executables.store(name, program, whole=bool(description))
-        release_freed_memory()
+        if len(text) > _LARGE_PROGRAM:
+            release_freed_memory()
         return program
 
     try:
