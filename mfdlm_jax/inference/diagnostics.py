@@ -18,12 +18,15 @@ FEWEST_DRAWS = 8
 def _doubled_ranks(rows: np.ndarray) -> np.ndarray:
     """The first place plus the last of each value among its row's, from zero. Importing SciPy's takes half a second."""
     order = rows.argsort(1)
-    changes = np.diff(np.take_along_axis(rows, order, 1), axis=1) != 0
-    places, edge = np.arange(rows.shape[1]), np.ones((len(rows), 1), bool)
-    first = np.maximum.accumulate(places * np.hstack([edge, changes]), axis=1)
-    last = np.minimum.accumulate(np.where(np.hstack([changes, edge]), places, places[-1])[:, ::-1], axis=1)
+    ordered = np.take_along_axis(rows, order, 1)
+    begins = np.ones(rows.shape, bool)
+    begins[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    # Each run of equal values, counted through all rows.
+    firsts = np.flatnonzero(begins)
+    lengths = np.diff(firsts, append=rows.size)
+    through = np.repeat(2 * firsts + lengths - 1, lengths).reshape(rows.shape)
     ranks = np.empty(rows.shape, int)
-    np.put_along_axis(ranks, order, first + last[:, ::-1], 1)
+    np.put_along_axis(ranks, order, through - 2 * rows.shape[1] * np.arange(len(rows))[:, None], 1)
     return ranks
 
 

@@ -11,8 +11,9 @@ import xarray as xr
 from mfdlm_jax.blocks import registry
 from mfdlm_jax.blocks.loadings.basis import Basis
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.files import FilePath, replacing
+from mfdlm_jax.files import FilePath
 from mfdlm_jax.posterior.migrations import FORMAT_VERSION, migrate
+from mfdlm_jax.posterior.netcdf import write_groups
 
 _REQUIRED = ("posterior", "sample_stats", "curves", "basis", "mfdlm")
 _STATE = "sampler_state"
@@ -72,8 +73,7 @@ def write(path: FilePath, groups: dict[str, xr.Dataset]) -> None:
     root = xr.Dataset(attrs={"mfdlm_format_version": FORMAT_VERSION})
     if _STATE in groups:
         groups = groups | {_STATE: _joined(groups[_STATE])}
-    with replacing(path) as temporary:
-        xr.DataTree.from_dict({"/": root} | groups).to_netcdf(temporary, engine="h5netcdf")
+    write_groups(path, {"/": root} | groups)
 
 
 def read(path: FilePath) -> dict[str, xr.Dataset]:

@@ -5,7 +5,7 @@ import xarray as xr
 
 from mfdlm_jax.blocks.base import COEFFICIENTS
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.files import FilePath, replacing
+from mfdlm_jax.files import FilePath
 from mfdlm_jax.inference import convergence
 from mfdlm_jax.inference.alignment import align, match_curves
 from mfdlm_jax.inference.diagnostics import FEWEST_DRAWS
@@ -14,6 +14,7 @@ from mfdlm_jax.model import coordinates
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.relabelling import relabel
 from mfdlm_jax.model.sites import Sites
+from mfdlm_jax.posterior.netcdf import write_groups
 
 _VERSION_KEY, _VERSION = "mfdlm_summary_version", 1
 _STATISTICS = {"statistic": ["mean", "sd"]}
@@ -61,8 +62,7 @@ def summarise(job: Job, bound: Bound, layout: Sites) -> xr.Dataset:
 
 
 def write_summary(summary: xr.Dataset, path: FilePath) -> None:
-    with replacing(path) as temporary:
-        summary.assign_attrs({_VERSION_KEY: _VERSION}).to_netcdf(temporary, engine="h5netcdf")
+    write_groups(path, {"/": summary.assign_attrs({_VERSION_KEY: _VERSION})})
 
 
 def read_summary(path: FilePath) -> xr.Dataset:
