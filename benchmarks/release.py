@@ -1,7 +1,7 @@
 """This checkout beside an earlier one, in turns: `python -m benchmarks.release FOLDER [WORK...]`.
 
-Each figure is from a new process that uses the public names only, and keeps compiled programs in the folder that it
-is given. The table in docs/performance.md is rewritten.
+Each figure is from a new process, which keeps compiled programs in the folder that it is given. All but `unpacking` use
+the public names only. The table in docs/performance.md is rewritten.
 """
 
 import json
@@ -80,6 +80,13 @@ def batch(mf: Any, cases: Any, count: int = 1000) -> dict[str, float]:
     return {"fits": count * share / minutes, "count": count, "converged": share}
 
 
+def unpacking(mf: Any, cases: Any) -> dict[str, float]:
+    driver = "mfdlm_jax.inference" + ".driver" * hasattr(mf, "auto")
+    model = mf.MFDLM(mf.SplineLoadings(3), mf.AR())
+    measure = partial(__import__("unpacking").milliseconds, driver, model, cases.simulated(100, 1))
+    return {"draw": measure(touched=True), "with_faults": measure(touched=False)}
+
+
 #: What is run, one process after another with one cache; the last is measured.
 WORKS = {
     "economies": [economies],
@@ -88,6 +95,7 @@ WORKS = {
     "contrast": [contrast],
     "paper": [paper],
     "batch": [batch],
+    "unpacking": [unpacking],
 }
 #: The work, the figure, its label, and whether more is better.
 ROWS = [
@@ -104,6 +112,8 @@ ROWS = [
     ("paper", "sweep", "A `paper` sweep of the four economies, ms", False),
     ("batch", "fits", "A batch of {count:,} data sets of 100 x 20, K = 3: converged fits a minute", True),
     ("batch", "megabytes", "Its peak memory, MB", False),
+    ("unpacking", "draw", "The host unpacks one draw (12 MB) of 4,096 such chains, ms", False),
+    ("unpacking", "with_faults", "The same with the page faults of the new memory that keeps it, ms", False),
 ]
 
 
