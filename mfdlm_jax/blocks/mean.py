@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS, MEAN_CURVE, Block, Parameter, Params, choose
 from mfdlm_jax.blocks.conditionals import draw_scalar
-from mfdlm_jax.blocks.dynamics.base import Layer
+from mfdlm_jax.blocks.dynamics.layers import Layer
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.noise.observations import Cells
 from mfdlm_jax.data import Curves

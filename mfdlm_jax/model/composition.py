@@ -13,7 +13,8 @@ from mfdlm_jax.blocks import counts as poisson
 from mfdlm_jax.blocks.base import FACTOR_SIZE, FACTORS, PER_TIME, Block, Parameter, Params
 from mfdlm_jax.blocks.counts import SHIFT, Counts
 from mfdlm_jax.blocks.distributions import FactorPaths
-from mfdlm_jax.blocks.dynamics.base import Dynamics, Layer
+from mfdlm_jax.blocks.dynamics.base import Dynamics
+from mfdlm_jax.blocks.dynamics.layers import Layer
 from mfdlm_jax.blocks.dynamics.random_walk import RandomWalk
 from mfdlm_jax.blocks.frame import Covariates, Frame, scales_of
 from mfdlm_jax.blocks.loadings.base import Loadings
@@ -198,7 +199,7 @@ class Model(Block):
 
     def layers(self, params: Params, frame: Frame) -> list[Layer]:
         """The factors themselves, and then any paths that outcomes share."""
-        own = Layer(FACTORS, np.arange(frame.n_outcomes), self.system(params, frame))
+        own = Layer(np.arange(frame.n_outcomes), FACTORS, self.system(params, frame))
         return [own, *self.dynamics.layers(params, frame)]
 
     def unexplained(self, params: Params, frame: Frame) -> Factors:

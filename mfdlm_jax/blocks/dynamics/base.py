@@ -2,22 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import FACTORS, Block, Parameter, Params
+from mfdlm_jax.blocks.base import Block, Parameter, Params
+from mfdlm_jax.blocks.dynamics.layers import Layer
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Volatility
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.system import Factors, LinearSystem, innovations, log_density
-
-#: Up to this many units, a product with a matrix of zeros and ones is far faster than a scatter.
-_FEW_UNITS = 16
 
 
 def four_axes(value: ArrayLike, frame: Frame, name: str) -> Array:
@@ -31,33 +27,6 @@ def diagonal_lag(value: ArrayLike, frame: Frame) -> Array:
     """Coefficients that couple nothing, as the matrices of a `LinearSystem`."""
     array = four_axes(value, frame, "An AR coefficient")
     return array.reshape(*array.shape[:2], 1, 1, -1)
-
-
-class Layer(NamedTuple):
-    """A site of paths (series, time, unit, factor) with the law `system`. Outcome c's factors hold `member[c]`'s."""
-
-    name: str
-    member: np.ndarray
-    system: LinearSystem
-
-    def summed(self, array: Array, axis: int = 2) -> Array:
-        """Over the outcomes of each unit."""
-        count, rows = int(self.member.max()) + 1, jnp.moveaxis(array, axis, 0)
-        if np.array_equal(self.member, np.arange(len(rows))):
-            return array
-        if count > _FEW_UNITS:
-            return jnp.moveaxis(jax.ops.segment_sum(rows, self.member, count), 0, axis)
-        return jnp.moveaxis(jnp.tensordot(np.eye(count)[:, self.member], rows, 1), 0, axis)
-
-    def held(self, paths: Array) -> Factors:
-        """Each outcome's path."""
-        if paths.shape[2] > _FEW_UNITS:
-            return paths[:, :, self.member]
-        return jnp.einsum("stuk,uc->stck", paths, np.eye(paths.shape[2])[:, self.member])
-
-    def moved(self, params: Params, change: Array) -> Params:
-        """The paths, and the factors with them."""
-        return {self.name: params[self.name] + change} | {FACTORS: params[FACTORS] + self.held(change)}
 
 
 class Dynamics(Block):

@@ -23,6 +23,7 @@ from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.base import Shocks
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator
+from mfdlm_jax.kernels.branching import when
 from mfdlm_jax.kernels.matrices import as_matrices, inverse_root
 from mfdlm_jax.kernels.system import Factors, delay, widen
 
@@ -175,45 +176,56 @@ class LaggedVAR(Autoregressive):
     def update_coefficients(
         self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame
     ) -> Params:
-        keys, size = generator.split(key, 6), frame.n_outcomes * frame.n_factors
+        keys, size = generator.split(key, 4), frame.n_outcomes * frame.n_factors
         unmix = jnp.eye(size) if shocks.unmix is None else widen(shocks.unmix[0, 0], size)[..., 0]
         weights = jnp.exp(-shocks.log_variance)
         weights = weights.reshape(1, size) if weights.shape[:2] == (1, 1) else self._rows(weights, frame)
 
-        def within_wall(key: PRNGKeyArray, old: Params, name: str, proposal: Array) -> Array:
-            """The proposal is reversible for the posterior without the wall, so the wall alone decides."""
-            both = jnp.stack([proposal, old[name]])
-            walls = jax.vmap(lambda value: self._log_stability(old | {name: value}, frame))(both)
-            return jnp.where(accept(key, walls[0] - walls[1]), proposal, old[name])
-
         if self.wanders:
             # Early in warm-up a chain could settle on another direction, and leave the level to a root near one.
-            principal = wandering.widest(centred).ravel()
-            values = values | {_DIRECTION: jnp.where(frame.sampling.warming, principal, values[_DIRECTION])}
+            direction = when(
+                frame.sampling.warming, lambda: wandering.widest(centred).ravel(), values[_DIRECTION]
+            )
+            values = values | {_DIRECTION: direction}
         prior = self._prior(values[_SHRINKAGE], frame)
         regression = self._regression(values, centred, frame)
         proposal = self._redraw_rows(keys[0], values[self._free], prior, *regression, unmix, weights)
-        new = {self._free: within_wall(keys[1], values, self._free, proposal)}
+        new = {self._free: self._within_wall(keys[1], values, self._free, proposal, frame)}
         if self.wanders:
+            new[_DIRECTION] = self._draw_direction(keys[2], values | new, centred, unmix, weights, frame)
+        return new | self._draw_shrinkage(keys[3], values | new, frame)
 
-            def standard_errors(direction: Array) -> Array:
-                now, design = self._regression({_DIRECTION: direction}, centred, frame)
-                errors = now - design @ jnp.concatenate(list(new[_DEPARTURES]), axis=1).T
-                return errors @ unmix.T * jnp.sqrt(weights)
+    def _within_wall(self, key: PRNGKeyArray, old: Params, name: str, proposal: Array, frame: Frame) -> Array:
+        """The proposal is reversible for the posterior without the wall, so the wall alone decides."""
+        both = jnp.stack([proposal, old[name]])
+        walls = jax.vmap(lambda value: self._log_stability(old | {name: value}, frame))(both)
+        return jnp.where(accept(key, walls[0] - walls[1]), proposal, old[name])
 
-            start = wandering.with_new_length(keys[5], values[_DIRECTION].reshape(frame.shape[2:]))
-            new[_DIRECTION] = start.ravel()
-            proposal = wandering.propose_direction(keys[2], start, standard_errors).ravel()
-            new[_DIRECTION] = within_wall(keys[3], values | new, _DIRECTION, proposal)
+    def _draw_direction(
+        self, key: PRNGKeyArray, values: Params, centred: Factors, unmix: Array, weights: Array, frame: Frame
+    ) -> Array:
+        length_key, move_key, wall_key = generator.split(key, 3)
+
+        def standard_errors(direction: Array) -> Array:
+            now, design = self._regression({_DIRECTION: direction}, centred, frame)
+            errors = now - design @ jnp.concatenate(list(values[_DEPARTURES]), axis=1).T
+            return errors @ unmix.T * jnp.sqrt(weights)
+
+        start = wandering.with_new_length(length_key, values[_DIRECTION].reshape(frame.shape[2:]))
+        proposal = wandering.propose_direction(move_key, start, standard_errors).ravel()
+        return self._within_wall(wall_key, values | {_DIRECTION: start.ravel()}, _DIRECTION, proposal, frame)
+
+    def _draw_shrinkage(self, key: PRNGKeyArray, values: Params, frame: Frame) -> Params:
+        """The sd of each equation's coefficients on other factors, by lag and source."""
         site = self.parameters(frame)[_SHRINKAGE]
-        if site.free:
-            cross, unit = self._entries(frame)
-            squares = jnp.einsum("lij,sij->ils", (new[self._free] / unit[None]) ** 2, cross.astype(float))
-            counts = cross[:, 0].sum(1)[None, None, None]
-            new[_SHRINKAGE] = draw_scale(
-                keys[4], site.prior, counts, squares.reshape(site.shape), values[_SHRINKAGE]
-            )
-        return new
+        if not site.free:
+            return {}
+        cross, unit = self._entries(frame)
+        squares = jnp.einsum("lij,sij->ils", (values[self._free] / unit[None]) ** 2, cross.astype(float))
+        counts = cross[:, 0].sum(1)[None, None, None]
+        return {
+            _SHRINKAGE: draw_scale(key, site.prior, counts, squares.reshape(site.shape), values[_SHRINKAGE])
+        }
 
     def _redraw_rows(
         self,

@@ -18,8 +18,9 @@ from mfdlm_jax.blocks.conditionals import draw_scalar, draw_scale, log_prior, ra
 from mfdlm_jax.blocks.distributions import FactorPaths
 from mfdlm_jax.blocks.dynamics import stationary
 from mfdlm_jax.blocks.dynamics.ar import AR
-from mfdlm_jax.blocks.dynamics.base import Dynamics, Layer
+from mfdlm_jax.blocks.dynamics.base import Dynamics
 from mfdlm_jax.blocks.dynamics.groups import group_labels
+from mfdlm_jax.blocks.dynamics.layers import Layer, Units
 from mfdlm_jax.blocks.dynamics.random_walk import RandomWalk
 from mfdlm_jax.blocks.dynamics.transient import Readings
 from mfdlm_jax.blocks.dynamics.trends import Drift
@@ -109,11 +110,8 @@ class SharedFactors(Dynamics):
     def axis_labels(self) -> dict[str, Any]:
         return {"group": list(dict.fromkeys(self.grouping or ()))}
 
-    def _member(self, frame: Frame) -> np.ndarray:
-        return pd.factorize(np.array(self.grouping or [""] * frame.n_outcomes))[0]
-
-    def _grouped(self, frame: Frame) -> Layer:
-        return Layer("", self._member(frame), None)  # type: ignore[arg-type]
+    def _grouped(self, frame: Frame) -> Units:
+        return Units(pd.factorize(np.array(self.grouping or [""] * frame.n_outcomes))[0])
 
     def _inner(self, frame: Frame) -> Frame:
         """The common factors as one outcome. It takes the least changes, which hold the least noise."""
@@ -173,14 +171,13 @@ class SharedFactors(Dynamics):
 
     def layers(self, params: Params, frame: Frame) -> list[Layer]:
         law = self.common.replay(_SCOPE.inward(params), self._inner(frame))
-        layers = [Layer(_COMMON, np.zeros(frame.n_outcomes, int), law)]
+        layers, values = [Layer(np.zeros(frame.n_outcomes, int), _COMMON, law)], self.current(params, frame)
         if self.grouping:
-            layers.append(
-                Layer(_GROUPS, self._member(frame), self._group_law(self.current(params, frame), frame))
-            )
+            layers.append(Layer(self._grouped(frame).member, _GROUPS, self._group_law(values, frame)))
         if self.transient:
-            law = self._own_law(self.current(params, frame), _zero(frame), frame)
-            layers.append(Layer(_OWN, np.arange(frame.n_outcomes), law))
+            layers.append(
+                Layer(np.arange(frame.n_outcomes), _OWN, self._own_law(values, _zero(frame), frame))
+            )
         return layers
 
     def start(self, factors: Factors, frame: Frame) -> Params:
@@ -199,9 +196,8 @@ class SharedFactors(Dynamics):
         """Each group's weighted mean of the factors, and the innovation variance of its departures' mean."""
         groups, weights = self._grouped(frame), values[_SCALE] ** -2.0
         total = groups.summed(weights, 0)[:, None]
-        return groups.summed(weights[None, None, :, None] * factors) / total[None, None], values[
-            _SD
-        ] ** 2 / total
+        means = groups.summed(weights[None, None, :, None] * factors) / total[None, None]
+        return means, values[_SD] ** 2 / total
 
     def _draw_paths(
         self, key: PRNGKeyArray, values: Params, factors: Factors, held: ArrayLike, frame: Frame
@@ -349,22 +345,28 @@ class SharedFactors(Dynamics):
             share = values[_GROUP_SD] ** 2 / (values[_GROUP_SD] ** 2 + own)
             law = stationary.law_of(values[_AR], jnp.sqrt(share * own), share[None, None] * sums, frame)
             new[_GROUPS] = simulate(law, generator.normal(group_key, sums.shape))
-        return new | {_OWN: self._draw_layers(key, values | new, factors, False, frame)[_OWN]}
+        own_layer = self.layers(values | new, frame)[-1]
+        return new | {_OWN: self._draw_layer(key, own_layer, values | new, factors, False, frame)}
+
+    def _draw_layer(
+        self, key: PRNGKeyArray, layer: Layer, values: Params, factors: Factors, held: ArrayLike, frame: Frame
+    ) -> Array:
+        """With a transient part: one layer of paths, given the others and the factors."""
+        precision = (values[_SCALE][:, None] * values[_TRANSIENT]) ** -2.0
+        white, total = factors - self._shared(values, frame) - values[_OWN], layer.summed(precision, 0)
+        mean = values[layer.name] + layer.summed(white * precision[None, None]) / total[None, None]
+        seen = stationary.law_of(jnp.zeros_like(values[_AR]), total**-0.5, mean, frame)
+        return stationary.redrawn(key, layer.system, seen, values[layer.name], held, frame)
 
     def _draw_layers(
         self, key: PRNGKeyArray, values: Params, factors: Factors, held: ArrayLike, frame: Frame
     ) -> Params:
-        """With a transient part: each layer of paths given the others and the factors, the own paths first."""
-        values, precision = dict(values), (values[_SCALE][:, None] * values[_TRANSIENT]) ** -2.0
+        """Each layer in turn, the own paths first."""
+        new: Params = {}
         for number, layer in enumerate(reversed(self.layers(values, frame))):
-            white, total = factors - self._shared(values, frame) - values[_OWN], layer.summed(precision, 0)
-            mean = values[layer.name] + layer.summed(white * precision[None, None]) / total[None, None]
-            seen = stationary.law_of(jnp.zeros_like(values[_AR]), total**-0.5, mean, frame)
             own_key = jax.random.fold_in(key, number)
-            values[layer.name] = stationary.redrawn(
-                own_key, layer.system, seen, values[layer.name], held, frame
-            )
-        return {name: values[name] for name in (_COMMON, _GROUPS, _OWN) if name in values}
+            new[layer.name] = self._draw_layer(own_key, layer, values | new, factors, held, frame)
+        return new
 
     def update(self, key: PRNGKeyArray, params: Params, factors: Factors, frame: Frame) -> Params:
         keys, sites = generator.split(key, 7), self.parameters(frame)
@@ -397,9 +399,10 @@ class SharedFactors(Dynamics):
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         new = _SCOPE.outward(self.common.extend(key, _SCOPE.inward(params), self._inner(frame)))
-        for number, (name, _, law) in enumerate(self.layers(params | new, frame)):
-            shape = (*frame.shape[:2], *params[name].shape[2:])
-            new[name] = simulate(
-                law, generator.normal(jax.random.fold_in(key, 100 + number), shape), params[name]
+        for number, layer in enumerate(self.layers(params | new, frame)):
+            past = params[layer.name]
+            noise = generator.normal(
+                jax.random.fold_in(key, 100 + number), (*frame.shape[:2], *past.shape[2:])
             )
+            new[layer.name] = simulate(layer.system, noise, past)
         return new

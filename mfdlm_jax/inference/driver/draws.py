@@ -21,6 +21,8 @@ _ALL_PATHS = 256 * _MB
 _SINGLE_FACTORS = 768 * _MB
 #: and whatever else is thinned to this much, and to at most this many draws.
 _THINNED, _THINNED_DRAWS = 128 * _MB, 1000
+#: Before draws of this size are copied, freed memory is given back to the system.
+_LARGE_DRAWS = 128 * _MB
 #: Single precision serves while its rounding is far below the changes from step to step.
 _SINGLE_RANGE = 1e3
 #: The working arrays of a chain, in multiples of factors times factors for each curve.
@@ -138,7 +140,7 @@ class Draws:
 
     def take_from(self, earlier: "Draws", every: int) -> None:
         """Begin with each `every`-th of the earlier draws. Each variable leaves them as it comes, to save memory."""
-        if sum(values.nbytes for values in self.values.values()) > _THINNED:
+        if sum(values.nbytes for values in self.values.values()) > _LARGE_DRAWS:
             release_freed_memory()
         self.count = -(-earlier.count // every)
         for name in self.slots:

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.blocks.conditionals import PIN, accept
 from mfdlm_jax.blocks.counts import SHIFT, expected_counts
-from mfdlm_jax.blocks.dynamics.base import Layer
+from mfdlm_jax.blocks.dynamics.layers import Layer
 from mfdlm_jax.blocks.noise.base import Likelihood
 from mfdlm_jax.inference.gibbs.collapsed import reachable
 from mfdlm_jax.kernels import generator
