@@ -1,10 +1,12 @@
 """Writing datasets as NetCDF-4: an HDF5 file whose axes are dimension scales.
 
-xarray encodes the values, and reads the file with h5netcdf. Writing with h5netcdf takes eight times as long for a small
+xarray encodes the values, and reads the file with h5netcdf. Writing with h5netcdf takes four times as long for a small
 fit, which is a quarter of a batch's time. netCDF4 is as fast as this, but its wheels often clash with h5py's.
 """
 
+import io
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import h5py
@@ -19,9 +21,42 @@ _UNLABELLED = "This is a netCDF dimension but not a netCDF variable.{:10}"
 _NAMESAKE = "_nc4_non_coord_"
 
 
+class _PatientFile(io.FileIO):
+    """A file that keeps an error of writing until it is left: told of a full disk, HDF5 can crash the process."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data)
+        try:
+            while len(left) and not self.error:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self.error:
+            raise self.error
+
+
 def write_groups(path: FilePath, groups: Mapping[str, xr.Dataset]) -> None:
     """Write all groups, of which "/" is the root, or leave `path` as it was."""
-    with replacing(path) as temporary, h5py.File(temporary, "w", track_order=True) as file:
+    # Ctrl-C reaches the main thread only, and so cannot make a write of HDF5's fail either.
+    with replacing(path) as temporary, ThreadPoolExecutor(1) as pool:
+        pool.submit(_write_file, temporary, groups).result()
+
+
+def _write_file(path: FilePath, groups: Mapping[str, xr.Dataset]) -> None:
+    with _PatientFile(path, "w+") as stream, h5py.File(stream, "w", track_order=True) as file:
         for name, dataset in groups.items():
             _write_group(file if name == "/" else file.create_group(name, track_order=True), dataset)
 

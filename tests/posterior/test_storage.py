@@ -146,15 +146,16 @@ def test_truncated_foreign_missing_and_newer_files_get_clear_errors(stored, tmp_
             mf.load(tmp_path / f"{name}.nc")
 
 
-def test_a_failed_save_leaves_the_old_file(fit, stored, monkeypatch):
-    def full_disk(_, path, **__):
-        Path(path).write_bytes(b"half")
-        raise OSError(28, "No space left on device")
-
-    before = stored.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", full_disk)
-    with pytest.raises(mf.InputError, match="No space left"):
-        fit.save(stored)
+@pytest.mark.parametrize("share", [0.0, 0.001, 0.5, 0.999])
+def test_a_disk_that_fills_up_leaves_the_old_file(fit, stored, share):
+    resource = pytest.importorskip("resource")
+    before, limits = stored.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * len(before)), limits[1]))
+    try:
+        with pytest.raises(mf.InputError, match=r"File too large\. Free some space"):
+            fit.save(stored)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert stored.read_bytes() == before
     assert list(stored.parent.iterdir()) == [stored]
 
