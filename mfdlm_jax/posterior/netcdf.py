@@ -4,6 +4,7 @@ xarray encodes the values, and reads the file with h5netcdf. Writing with h5netc
 fit, which is a quarter of a batch's time. netCDF4 is as fast as this, but its wheels often clash with h5py's.
 """
 
+import errno
 import io
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -39,7 +40,8 @@ class _PatientFile(io.FileIO):
         try:
             return super().truncate(size)
         except OSError as error:
-            self.error = self.error or error
+            if error.errno != errno.EINVAL:  # A device has no size.
+                self.error = self.error or error
             return 0
 
     def __exit__(self, *_: object) -> None:

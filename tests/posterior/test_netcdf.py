@@ -1,5 +1,7 @@
 """The writer of stored files, beside xarray's own."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,3 +53,8 @@ def test_it_reads_back_as_xarrays_own_file_does(name, group, tmp_path):
     assert all(own[variable].dtype == theirs[variable].dtype for variable in own.variables)
     write_groups(tmp_path / "again.nc", {group: own})
     xr.testing.assert_identical(opened(tmp_path / "again.nc", group), theirs)
+
+
+def test_a_device_is_written_to():
+    write_groups(os.devnull, {"/": DATASETS["numbers"]})
+    assert not os.path.isfile(os.devnull)
