@@ -59,7 +59,7 @@ def test_the_sweep_samples_the_numpyro_density(case, x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.ci] * (name == "common_trend")) for name in CASES]
+    "name", [pytest.param(name, marks=[pytest.mark.ci] * (name == "var_by_outcome")) for name in CASES]
 )
 def test_so_does_an_accelerators_arithmetic(name, x64):
     with backend.targeting("gpu"):

@@ -22,6 +22,7 @@ CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns"}
 #: Variants of other cases, which are left to `make test-slow`.
 VARIANTS = {
     "covariate_curves_with_a_walk",
+    "lagged_var_with_mean_and_correlated_noise",
     "linked_counts_with_own_curves",
     "shared_factors_with_weights",
     "weights_with_persistent_noise",
@@ -36,8 +37,9 @@ SLOW = {
     "common_drift_with_all_properties_of_noise",
     "lagged_var_around_a_wandering_level",
     "lagged_var_by_turns",
-    "lagged_var_with_mean_and_correlated_noise",
     "local_slope_with_persistent_noise",
+    "periodic_var_with_correlated_noise",
+    "regime_switching",
     "shared_volatility",
     "spare_factors",
 }
