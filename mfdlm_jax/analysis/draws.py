@@ -16,7 +16,8 @@ from mfdlm_jax.blocks.counts import SHIFT
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.same_point import at_points
 from mfdlm_jax.kernels.generator import random_key
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.posterior.posterior import Posterior
 from mfdlm_jax.runtime.compiler import compile_program, signature

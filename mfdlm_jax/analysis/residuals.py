@@ -14,7 +14,8 @@ from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.system import Factors, innovations, started
 from mfdlm_jax.model import coordinates
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.posterior.posterior import Posterior
 
 

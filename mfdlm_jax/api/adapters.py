@@ -22,8 +22,9 @@ from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.inference.state import ChainState
 from mfdlm_jax.kernels.generator import SPLITMIX
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Bound, usable
+from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.mfdlm import MFDLM
+from mfdlm_jax.model.problem import usable
 from mfdlm_jax.model.relabelling import relabelled
 from mfdlm_jax.runtime.tailoring import tailored
 

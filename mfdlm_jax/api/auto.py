@@ -28,8 +28,8 @@ from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import principal_components
 from mfdlm_jax.inference.selection.sharing import find_sharing
-from mfdlm_jax.model.composition import usable
 from mfdlm_jax.model.mfdlm import MFDLM
+from mfdlm_jax.model.problem import usable
 from mfdlm_jax.model.source import as_python
 
 #: A common trend costs the square of the outcomes, so more than this many are left unlinked.

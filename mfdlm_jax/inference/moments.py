@@ -13,7 +13,8 @@ from mfdlm_jax.blocks.base import COEFFICIENTS, Params
 from mfdlm_jax.inference.state import ChainState, Sampler
 from mfdlm_jax.inference.symmetry import Symmetry
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.relabelling import relabelled
 from mfdlm_jax.model.sites import Sites
 

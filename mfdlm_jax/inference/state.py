@@ -7,7 +7,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import Params
 from mfdlm_jax.kernels.sums import total_of
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.runtime.hints import once
 
 #: The steps of a sweep, as a failure names them.

@@ -16,7 +16,8 @@ from mfdlm_jax.kernels.curves import diagonal_blocks
 from mfdlm_jax.kernels.matrices import as_matrices, inverse_root
 from mfdlm_jax.kernels.system import initial_weights, log_density, weights
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.sites import Sites
 
 #: The scale of the curves' coefficients inside their own span, where the likelihood says little.

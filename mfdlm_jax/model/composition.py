@@ -29,45 +29,14 @@ from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.blocks.same_point import SamePoint, at_points
 from mfdlm_jax.data import Curves
-from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, look_up
+from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS
 from mfdlm_jax.data.transforms import LINKS, Transform
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, projection
 from mfdlm_jax.kernels.projection import Moments, Projection
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, Group, LinearSystem
-
-
-class Offsets(NamedTuple):
-    """A `mean` curve at `frame.points`, and the `shift` from the logs of counts to the latent log rates, and the
-    `effect` of covariate curves at the same point; or None.
-    """
-
-    mean: Array | None
-    shift: Array | None = None
-    effect: Array | None = None
-
-    def log_factor(self, problem: "Problem") -> Array | float:
-        """What counts add to the log density."""
-        return 0.0 if self.shift is None else poisson.log_factor(problem.observations, self.shift)
-
-
-class Problem(NamedTuple):
-    """Everything about a data set that compiled code needs, as arrays."""
-
-    frame: Frame
-    observations: Any
-
-    def less(self, offsets: Offsets) -> "Problem":
-        """With the observations that the loadings, the factors and the noise describe."""
-        cells = self.observations
-        if offsets.shift is not None:
-            cells = cells.shifted(offsets.shift)
-        if offsets.mean is not None:
-            cells = cells.less(self.frame.points.interpolate(offsets.mean, cells.tau))
-        if offsets.effect is not None:
-            cells = cells.less(at_points(offsets.effect, cells.tau, self.frame))
-        return self._replace(observations=cells)
+from mfdlm_jax.model.problem import Offsets, Problem, noise_unit, on_points, usable
 
 
 @dataclass(frozen=True, eq=False)
@@ -320,11 +289,11 @@ class Model(Block):
                 n_factors=int(self.loadings.n_factors or 0),
                 paper_priors=self.priors == "paper",
                 points=points,
-                noise_unit=_noise_unit(data),
+                noise_unit=noise_unit(data),
                 counts=self.counts is not None,
             )
         elif self.counts is not None:
-            data = _on_points(data, like.points)
+            data = on_points(data, like.points)
         frame = replace(like.with_times(covariates), n_series=n_series)
         return Problem(frame, self.observations(data, basis))
 
@@ -362,47 +331,9 @@ class Model(Block):
         return level, spread, change
 
 
-def _noise_unit(data: Curves) -> np.ndarray | None:
-    if WEIGHTS not in data.beside:
-        return None
-    return np.sqrt([np.nanmedian(own) for own in data.beside[WEIGHTS].values])
-
-
-def _on_points(data: Curves, points: Points) -> Curves:
-    """Latent log rates are kept at the fit's own points, so later counts must be on those."""
-    own = tuple(
-        np.asarray(tau)[: int(place[-1]) + 1] for tau, place in zip(points.tau, points.place, strict=True)
-    )
-    values = tuple(look_up(data, name, data, tau) for name, tau in zip(data.outcomes, own, strict=True))
-    for name, kept, given in zip(data.outcomes, values, data.values, strict=True):
-        if np.isfinite(kept).sum() < np.isfinite(given).sum():
-            raise InputError(
-                f"A fit of counts takes new values of {name!r} at its own points only. Leave out the others."
-            )
-    return replace(data, tau=own, values=values)
-
-
 def all_outcomes(system: LinearSystem, frame: Frame) -> Group:
     """The cheapest way to treat the factors of all outcomes at once."""
     return tuple(range(frame.n_outcomes)) if system.width == 1 else None
-
-
-def usable(data: Curves) -> Curves:
-    """The curves without the points that are never observed, or an `InputError` if they cannot be fitted."""
-    if not isinstance(data, Curves):
-        raise InputError(
-            f"The data must be mf.Curves, not {type(data).__name__}. "
-            "Use mf.read_curves, mf.Curves.from_pandas, from_xarray or from_arrays."
-        )
-    data.check_usable()
-    seen = [~np.isnan(values).all((0, 1)) for values in data.values]
-    if all(points.all() for points in seen):
-        return data
-    return replace(
-        data,
-        tau=tuple(tau[points] for tau, points in zip(data.tau, seen, strict=True)),
-        values=tuple(values[..., points] for values, points in zip(data.values, seen, strict=True)),
-    )
 
 
 class Bound(NamedTuple):

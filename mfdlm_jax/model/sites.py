@@ -11,7 +11,8 @@ from numpyro.distributions import biject_to
 
 from mfdlm_jax.blocks.base import FACTOR_SIZE, FACTORS, PER_TIME, Block, Judged, Params
 from mfdlm_jax.blocks.frame import Frame
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 
 
 class Site(NamedTuple):

@@ -15,7 +15,8 @@ from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.diagnostics import rhat_and_ess
 from mfdlm_jax.model import coordinates
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.posterior.posterior import Posterior
 
 #: Above this Pareto shape, importance sampling cannot stand in for leaving a curve out.

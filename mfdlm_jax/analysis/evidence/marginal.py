@@ -21,7 +21,8 @@ from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.alignment import match_curves
 from mfdlm_jax.inference.driver import setup
 from mfdlm_jax.model import coordinates, sites
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.posterior.posterior import Posterior
 
 _DRAWS_PER_PARAMETER, _FEWEST_DRAWS = 4, 100

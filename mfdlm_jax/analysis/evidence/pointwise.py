@@ -17,7 +17,8 @@ from mfdlm_jax.kernels.projection import PerCurve, per_curve
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.kernels.system import LinearSystem, delay, score
 from mfdlm_jax.model import coordinates
-from mfdlm_jax.model.composition import Model, Problem, all_outcomes
+from mfdlm_jax.model.composition import Model, all_outcomes
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.sites import Site
 from mfdlm_jax.posterior.posterior import Posterior
 

@@ -21,7 +21,8 @@ from mfdlm_jax.inference.gibbs.factors import draw_layers
 from mfdlm_jax.kernels import alternating, generator, projection
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, started
-from mfdlm_jax.model.composition import Model, Problem, all_outcomes
+from mfdlm_jax.model.composition import Model, all_outcomes
+from mfdlm_jax.model.problem import Problem
 
 SWEEPS = 10
 #: Time-varying coefficients and factors are drawn in turn, and follow each other more slowly.

@@ -9,7 +9,8 @@ from collections.abc import Mapping
 
 from mfdlm_jax.blocks.noise.observations import grown, pad_alike
 from mfdlm_jax.inference.settings import Settings
-from mfdlm_jax.model.composition import Bound, Problem
+from mfdlm_jax.model.composition import Bound
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.runtime.compiler import signature
 

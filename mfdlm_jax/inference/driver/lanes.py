@@ -21,7 +21,7 @@ from mfdlm_jax.inference.driver.setup import Setup
 from mfdlm_jax.inference.state import ChainState
 from mfdlm_jax.kernels.generator import random_key
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Problem
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.compiler import compile_program
 from mfdlm_jax.runtime.memory import device_memory, is_exhaustion, program_memory

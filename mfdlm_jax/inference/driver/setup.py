@@ -19,7 +19,8 @@ from mfdlm_jax.inference.state import ChainState, Sampler
 from mfdlm_jax.inference.symmetry import Symmetry, find_symmetry
 from mfdlm_jax.inference.target import Target, can_integrate
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Bound, Problem
+from mfdlm_jax.model.composition import Bound
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.relabelling import relabelled
 from mfdlm_jax.model.sites import Sites
 from mfdlm_jax.model.specification import fingerprint

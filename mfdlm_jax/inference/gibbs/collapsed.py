@@ -29,7 +29,8 @@ from mfdlm_jax.kernels.system import Group, take_outcomes
 from mfdlm_jax.kernels.system import log_density as log_factor_density
 from mfdlm_jax.kernels.weak_directions import Split
 from mfdlm_jax.model import relabelling, sites
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.sites import Site, Sites
 from mfdlm_jax.runtime import backend
 

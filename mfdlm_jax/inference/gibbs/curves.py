@@ -6,7 +6,8 @@ from jaxtyping import PRNGKeyArray
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.kernels import generator, projection
 from mfdlm_jax.kernels.projection import Moments
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 
 
 def update_loadings(

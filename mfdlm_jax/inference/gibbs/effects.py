@@ -17,7 +17,8 @@ from mfdlm_jax.kernels import generator, variates
 from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.projection import by_outcome, per_curve
 from mfdlm_jax.kernels.system import delay, score
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 
 
 def _least_squares(design: Array) -> Array:

@@ -15,7 +15,8 @@ from mfdlm_jax.kernels import alternating, generator, projection
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 
 #: Coupled outcomes form one state if it is this small, or if factorising it takes this few multiplications.
 _SMALL_STATE, _CHEAP_FACTORISATION = 8, 600_000

@@ -11,7 +11,8 @@ from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.kernels.adaptation import Tuning
 from mfdlm_jax.kernels.system import log_density
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.sites import Sites
 
 _MOST_DOUBLINGS = 6

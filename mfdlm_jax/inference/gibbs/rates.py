@@ -25,7 +25,8 @@ from mfdlm_jax.kernels.projection import Moments, by_outcome, per_curve
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
 from mfdlm_jax.kernels.system import Group, delay, score
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.runtime.hints import once
 
 #: The error of a normal approximation grows with its dimension. So persistent errors are proposed in runs of this

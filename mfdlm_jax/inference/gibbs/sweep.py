@@ -25,7 +25,8 @@ from mfdlm_jax.kernels.adaptation import Tuning
 from mfdlm_jax.kernels.branching import when
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.relabelling import relabelled
 from mfdlm_jax.model.sites import Sites
 from mfdlm_jax.runtime.hints import once

@@ -17,7 +17,8 @@ from mfdlm_jax.inference.nuts.sampler import DRAWS_PER_DIMENSION, TARGET_ACCEPTA
 from mfdlm_jax.inference.settings import Settings
 from mfdlm_jax.inference.state import ChainState, first_state
 from mfdlm_jax.inference.target import Chart, Target
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.runtime.compiler import compile_program
 from mfdlm_jax.runtime.threads import cores
 

@@ -13,7 +13,7 @@ from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.inference.state import ChainState, first_state
 from mfdlm_jax.inference.target import Chart, Target
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.model.composition import Problem
+from mfdlm_jax.model.problem import Problem
 
 #: The mass matrix is dense over the static sites if warm-up gives this many draws for each of their dimensions.
 DRAWS_PER_DIMENSION = 8

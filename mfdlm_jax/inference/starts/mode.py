@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.inference.target import Target
-from mfdlm_jax.model.composition import Model, Problem
+from mfdlm_jax.model.composition import Model
+from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.sites import Sites
 
 _ROUNDS, _STEPS, _BACKTRACKS = 4, 150, 20

@@ -12,7 +12,8 @@ from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.blocks.same_point import WAVES
 from mfdlm_jax.data import components
 from mfdlm_jax.model import sites
-from mfdlm_jax.model.composition import Bound, Model, Problem
+from mfdlm_jax.model.composition import Bound, Model
+from mfdlm_jax.model.problem import Problem
 
 #: How far dispersed chains start from the SVD: radians inside the span, and relative size outside it.
 _TURN, _TILT = 0.3, 0.03
