@@ -34,13 +34,11 @@ def _read(name: str, **options: object) -> mf.Curves:
 def _timed_fit(data: mf.Curves) -> tuple[mf.Fit, str]:
     began = time.perf_counter()
     fit = mf.fit(mf.auto(data), data, chains=2, draws="auto", progress=False)
-    seconds, table = time.perf_counter() - began, fit.diagnostics()
-    print(table, fit.verdict, sep="\n")
+    seconds = time.perf_counter() - began
+    print(fit.diagnostics(), fit.verdict, sep="\n")
     return fit, (
         f"With `--draws auto` the fit took {seconds:.0f} s with compilation, for 2 chains of "
-        f"{fit.settings.sweeps:,} sweeps, and "
-        f"{'converged' if fit.converged else 'did not converge'} "
-        f"(at worst R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f})."
+        f"{fit.settings.sweeps:,} sweeps.\n{fit.verdict.splitlines()[0]}"
     )
 
 
