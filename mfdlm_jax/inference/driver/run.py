@@ -25,7 +25,7 @@ from mfdlm_jax.inference.settings import CHECKS, Settings
 from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.inference.state import STEPS, ChainState
 from mfdlm_jax.runtime import backend
-from mfdlm_jax.runtime.threads import in_threads, single_threaded_lapack
+from mfdlm_jax.runtime.threads import cores, in_threads, single_threaded_lapack
 
 _ROUND_SECONDS = 1.0
 
@@ -205,9 +205,14 @@ class _Stage:
 
     def _receive(self, fetch: Callable[[], Records]) -> None:
         records = fetch()
-        for job, own in zip(self.jobs, self.places, strict=True):
-            if job.error is None:
+        healthy = [(job, own) for job, own in zip(self.jobs, self.places, strict=True) if job.error is None]
+
+        def receive_share(first: int) -> None:
+            for job, own in healthy[first :: cores()]:
                 job.receive(records, own)
+
+        # Most of this is copying into new memory, which releases the interpreter lock.
+        in_threads(receive_share, range(min(cores(), len(healthy))))
 
     def one_round(self) -> None:
         settings, began = self.settings, time.perf_counter()
