@@ -83,8 +83,7 @@ def batch(mf: Any, cases: Any, count: int = 1000) -> dict[str, float]:
 def unpacking(mf: Any, cases: Any) -> dict[str, float]:
     driver = "mfdlm_jax.inference" + ".driver" * hasattr(mf, "auto")
     model = mf.MFDLM(mf.SplineLoadings(3), mf.AR())
-    measure = partial(__import__("unpacking").milliseconds, driver, model, cases.simulated(100, 1))
-    return {"draw": measure(touched=True), "with_faults": measure(touched=False)}
+    return {"draw": __import__("unpacking").milliseconds(driver, model, cases.simulated(100, 1))}
 
 
 #: What is run, one process after another with one cache; the last is measured.
@@ -112,8 +111,7 @@ ROWS = [
     ("paper", "sweep", "A `paper` sweep of the four economies, ms", False),
     ("batch", "fits", "A batch of {count:,} data sets of 100 x 20, K = 3: converged fits a minute", True),
     ("batch", "megabytes", "Its peak memory, MB", False),
-    ("unpacking", "draw", "The host unpacks one draw (12 MB) of 4,096 such chains, ms", False),
-    ("unpacking", "with_faults", "The same with the page faults of the new memory that keeps it, ms", False),
+    ("unpacking", "draw", "The host unpacks one of 1,000 draws (12 MB) of 4,096 such chains, ms", False),
 ]
 
 

@@ -1,6 +1,7 @@
 """The host's work on each kept draw of a large pack, in this checkout or in the first release.
 
 The device's program is replaced by one that returns at once, so the time that is left is the host's.
+The draws take 12 GB.
 """
 
 import time
@@ -12,7 +13,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 
-N_SETS, CHAINS, DRAWS = 1024, 4, 128
+N_SETS, CHAINS, DRAWS = 1024, 4, 1000
 #: When a stand-in was called. The first release keeps its programs from one run to the next.
 _moments: list[float] = []
 
@@ -26,12 +27,11 @@ def _idle_program(function: Any, *arguments: Any, **_: Any) -> Any:
     return _timed(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
 
-def milliseconds(driver: str, model: Any, data: Any, touched: bool) -> float:
+def milliseconds(driver: str, model: Any, data: Any) -> float:
     """For one draw of all lanes: from the first call of the program until the chains' last states are asked for.
 
     Args:
         driver: The package that holds the modules `run` and `lanes`.
-        touched: Whether the room for the draws is written to first, so that the system's page faults are left out.
     """
     draws, lanes, run, setup = (
         import_module(f"{driver}.{name}") for name in ("draws", "lanes", "run", "setup")
@@ -48,8 +48,6 @@ def milliseconds(driver: str, model: Any, data: Any, touched: bool) -> float:
         first = run.Job(prepared, settings, draws.plan_storage(prepared.layout, prepared.bound, settings))
         first.start()
         jobs = [replace(first) for _ in range(N_SETS)]
-        for values in (values for job in jobs if touched for values in job.draws.values.values()):
-            values.fill(0)
         if hasattr(run, "_Stage"):
             stage = run._Stage(jobs, run.packing_for("vectorized", N_SETS))
             while stage.done < DRAWS:
