@@ -1,6 +1,7 @@
 site_name: mfdlm_jax
 site_dir: build/site
 theme: readthedocs
+extra_css: [site.css]
 strict: true
 hooks: [docs/pages.py]
 exclude_docs: |
