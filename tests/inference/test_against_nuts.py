@@ -59,13 +59,15 @@ def test_gibbs_and_nuts_agree(dynamics, integrate):
 
 @pytest.mark.slow
 def test_they_agree_on_counts_from_none_to_thousands():
-    logs, exposures = short_series().to_xarray() / 3, np.geomspace(0.5, 3000, len(TAU))
+    logs, exposures = short_series().to_xarray(), np.geomspace(0.5, 3000, len(TAU))
     counts = logs.copy(data=np.random.default_rng(0).poisson(exposures * np.exp(logs.fillna(0)))) + 0 * logs
     model = mf.MFDLM(mf.SplineLoadings(2, knots=2), mf.AR(), mf.GaussianNoise(dist.LogNormal(-1.5, 0.3)))
-    assert_agreement(model, mf.Curves.from_xarray(counts).with_exposures(exposures), None, draws=2000)
+    assert_agreement(
+        model, mf.Curves.from_xarray(counts).with_exposures(exposures), None, draws=2000, least_ess=100
+    )
 
 
-def assert_agreement(model, data, integrate, draws=700):
+def assert_agreement(model, data, integrate, draws=700, least_ess=0):
     gibbs = mf.fit(model, data, chains=2, warmup=500, draws=3000, progress=False)
     nuts = mf.fit(
         model, data, method="nuts", integrate=integrate, chains=2, warmup=500, draws=draws, progress=False
@@ -77,6 +79,7 @@ def assert_agreement(model, data, integrate, draws=700):
     varies = ours.std((0, 1)) > 0
     ours, theirs, names = ours[..., varies], theirs[..., varies], names[varies]
     assert np.median(rhat_and_ess(theirs)[1]) > 300, "too few effective draws to compare"
+    assert rhat_and_ess(ours)[1].min() > least_ess
     centre = np.median(ours, axis=(0, 1))
     # One in a hundred over all comparisons, with a tenth more for the error in the effective sample sizes.
     limit = 1.1 * stats.norm.isf(0.0025 / len(names))

@@ -45,8 +45,9 @@ class GibbsTuning(NamedTuple):
     collapsed: Tuning | None
     nuts: Tuning | None
     pace: pace.Pace | None
-    #: For counts, the curves around which their likelihood is expanded.
+    #: For counts: the curves around which their likelihood is expanded, and the tuning of the move that uses it.
     reference: Array | None
+    expanded: Tuning | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +100,18 @@ class Gibbs:
             and frame.n_series >= pace.MANY_SERIES
             and self.model.loadings.orthonormal
         )
+        collapsed, counted = (
+            tuning(min(core, adaptation.DENSE_LIMIT), core + waves),
+            self.model.counts is not None,
+        )
         tunings = GibbsTuning(
             jnp.broadcast_to(jnp.arange(frame.n_factors), (n_sets, frame.n_factors)),
             jnp.zeros(core + waves),
-            tuning(min(core, adaptation.DENSE_LIMIT), core + waves),
+            collapsed,
             tuning(leftover * (leftover <= adaptation.DENSE_LIMIT), leftover),
             pace.first_pace(params[COEFFICIENTS]) if paced else None,
-            None if self.model.counts is None else rates.fitted_log_rates(self.model, params, problem),
+            rates.fitted_log_rates(self.model, params, problem) if counted else None,
+            collapsed if counted else None,
         )
         names = ("acceptance_rate",) * bool(core + waves) + ("nuts_acceptance_rate",) * bool(leftover)
         return first_state(params, tunings, names)
@@ -129,10 +135,10 @@ class Gibbs:
                 next(keys), self.model, self.layout, self.symmetry, state.params, frame
             )
             state = _reordered(state, params, order)
-        if state.tuning.collapsed is not None and self.model.counts is not None:
+        if state.tuning.expanded is not None:
             state = self._collapse_counts(next(keys), state, problem, warmup)
             moments = self.model.moments(next(keys), state.params, problem)
-        elif state.tuning.collapsed is not None:
+        if state.tuning.collapsed is not None:
             state = self._collapse_if_due(next(keys), state, problem, moments, warmup)
         # Step 2: the factors.
         factors = draw_factors(next(keys), self.model, self.schedule, state.params, frame, moments)
@@ -180,21 +186,27 @@ class Gibbs:
     def _collapse_counts(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike
     ) -> ChainState:
-        """The collapsed move and a draw of the factors as one proposal, with the errors held."""
-        keys, model, old = generator.split(key, 4), self.model, state.params
-        reference = state.tuning.reference
+        """The collapsed move and a draw of the factors as one proposal, with the errors held.
+
+        This serves small counts. It is seldom taken where large ones are overdispersed, so the usual move follows.
+        """
+        keys, model, old, tuning = generator.split(key, 4), self.model, state.params, state.tuning
+        reference = tuning.reference
         share = jnp.where(state.sweep < warmup, jnp.maximum(_FORGETTING, 0.8**state.sweep), 0.0)
         reference += share * (rates.fitted_log_rates(model, old, problem) - reference)
         expansion = rates.Expansion.around(reference, model, old, problem)
         # A momentum that is kept would make the move irreversible.
-        momentum = generator.normal(keys[0], state.tuning.momentum.shape)
-        state = state._replace(tuning=state.tuning._replace(reference=reference, momentum=momentum))
+        momentum = generator.normal(keys[0], tuning.momentum.shape)
+        state = state._replace(tuning=tuning._replace(collapsed=tuning.expanded, momentum=momentum))
         state = self._collapse(keys[1], state, problem, expansion.moments, warmup)
         new = state.params
         if self.schedule.first != ():
             first = Schedule(self.schedule.first)
             new = new | {FACTORS: draw_factors(keys[2], model, first, new, problem.frame, expansion.moments)}
-        return state._replace(params=once(expansion.corrected(keys[3], model, old, new, problem)))
+        tuning = tuning._replace(reference=reference, expanded=state.tuning.collapsed)
+        return state._replace(
+            params=once(expansion.corrected(keys[3], model, old, new, problem)), tuning=tuning
+        )
 
     def _collapse(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
