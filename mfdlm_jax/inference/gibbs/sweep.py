@@ -94,16 +94,11 @@ class Gibbs:
             information = float(frame.n_series * frame.n_times)
             return adaptation.initial_tuning(n_dense, total - n_dense, information) if total else None
 
+        counted = self.model.counts is not None
         paced = (
-            core
-            and self.model.counts is None
-            and frame.n_series >= pace.MANY_SERIES
-            and self.model.loadings.orthonormal
+            core and not counted and frame.n_series >= pace.MANY_SERIES and self.model.loadings.orthonormal
         )
-        collapsed, counted = (
-            tuning(min(core, adaptation.DENSE_LIMIT), core + waves),
-            self.model.counts is not None,
-        )
+        collapsed = tuning(min(core, adaptation.DENSE_LIMIT), core + waves)
         tunings = GibbsTuning(
             jnp.broadcast_to(jnp.arange(frame.n_factors), (n_sets, frame.n_factors)),
             jnp.zeros(core + waves),
