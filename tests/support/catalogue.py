@@ -378,9 +378,10 @@ def spare_factors(random):
 
 @case
 def shared_volatility(random):
-    path = log_variances(random, (T, 2, 1), 0.0, 0.9, 0.4)
+    path = log_variances(random, (T, 2, 1), 0.0, 0.9, 0.4) + 0.7 * random.normal(size=(T, 2, 1))
     factors = autoregression(SD * np.exp(path / 2) * random.normal(size=(T, 2, 2)), 0.5)
     truth = {"innovation_sd": SD, "shared_volatility_sd": 0.4, "shared_volatility_persistence": 0.9}
+    truth["burst_sd"] = 0.7
     model = mf.MFDLM(SPLINES, mf.AR(mean=False, volatility=mf.SharedVolatility()))
     return model, observe(random, factors), truth
 

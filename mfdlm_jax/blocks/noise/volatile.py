@@ -40,8 +40,8 @@ class VolatileNoise(LogVarianceProcess, Noise):
         return super().parameters(frame) | {"noise_sd": Parameter(("outcome",), (frame.n_outcomes,))}
 
     def __call__(self, frame: Frame) -> Array:
-        process, path = self.sample_path(frame)
-        numpyro.deterministic("noise_sd", jnp.exp(process.level / 2))
+        values, path = self.sample_path(frame)
+        numpyro.deterministic("noise_sd", jnp.exp(values[self.names[0]] / 2))
         return jnp.exp(path / 2)
 
     def typical_change(self, frame: Frame) -> Array:

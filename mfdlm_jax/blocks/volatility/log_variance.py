@@ -101,7 +101,8 @@ class LogVarianceProcess(Block):
             return dist.HalfNormal(_STATIONARY_SD * jnp.sqrt(1 - persistence**2))
         return self.parameters(frame)[self.names[2]].prior
 
-    def sample_path(self, frame: Frame) -> tuple[Process, Array]:
+    def sample_path(self, frame: Frame) -> tuple[Params, Array]:
+        """Run the sites. Returns the parameters and the path."""
         values: Params = {}
         for name, parameter in self.parameters(frame).items():
             if name == self.names[0]:
@@ -111,7 +112,7 @@ class LogVarianceProcess(Block):
             if parameter.prior is not None:
                 values[name] = parameter.sample(name)
         process = self.process(values, frame)
-        return process, numpyro.sample(self.path_name, StationaryPaths(process, frame.shape[: self.n_axes]))
+        return values, numpyro.sample(self.path_name, StationaryPaths(process, frame.shape[: self.n_axes]))
 
     def start_at(self, log_variance: Array, frame: Frame) -> Params:
         values = (log_variance, jnp.full_like(log_variance, 0.9), jnp.full_like(log_variance, 0.2))

@@ -3,41 +3,58 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
-from jaxtyping import Array, PRNGKeyArray
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import PER_TIME, Block, Parameter, Params, Setting
-from mfdlm_jax.blocks.conditionals import accept, log_prior
+from mfdlm_jax.blocks.base import PER_TIME, Block, Parameter, Params, Setting, choose
+from mfdlm_jax.blocks.conditionals import accept, draw_scale, log_prior, random_walk
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
-from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility
+from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility, with_first_step
 from mfdlm_jax.kernels import generator, variates, volatility
+from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, delay, started
 from mfdlm_jax.kernels.volatility import Process, Pseudodata
 
-_SD = "innovation_sd"
-_LOCAL_PASSES = 3
+_SD, _BURST, _BURST_SD = "innovation_sd", "burst", "burst_sd"
+_LOCAL_PASSES, _BURST_STEPS = 2, 4
+
+
+class _Squares(NamedTuple):
+    """The number of innovations at each (series, time, outcome), and the sum of their squares over `innovation_sd`."""
+
+    count: Array
+    total: Array
+
+    def log_likelihood(self, log_variance: Array) -> Array:
+        return -0.5 * (self.count * log_variance + self.total * jnp.exp(-log_variance))
 
 
 @dataclass(frozen=True, eq=False)
 class SharedVolatility(StochasticVolatility):
-    """Innovations with the variance innovation_sd^2 exp(h[t]), where all factors of an outcome share the AR(1) h.
+    """Innovations with the variance innovation_sd^2 exp(h[t] + burst[t]), shared by all factors of an outcome.
 
-    Turning the curves leaves h alone, so many factors converge far sooner than with a volatility each, and spare
-    ones can be shrunk. A fit has h as `shared_log_variance`, and each factor's whole `log_variance`.
+    The AR(1) h makes calm and wild periods. The independent normal `burst` makes single wild steps, which would
+    otherwise pass for a volatility that soon fades. Turning the curves leaves both alone, so many factors converge
+    far sooner than with a volatility each, and spare ones can be shrunk. A fit has h as `shared_log_variance`, and
+    each factor's whole `log_variance`.
 
     Args:
         persistence, sd: Of h, as in `StochasticVolatility`, (outcome,). Its level is zero.
         innovation_sd: As the `sd` of `ConstantVolatility`, (outcome, factor).
+        burst_sd: Fixed values or a prior, (outcome,). Log-normal around 0.5 by default.
     """
 
     level: Setting = field(default=0.0, init=False, repr=False)
     innovation_sd: Setting = field(default=None, kw_only=True)
+    burst_sd: Setting = field(default=None, kw_only=True)
 
     prefix: ClassVar[str] = "shared_"
     n_axes: ClassVar[int] = 3
@@ -46,6 +63,7 @@ class SharedVolatility(StochasticVolatility):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.within(self.innovation_sd, "innovation_sd", 0)
+        checks.within(self.burst_sd, "burst_sd", 0)
 
     @cached_property
     def typical(self) -> ConstantVolatility:
@@ -57,7 +75,13 @@ class SharedVolatility(StochasticVolatility):
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         # Nothing of h moves with the curves.
         own = {name: replace(site, unit=None) for name, site in super().parameters(frame).items()}
-        return own | {"log_variance": Parameter(PER_TIME, frame.shape)}
+        shape = (frame.n_outcomes,)
+        prior = choose(self.burst_sd, dist.LogNormal(np.log(0.5), 0.5), "burst_sd", shape)
+        return own | {
+            _BURST_SD: Parameter(("outcome",), shape, prior, judged="leniently", governs_path=True),
+            _BURST: Parameter(PER_TIME[:3], frame.shape[:3]),
+            "log_variance": Parameter(PER_TIME, frame.shape),
+        }
 
     def path_waves(self, frame: Frame) -> dict[str, tuple[int, ...]]:
         return {}
@@ -66,42 +90,51 @@ class SharedVolatility(StochasticVolatility):
         return {}
 
     def __call__(self, frame: Frame) -> Array:
-        path = self.sample_path(frame)[1]
-        return numpyro.deterministic("log_variance", path[..., None] + self.typical(frame)[None, None])
+        values, path = self.sample_path(frame)
+        burst = numpyro.sample(_BURST, dist.Normal(0.0, values[_BURST_SD]).expand(path.shape).to_event(3))
+        whole = (path + burst)[..., None] + self.typical(frame)[None, None]
+        return numpyro.deterministic("log_variance", whole)
 
     def start(self, innovations: Factors, frame: Frame) -> Params:
-        return self.start_at(jnp.zeros(frame.n_outcomes), frame) | self.typical.start(innovations, frame)
+        bursts = {_BURST: jnp.zeros(frame.shape[:3]), _BURST_SD: jnp.full(frame.n_outcomes, 0.5)}
+        path = self.start_at(jnp.zeros(frame.n_outcomes), frame)
+        return bursts | path | self.typical.start(innovations, frame)
 
-    def _standardised(self, params: Params, innovations: Factors, frame: Frame) -> Factors:
-        return innovations / self.typical.current(params, frame)[_SD][None, None]
+    def _squares(self, params: Params, innovations: Factors, order: int, frame: Frame) -> _Squares:
+        observed = started(frame.n_times, order)[..., 0]
+        standard = innovations / self.typical.current(params, frame)[_SD][None, None]
+        return _Squares(observed * frame.n_factors, observed * (standard**2).sum(3))
 
-    def _unit(self, frame: Frame) -> Array:
-        return jnp.ones(())
-
-    def _pseudodata(self, key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
-        """Each factor's innovation is a reading of the same h, so their precisions add."""
-        each = volatility.draw_components(key, log_squares, _for_all(path, log_squares), observed)
-        precision = each.precision.sum(3)
-        return Pseudodata((each.precision * each.value).sum(3) / jnp.maximum(precision, 1e-300), precision)
-
-    def _correction(
-        self, squares: Array, log_squares: Array, new: Array, old: Array, observed: Array
-    ) -> Array:
-        paths = _for_all(new, squares), _for_all(old, squares)
-        return volatility.log_correction(squares, log_squares, *paths, observed).sum(2)
+    def _readings(self, key: PRNGKeyArray, params: Params, squares: _Squares, frame: Frame) -> Pseudodata:
+        """New bursts given h, by random-walk steps. Their sum with h is a reading of h with normal noise."""
+        path, precision = params[self.path_name], self.current(params, frame)[_BURST_SD][None, None] ** -2.0
+        size = 2.4 * (squares.count / 2 + precision) ** -0.5
+        burst = random_walk(
+            key,
+            params[_BURST],
+            lambda old, noise: old + size * noise[0],
+            lambda new: squares.log_likelihood(path + new) - 0.5 * precision * new**2,
+            (1, *path.shape),
+            _BURST_STEPS,
+        )
+        return Pseudodata(path + burst, jnp.broadcast_to(precision, path.shape))
 
     def update(
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
     ) -> Params:
-        path_key, local_key, process_key, sd_key, trade_key = generator.split(key, 5)
-        standard = self._standardised(params, innovations, frame)
-        new = self._update_paths(path_key, params, standard, order, frame)
-        process = self.process(params | new, frame)
-        path = _local_steps(local_key, process, new[self.path_name], standard, order)
-        new = self.sites_of(self.update_process(process_key, params, process, path, frame), path, frame)
-        calm = innovations * jnp.exp(-new[self.path_name] / 2)[..., None]
-        new |= self.typical.update(sd_key, params, calm, order, frame)
-        return new | self._trade(trade_key, params | new, frame) if _SD in new else new
+        keys, squares = generator.split(key, 7), self._squares(params, innovations, order, frame)
+        readings = self._readings(keys[0], params, squares, frame)
+        process = self._wander(keys[1], self.process(params, frame), readings, frame)
+        path = volatility.draw_path(keys[2], process, readings, Smoother(frame.sampling.parallel).solver)
+        burst = readings.value - path
+        path = _local_steps(keys[3], process, path, burst, squares, held=False)
+        new = self.sites_of(process, path, frame) | {_BURST: burst}
+        if (site := self.parameters(frame)[_BURST_SD]).free:
+            statistics = frame.n_series * frame.n_times, (burst**2).sum((0, 1))
+            new[_BURST_SD] = draw_scale(keys[4], site.prior, *statistics, params[_BURST_SD])
+        calm = innovations * jnp.exp(-(path + burst) / 2)[..., None]
+        new |= self.typical.update(keys[5], params, calm, order, frame)
+        return new | self._trade(keys[6], params | new, frame) if _SD in new else new
 
     def _trade(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         """Raise h by d and lower each log sd by d / 2, which the data cannot see.
@@ -122,32 +155,31 @@ class SharedVolatility(StochasticVolatility):
     def refresh(
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, held: Array, frame: Frame
     ) -> Params:
-        return super().refresh(
-            key, params, self._standardised(params, innovations, frame), order, held, frame
-        )
+        keys, squares = generator.split(key, 3), self._squares(params, innovations, order, frame)
+        process, readings = self.process(params, frame), self._readings(keys[0], params, squares, frame)
+        pinned = with_first_step(readings, params[self.path_name], held)
+        path = volatility.draw_path(keys[1], process, pinned, Smoother().solver)
+        burst = readings.value - path
+        return {self.path_name: _local_steps(keys[2], process, path, burst, squares, held), _BURST: burst}
 
 
-def _for_all(path: Array, factors: Factors) -> Factors:
-    return jnp.broadcast_to(path[..., None], factors.shape)
+def _local_steps(
+    key: PRNGKeyArray, process: Process, path: Array, burst: Array, squares: _Squares, held: ArrayLike
+) -> Array:
+    """Random-walk steps of h at the even times and then at the odd ones, with the bursts held.
 
-
-def _local_steps(key: PRNGKeyArray, process: Process, path: Array, standard: Factors, order: int) -> Array:
-    """Random-walk steps of h at the even times and then at the odd ones, under the true likelihood.
-
-    With many readings a whole new path is often refused, and then lies close to the old one.
+    Where bursts are small, h could otherwise hardly leave its readings.
     """
-    n_times = path.shape[1]
-    observed = started(n_times, order)[..., 0]
-    count, squares = observed * standard.shape[3], observed * (standard**2).sum(3)
-    size = 2.4 * (count / 2 + ((1 + process.persistence**2) / process.sd**2)[None, None]) ** -0.5
+    time = jnp.arange(path.shape[1])[None, :, None]
+    size = 2.4 * (squares.count / 2 + ((1 + process.persistence**2) / process.sd**2)[None, None]) ** -0.5
 
     def log_density(new: Array) -> Array:
         """The terms that hold each h[t]."""
         prior = process.shocks(new) ** 2
-        return -0.5 * (prior + delay(prior, -1) + count * new + squares * jnp.exp(-new))
+        return squares.log_likelihood(new + burst) - 0.5 * (prior + delay(prior, -1))
 
     def visit(parity: Array, old: Array) -> Array:
-        moving = (jnp.arange(n_times) % 2 == parity % 2)[None, :, None]
+        moving = (time % 2 == parity % 2) & ~(held & (time == 0))
         noise = generator.normal(jax.random.fold_in(key, parity), (3, *path.shape))
         new = old + moving * size * noise[2]
         return jnp.where(variates.accepted(log_density(new) - log_density(old), noise[:2]), new, old)

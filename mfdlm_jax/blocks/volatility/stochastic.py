@@ -87,33 +87,21 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
             _CENTRE: linear / precision + precision**-0.5 * generator.normal(centre_key, linear.shape)
         }
 
-    def _unit(self, frame: Frame) -> Array:
-        """The typical size of a squared innovation."""
-        return frame.change[None, None, :, None] ** 2
-
-    def _pseudodata(self, key: PRNGKeyArray, log_squares: Array, path: Array, observed: Array) -> Pseudodata:
-        return volatility.draw_components(key, log_squares, path, observed)
-
-    def _correction(
-        self, squares: Array, log_squares: Array, new: Array, old: Array, observed: Array
-    ) -> Array:
-        return volatility.log_correction(squares, log_squares, new, old, observed)
-
     def _update_paths(
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
     ) -> Params:
         mixture_key, path_key, accept_key, centred_key, weave_key = generator.split(key, 5)
         process, old = self.process(params, frame), params[self.path_name]
         observed, squares = started(frame.n_times, order), innovations**2
-        log_squares = _log_squares(squares, self._unit(frame))
-        data = self._pseudodata(mixture_key, log_squares, old, observed)
+        log_squares = _log_squares(squares, frame)
+        data = volatility.draw_components(mixture_key, log_squares, old, observed)
         solver = Smoother(frame.sampling.parallel).solver
         if frame.sampling.exact:
             # Process and path are proposed together under the mixture, and accepted under the true likelihood. The
             # collapsed move then does the other half of the interweaving: see `carry`.
             proposal = self._wander(weave_key, process, data, frame)
             path = volatility.draw_path(path_key, proposal, data, solver)
-            ratio = self._correction(squares, log_squares, path, old, observed).sum(0)
+            ratio = volatility.log_correction(squares, log_squares, path, old, observed).sum(0)
             take = accept(accept_key, ratio) | frame.sampling.warming
             process = Process(*(jnp.where(take, *pair) for pair in zip(proposal, process, strict=True)))
             path = jnp.where(take[None, None], path, old)
@@ -133,12 +121,11 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         mixture_key, path_key, accept_key = generator.split(key, 3)
         old = params[self.path_name]
         observed = started(frame.n_times, order)
-        log_squares = _log_squares(innovations**2, self._unit(frame))
-        data = self._pseudodata(mixture_key, log_squares, old, observed)
-        first = held & (jnp.arange(frame.n_times) == 0).reshape(1, -1, *(1,) * (old.ndim - 2))
-        data = Pseudodata(jnp.where(first, old, data.value), jnp.where(first, PIN, data.precision))
+        log_squares = _log_squares(innovations**2, frame)
+        data = volatility.draw_components(mixture_key, log_squares, old, observed)
+        data = with_first_step(data, old, held)
         new = volatility.draw_path(path_key, self.process(params, frame), data, Smoother().solver)
-        take = accept(accept_key, self._correction(innovations**2, log_squares, new, old, observed))
+        take = accept(accept_key, volatility.log_correction(innovations**2, log_squares, new, old, observed))
         return {self.path_name: jnp.where(take[:, None], new, old)}
 
     def _wander(self, key: PRNGKeyArray, process: Process, data: Pseudodata, frame: Frame) -> Process:
@@ -170,6 +157,13 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         return random_walk(key, process, propose, log_density, (3, *process.sd.shape), _WANDER_STEPS)
 
 
-def _log_squares(squares: Factors, unit: Array) -> Factors:
+def with_first_step(data: Pseudodata, path: Array, held: Array) -> Pseudodata:
+    """If `held`, with a reading that keeps the first step of `path` as it is."""
+    first = held & (jnp.arange(path.shape[1]) == 0).reshape(1, -1, *(1,) * (path.ndim - 2))
+    return Pseudodata(jnp.where(first, path, data.value), jnp.where(first, PIN, data.precision))
+
+
+def _log_squares(squares: Factors, frame: Frame) -> Factors:
     """Their logarithm in single precision, which serves to pick mixture components."""
+    unit = frame.change[None, None, :, None] ** 2
     return once(jnp.log(once((squares / unit + _OFFSET).astype(jnp.float32))) + jnp.log(unit))
