@@ -26,40 +26,15 @@ from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
-from mfdlm_jax.inference.selection.factors import principal_components
+from mfdlm_jax.inference.selection.factors import count_for_walks, principal_components
 from mfdlm_jax.inference.selection.sharing import find_sharing
+from mfdlm_jax.inference.selection.transform import choose_transform
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.problem import usable
 from mfdlm_jax.model.source import as_python
 
 #: A common trend costs the square of the outcomes, so more than this many are left unlinked.
 _MOST_LINKED = 16
-#: Positive curves are logged if their mean spans this factor, and their spread grows at least as this power of it.
-_WIDE_RANGE, _PROPORTIONAL = 30.0, 0.6
-#: Curves have spikes if a value lies this many robust standard deviations from their median.
-_SPIKE = 8.0
-
-
-def _transform(data: Curves) -> tuple[str | None, str]:
-    """The transform, and its reason."""
-
-    def wide(values: np.ndarray) -> bool:
-        mean, sd = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
-        if not (np.nanmin(values) >= 0 and mean.max() > _WIDE_RANGE * mean.min() and sd.min() > 0):
-            return False
-        return bool(np.polyfit(np.log(mean), np.log(sd), 1)[0] > _PROPORTIONAL)
-
-    if data.levels is not None or data.beside.keys() & {EXPOSURES, WEIGHTS}:
-        return None, ""
-    if all(map(wide, data.values)):
-        reason = "the values span orders of magnitude, and vary in proportion to their size"
-        return (
-            ("log", reason)
-            if min(map(np.nanmin, data.values)) > 0
-            else ("sqrt", f"{reason}; zeros rule out the log")
-        )
-    furthest = min(map(spread.furthest_spike, data.values))
-    return "spikes" if furthest > _SPIKE else None, f"spikes reach {furthest:.0f} robust sds from the median"
 
 
 def _regression(
@@ -103,7 +78,7 @@ def _dynamics(
     squares = (choice.innovations**2).sum((2, 3))
     ratio, kurtosis = spread.volatility_range(squares), spread.tail_weight(squares)
     found = ["a volatility was asked for"] if volatility else []
-    if volatility is None:
+    if volatility is None and not choice.turns:
         found += [f"the innovations' sd varies {ratio:.1f}-fold over time"] if ratio else []
         found += [f"the innovations have heavy tails, with a kurtosis of {kurtosis:.0f}"] if kurtosis else []
         found += ["spikes need heavy tails"] * spikes
@@ -112,7 +87,7 @@ def _dynamics(
         reasons.append(found[0])
     if choice.name == "trend":
         # Smooth noise ends up in the factors, where a local slope would extrapolate it.
-        settings["trend"] = Drift() if smooth or "volatility" in settings else LocalSlope()
+        settings["trend"] = Drift() if found or (smooth and not choice.turns) else LocalSlope()
     link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
     if name is not None or (link is None and linked is None):
         return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
@@ -169,7 +144,7 @@ def auto(
         checks.one_of(dynamics, "dynamics (--dynamics)", NAMES)
     reasons = {"transform": "as asked", "regression": "as asked", "priors": "as asked"}
     if transform is None:
-        transform, reasons["transform"] = _transform(data)
+        transform, reasons["transform"] = choose_transform(data)
     data = Transform.of(transform, data).apply(data)
     regression, reasons["regression"] = _regression(data, covariates, calendar)
     design = MFDLM(regression=regression).covariates(data).values
@@ -186,6 +161,10 @@ def auto(
     if sharing is not None:
         residuals = principal_components(data, scores.shape[3], design).residuals
     smooth = any(map(spread.is_smooth, residuals))
+    free = n_factors is None and sharing is None and EXPOSURES not in data.beside
+    if free and choice.walks and (count := count_for_walks(data, scores)) < scores.shape[3]:
+        scores, residuals, _ = principal_components(data, count, design)
+        reasons["loadings"] = f"components past {count} do not last, and as walks they would carry noise on"
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, transform == "spikes")
     if sharing is not None:
         transient = smooth and EXPOSURES not in data.beside
@@ -202,7 +181,7 @@ def auto(
         # Poisson noise hides the rest from a quick look.
         properties = {"along_tau": "the overdispersion of counts may vary along tau"}
     # With shared factors, each outcome's own departures persist already.
-    if on_grid and choice.name in ("random-walk", "trend") and not (sharing and EXPOSURES in data.beside):
+    if on_grid and choice.walks and not (sharing and EXPOSURES in data.beside):
         # The components took the most persistent part of these very data, so the residuals understate it.
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
     reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"

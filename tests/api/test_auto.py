@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import mfdlm_jax as mf
+from mfdlm_jax.inference.selection.dynamics import choose_dynamics
 from mfdlm_jax.model import specification
 from tests.support.simulators import autoregression, log_variances, observe, small_data
 
@@ -46,6 +47,29 @@ def test_a_trend_is_told_from_a_walk(random):
 def test_a_trend_is_found_in_a_short_and_noisy_series(random):
     factors = np.cumsum(0.05 + 0.02 * random.normal(size=(30, 1, 1)), axis=0)
     assert isinstance(choose(random, factors, noise=0.6).dynamics.trend, mf.Drift)
+
+
+def test_most_trends_that_turn_are_told_from_a_constant_drift(rng):
+    def turns(steps):
+        return choose_dynamics(np.cumsum(steps, axis=0)[None]).turns
+
+    steps = rng.normal(size=(20, 70, 1, 2))
+    assert sum(turns(own + autoregression(0.4 * rng.normal(size=own.shape), 0.95)) for own in steps) > 10
+    assert sum(turns(own + 0.5) for own in steps) <= 2
+
+
+def test_among_few_points_noise_is_not_made_a_walk(random):
+    level = np.cumsum(1 + random.normal(size=(40, 1)), axis=0)
+
+    def chosen(n_points, **options):
+        tau = np.linspace(0, 1, n_points)
+        values = level + 4**tau * random.normal(size=(40, n_points))
+        return mf.auto(mf.Curves.from_arrays(values, tau), quiet=True, **options)
+
+    few = chosen(12)
+    assert (few.loadings.n_factors, few.noise.along_tau) == (2, True)
+    assert chosen(12, n_factors=4).loadings.n_factors == 4
+    assert chosen(60).loadings.n_factors > 2
 
 
 def test_a_weekly_pattern_gets_its_lag(random):
@@ -102,6 +126,17 @@ def test_rates_that_span_orders_of_magnitude_are_logged(random):
     assert mf.auto(mf.Curves.from_xarray(rates), quiet=True).transform == "log"
     rates[3, 0, 0] = 0.0
     assert mf.auto(mf.Curves.from_xarray(rates), quiet=True).transform == "sqrt"
+
+
+def test_growing_curves_get_the_root_only_if_their_changes_grow_too(random):
+    level, errors = np.geomspace(10, 50, 40)[:, None], random.normal(size=(40, 12))
+
+    def transform(values):
+        return mf.auto(mf.Curves.from_arrays(values, np.arange(12)), quiet=True).transform
+
+    assert transform(level * (1 + 0.03 * errors)) == "sqrt"
+    assert transform(level + errors) is None
+    assert transform(level * (1 + 0.03 * errors) - 20) is None
 
 
 def test_the_choice_does_not_depend_on_the_units():

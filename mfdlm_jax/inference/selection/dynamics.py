@@ -27,6 +27,8 @@ _PLAIN_DRIFT = 4.0
 _OWN_SD, _EM_STEPS = 0.5, 10
 #: The gains of exponential smoothing that are tried, and how many steps it remembers.
 _GAINS, _MEMORY = np.array([1.0, 0.7, 0.5, 0.3, 0.1]), 8
+#: The shares of its last error that a slope may take up, and `LocalSlope`'s damping.
+_SLOPE_GAINS, _DAMPING = np.array([0.0, 0.1, 0.2, 0.4]), 0.95
 
 
 class Recursion(NamedTuple):
@@ -59,6 +61,19 @@ def _walk(scores: np.ndarray, drifts: bool = False) -> Recursion:
     errors = now[:, None] - weights @ (before + lags[:, None] * drift)
     best = weights[(errors**2).sum(0).argmin(0)].T
     return Recursion(drift * (lags @ best), tuple(lags), best[:, None] * np.eye(len(drift)))
+
+
+def _slope(scores: np.ndarray) -> Recursion:
+    """The next step is the drift plus a smoothed mean of the last steps' departures from it, as in Holt's method."""
+    steps = np.diff(scores, axis=1)
+    drift, lags = steps.mean((0, 1)), np.arange(1, np.clip(steps.shape[1] // 2, 1, _MEMORY) + 1)
+    weights = _SLOPE_GAINS[:, None] * _DAMPING**lags * (1 - _SLOPE_GAINS[:, None]) ** (lags - 1)
+    now, before = _lagged(steps - drift, tuple(lags), len(lags))
+    best = weights[((now[:, None] - weights @ before) ** 2).sum(0).argmin(0)].T
+    # x[t] = x[t-1] + sum over l of w[l] (x[t-l] - x[t-l-1]), collected by lag.
+    levels = np.diff(best, axis=0, prepend=-1.0, append=0.0)
+    matrices = levels[:, None] * np.eye(len(drift))
+    return Recursion(drift * (1 - best.sum(0)), tuple(range(1, len(levels) + 1)), matrices)
 
 
 def _innovations(recursion: Recursion, scores: np.ndarray, first: int = 1) -> np.ndarray:
@@ -177,6 +192,8 @@ def _wins(challenger: str, holder: str, gains: np.ndarray, n_times: int) -> bool
     if (challenger, holder) == ("lagged-var", "ar"):
         return gains.mean() > 0  # A VAR that is not needed shrinks back to the AR.
     large = n_times >= _LONG_SERIES and _clear(gains[0], _LARGE_GAIN)
+    if challenger == "slope" and n_times >= _LONG_SERIES:
+        return large  # It would cost a long series its volatility.
     if challenger == "wandering-var" and not holder.endswith("var"):
         return large and gains.mean() > 0  # Far ahead it is a walk, so any gain there is luck.
     return _clear(gains.mean(0), _CLEAR_GAIN) or (large and challenger.endswith("var"))
@@ -185,13 +202,20 @@ def _wins(challenger: str, holder: str, gains: np.ndarray, n_times: int) -> bool
 class Choice(NamedTuple):
     """`name` is "random-walk", "trend", "ar", "lagged-var" or "wandering-var".
 
-    Only the last two have `lags`. `innovations` have the axes of the scores.
+    Only the last two have `lags`. `innovations` have the axes of the scores. A trend `turns` if a slope that
+    changes forecast better than a constant one.
     """
 
     name: str
     lags: tuple[int, ...]
     innovations: np.ndarray
     reason: str
+    turns: bool
+
+    @property
+    def walks(self) -> bool:
+        """Whether every factor is a random walk, with a trend or without."""
+        return self.name in ("random-walk", "trend")
 
     @property
     def returns(self) -> bool:
@@ -215,6 +239,7 @@ def choose_dynamics(
     candidates: dict[tuple[str, tuple[int, ...]], Callable[[np.ndarray], Recursion]] = {
         ("random-walk", ()): _walk,
         ("trend", ()): partial(_walk, drifts=True),
+        ("slope", ()): _slope,
         ("ar", ()): _autoregression,
     }
     usual = [_WEEKLY] * (daily and n_times >= _YEAR)
@@ -245,10 +270,10 @@ def choose_dynamics(
             reason = "in validation no trend or autoregression forecast clearly better"
         # Noise can hide a trend from forecasts a few steps ahead, though not from the whole series. And in a short
         # one an autoregression can mimic a trend for a while.
-        doubtful = best[0] == "random-walk" or (best[0] != "trend" and n_times < _LONG_SERIES)
+        doubtful = best[0] == "random-walk" or (best[0] not in ("trend", "slope") and n_times < _LONG_SERIES)
         if among is None and doubtful and (errors := _drift_errors(flat)) > _PLAIN_DRIFT:
             best, reason = ("trend", ()), f"a factor drifts, by {errors:.0f} standard errors"
     innovations = _innovations(candidates[best](flat), flat, max(best[1], default=1))
-    return Choice(
-        *best, innovations.reshape(n_series, -1, *scores.shape[2:]), reason if among is None else "as asked"
-    )
+    innovations, turns = innovations.reshape(n_series, -1, *scores.shape[2:]), best[0] == "slope"
+    reason = reason if among is None else "as asked"
+    return Choice("trend" if turns else best[0], best[1], innovations, reason, turns)

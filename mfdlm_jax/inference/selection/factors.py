@@ -17,6 +17,10 @@ _SHARE = 0.995
 _SPARE = 3
 #: Covariates are regressed out as if the errors had this autocorrelation.
 _PERSISTENCE = 0.8
+#: Above this autocorrelation, a component's last value forecasts it better than its mean does.
+_LASTING = 0.5
+#: With this many points for each, walks need not be seen to last.
+_POINTS_PER_WALK = 8
 
 
 class Components(NamedTuple):
@@ -87,3 +91,13 @@ def principal_components(
         nearest = np.minimum(np.searchsorted(grid, tau), len(grid) - 1)
         residuals.append(np.where(np.isnan(values), np.nan, left[:, :, outcome, nearest]))
     return Components(scores, residuals, reason)
+
+
+def count_for_walks(data: Curves, scores: np.ndarray) -> int:
+    """Among few points, only the components that last from step to step, and at least two.
+
+    A further factor would take up noise there, which a walk carries into the forecast. Many points tell the two apart.
+    """
+    autocorrelation = 1 - np.diff(scores, axis=1).var((0, 1, 2)) / (2 * scores.var(1).mean((0, 1)) + 1e-300)
+    lasting = int(np.flatnonzero(autocorrelation > _LASTING).max(initial=0)) + 1
+    return max(lasting, 2, max(map(len, data.tau)) // _POINTS_PER_WALK)

@@ -1,0 +1,52 @@
+"""The scale on which curves vary about equally, wherever they lie."""
+
+import numpy as np
+
+from mfdlm_jax.data import Curves, components
+from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS
+from mfdlm_jax.inference.selection import spread
+
+#: Positive curves are logged if their mean spans this factor, and their spread grows at least as this power of it.
+_WIDE_RANGE, _PROPORTIONAL = 30.0, 0.6
+#: Curves grow if their level rises by this factor over this many steps or more, with this correlation with time.
+_GROWTH, _FEWEST_STEPS, _STEADY = 1.5, 10, 0.9
+#: A spread that goes as level^p is evened out by level^(1 - p). From this p on, the root does better than nothing.
+_NEARER_ROOT = 0.25
+#: Curves have spikes if a value lies this many robust standard deviations from their median.
+_SPIKE = 8.0
+
+
+def _is_wide(values: np.ndarray) -> bool:
+    mean, sd = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
+    if not (np.nanmin(values) >= 0 and mean.max() > _WIDE_RANGE * mean.min() and sd.min() > 0):
+        return False
+    return bool(np.polyfit(np.log(mean), np.log(sd), 1)[0] > _PROPORTIONAL)
+
+
+def _power_of_growth(curves: np.ndarray) -> float:
+    """The power of their level that the spread of curves (series, time, point) follows; 0 unless they grow."""
+    level = curves.mean((0, 2))
+    if len(level) < _FEWEST_STEPS or level.min() <= 0 or level[-1] < _GROWTH * level[0]:
+        return 0.0
+    # Second differences leave out the growth itself.
+    size = np.abs(np.diff(curves, 2, axis=1)).mean((0, 2))
+    if size.min() == 0 or np.corrcoef(np.log(level), np.arange(len(level)))[0, 1] < _STEADY:
+        return 0.0
+    return float(np.polyfit(np.log(level[1:-1]), np.log(size), 1)[0])
+
+
+def choose_transform(data: Curves) -> tuple[str | None, str]:
+    """The transform, and its reason."""
+    if data.levels is not None or data.beside.keys() & {EXPOSURES, WEIGHTS}:
+        return None, ""
+    least = min(map(np.nanmin, data.values))
+    if all(map(_is_wide, data.values)):
+        reason = "the values span orders of magnitude, and vary in proportion to their size"
+        return ("log", reason) if least > 0 else ("sqrt", f"{reason}; zeros rule out the log")
+    if least >= 0:
+        curves = components.close_gaps(components.fill(data, extrapolate=False)[1])
+        if (power := min(map(_power_of_growth, np.moveaxis(curves, 2, 0)))) > _NEARER_ROOT:
+            # The log would carry growth on at a compound rate, which seldom holds.
+            return "sqrt", f"the curves grow, and their changes with the power {power:.1f} of their level"
+    furthest = min(map(spread.furthest_spike, data.values))
+    return "spikes" if furthest > _SPIKE else None, f"spikes reach {furthest:.0f} robust sds from the median"
