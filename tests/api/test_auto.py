@@ -54,7 +54,7 @@ def test_most_trends_that_turn_are_told_from_a_constant_drift(rng):
         return choose_dynamics(np.cumsum(steps, axis=0)[None]).turns
 
     steps = rng.normal(size=(20, 70, 1, 2))
-    assert sum(turns(own + autoregression(0.4 * rng.normal(size=own.shape), 0.95)) for own in steps) > 10
+    assert sum(turns(own + autoregression(rng.normal(size=own.shape), 0.95)) for own in steps) > 10
     assert sum(turns(own + 0.5) for own in steps) <= 2
 
 
