@@ -75,11 +75,19 @@ class Smoother:
         evidence: Evidence,
         factors: Factors,
         group: Group = None,
+        correlation: Array | None = None,
     ) -> Factors:
-        """Draw the factors of `group` anew, given the data and the other outcomes' factors."""
+        """Draw the factors of `group` anew, given the data and the other outcomes' factors.
+
+        With a `correlation` r the draw is mean + r (factors - mean) + sqrt(1 - r^2) noise (Adler 1981). That keeps the
+        conditional law only if `factors` have it already.
+        """
         gaussian, shape, _ = _conditional(system, evidence.of(group), factors, group)
-        departure = self.solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
-        return _moved(factors, bands.unpack(departure, shape), group)
+        noise = generator.normal(key, gaussian.linear.shape)
+        if correlation is not None:
+            gaussian = gaussian._replace(linear=(1 - correlation) * gaussian.linear)
+            noise *= jnp.sqrt(1 - correlation**2)
+        return _moved(factors, bands.unpack(self.solver.draw(gaussian, noise), shape), group)
 
     def mean(
         self, system: LinearSystem, evidence: Evidence, factors: Factors, group: Group = None

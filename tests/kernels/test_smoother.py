@@ -77,6 +77,23 @@ def test_draws_and_integral_equal_the_dense_gaussian(rng, name, parallel):
     close(log_integral, prior + (linear @ expected @ linear + volume) / 2)
 
 
+def test_a_correlated_draw_keeps_the_conditional_law(rng):
+    system, evidence, factors, group = problem(rng, next(iter(CASES)))
+
+    def laws(system, evidence, factors):
+        def law(correlation):
+            return affine_law(
+                lambda noise: Smoother().draw(noise, system, evidence, factors, group, correlation),
+                2 * factors.size,
+            )
+
+        return law(None), law(-0.4)
+
+    (mean, covariance), (shifted, narrowed) = run(laws, system, evidence, factors)
+    close(shifted, mean - 0.4 * (factors.ravel() - mean))
+    close(narrowed + 0.4**2 * covariance, covariance)
+
+
 @pytest.mark.parametrize("parallel", [False, True])
 def test_curves_with_few_points_equal_the_dense_gaussian_and_statsmodels(rng, parallel):
     shape, n_points, noise_sd = (1, 7, 2, 3), 6, np.array([0.3, 0.1])

@@ -73,8 +73,15 @@ def plan_factors(model: Model, problem: Problem, weakest: int) -> Schedule:
 
 
 def draw_factors(
-    key: PRNGKeyArray, model: Model, schedule: Schedule, params: Params, frame: Frame, moments: Moments
+    key: PRNGKeyArray,
+    model: Model,
+    schedule: Schedule,
+    params: Params,
+    frame: Frame,
+    moments: Moments,
+    correlation: Array | None = None,
 ) -> Array:
+    """`correlation` is that of the first group's new factors with their old ones, given all else."""
     first_key, rest_key = generator.split(key)
     system = model.system(params, frame)
     smoother = Smoother(frame.sampling.parallel)
@@ -85,7 +92,7 @@ def draw_factors(
         return smoother.draw(key, system, evidence, params[FACTORS], rest)
     if first == ():
         return alternating.draw(key, system, evidence, params[FACTORS])
-    factors = smoother.draw(first_key, system, evidence, params[FACTORS], first)
+    factors = smoother.draw(first_key, system, evidence, params[FACTORS], first, correlation)
     if not singly:
         return smoother.draw(rest_key, system, evidence, factors, rest) if rest else factors
 

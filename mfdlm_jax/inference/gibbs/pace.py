@@ -16,6 +16,9 @@ _FIRST, _LAST = 80, 160
 #: The move runs at every second sweep, or at every fourth, if the angles' autocorrelation is below these. Each sweep
 #: then still gives them about a tenth of an independent draw.
 _SECOND, _FOURTH = 0.65, 0.45
+#: Between moves the factors swing past their conditional mean, so that errors in their averages cancel. Their squares
+#: then have an autocorrelation of only the square of this.
+_OVERSHOOT = -0.4
 
 
 class Pace(NamedTuple):
@@ -31,6 +34,13 @@ class Pace(NamedTuple):
     origin: Array
     angles: Array
     sums: Array
+
+    def due(self, sweep: Array) -> Array:
+        return sweep % self.period == 0
+
+    def correlation(self, sweep: Array) -> Array:
+        """Of the factors with their last draw. After the move, which integrates them out, they must be drawn afresh."""
+        return jnp.where(self.due(sweep), 0.0, _OVERSHOOT)
 
 
 def first_pace(curves: Array) -> Pace:

@@ -133,10 +133,13 @@ class Gibbs:
         if state.tuning.expanded is not None:
             state = self._collapse_counts(next(keys), state, problem, warmup)
             moments = self.model.moments(next(keys), state.params, problem)
+        correlation = None if state.tuning.pace is None else state.tuning.pace.correlation(state.sweep)
         if state.tuning.collapsed is not None:
             state = self._collapse_if_due(next(keys), state, problem, moments, warmup)
         # Step 2: the factors.
-        factors = draw_factors(next(keys), self.model, self.schedule, state.params, frame, moments)
+        factors = draw_factors(
+            next(keys), self.model, self.schedule, state.params, frame, moments, correlation
+        )
         state = state.updated("factors", {FACTORS: factors})
         if self.model.dynamics.pools:
             evidence = projection.evidence(moments, self.model.loadings.replay(state.params, frame), factors)
@@ -173,7 +176,7 @@ class Gibbs:
     ) -> ChainState:
         if state.tuning.pace is None:
             return self._collapse(key, state, problem, moments, warmup)
-        due = state.sweep % state.tuning.pace.period == 0
+        due = state.tuning.pace.due(state.sweep)
         state = when(due, partial(self._collapse, key, state, problem, moments, warmup), state)
         learnt = pace.learn(state.tuning.pace, state.params[COEFFICIENTS], state.sweep, warmup)
         return state._replace(tuning=state.tuning._replace(pace=learnt))

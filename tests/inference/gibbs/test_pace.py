@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 
+import mfdlm_jax as mf
 from mfdlm_jax.inference.gibbs import pace
+from tests.support.catalogue import CASES
 from tests.support.simulators import autoregression
 
 
@@ -19,3 +21,13 @@ def test_the_period_follows_the_autocorrelation_in_warm_up(rng, x64, correlation
         (curves, np.arange(200)),
     )
     assert learnt.period == period
+
+
+@pytest.mark.xdist_group("random_walk_in_trials")
+def test_between_moves_the_fitted_curves_overshoot():
+    """So the catalogue's test of this case against its density covers such sweeps."""
+    model, data, _ = CASES["random_walk_in_trials"]()
+    fit = mf.fit(model, data, chains=2, warmup=400, draws=400, progress=False)
+    fitted = fit["factors"].dot(fit["loadings"].isel(tau=3), dim="factor")
+    centred = fitted - fitted.mean("draw")
+    assert (centred * centred.shift(draw=1)).mean() < -0.1 * (centred**2).mean()
