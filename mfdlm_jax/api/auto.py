@@ -164,7 +164,7 @@ def auto(
     free = n_factors is None and sharing is None and EXPOSURES not in data.beside
     if free and choice.walks and (count := count_for_walks(data, scores)) < scores.shape[3]:
         scores, residuals, _ = principal_components(data, count, design)
-        reasons["loadings"] = f"components past {count} do not last, and as walks they would carry noise on"
+        reasons["loadings"] = "further components do not last, and as walks they would carry noise on"
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, transform == "spikes")
     if sharing is not None:
         transient = smooth and EXPOSURES not in data.beside

@@ -94,10 +94,10 @@ def principal_components(
 
 
 def count_for_walks(data: Curves, scores: np.ndarray) -> int:
-    """Among few points, only the components that last from step to step, and at least two.
+    """Among few points, the components that last from step to step, and as many again to spare.
 
     A further factor would take up noise there, which a walk carries into the forecast. Many points tell the two apart.
     """
     autocorrelation = 1 - np.diff(scores, axis=1).var((0, 1, 2)) / (2 * scores.var(1).mean((0, 1)) + 1e-300)
     lasting = int(np.flatnonzero(autocorrelation > _LASTING).max(initial=0)) + 1
-    return max(lasting, 2, max(map(len, data.tau)) // _POINTS_PER_WALK)
+    return max(2 * lasting, max(map(len, data.tau)) // _POINTS_PER_WALK)
