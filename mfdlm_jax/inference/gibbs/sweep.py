@@ -195,13 +195,14 @@ class Gibbs:
         expansion = rates.Expansion.around(reference, model, old, problem)
         # A momentum that is kept would make the move irreversible.
         momentum = generator.normal(keys[0], tuning.momentum.shape)
-        state = state._replace(tuning=tuning._replace(collapsed=tuning.expanded, momentum=momentum))
-        state = self._collapse(keys[1], state, problem, expansion.moments, warmup)
+        state, expanded, _ = self._trajectory(
+            keys[1], state, problem, expansion.moments, warmup, tuning.expanded, momentum
+        )
         new = state.params
         if self.schedule.first != ():
             first = Schedule(self.schedule.first)
             new = new | {FACTORS: draw_factors(keys[2], model, first, new, problem.frame, expansion.moments)}
-        tuning = tuning._replace(reference=reference, expanded=state.tuning.collapsed)
+        tuning = tuning._replace(reference=reference, expanded=expanded)
         return state._replace(
             params=once(expansion.corrected(keys[3], model, old, new, problem)), tuning=tuning
         )
@@ -209,20 +210,30 @@ class Gibbs:
     def _collapse(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
     ) -> ChainState:
-        tuning, brief = state.tuning, adaptation.learns_metric(state.sweep, warmup)
-        params, trajectory = self.collapsed(
-            key, state.params, problem, moments, tuning.identity, tuning.collapsed, tuning.momentum, brief
+        own = state.tuning.collapsed, state.tuning.momentum
+        state, adapted, momentum = self._trajectory(key, state, problem, moments, warmup, *own)
+        return state._replace(tuning=state.tuning._replace(collapsed=adapted, momentum=momentum))
+
+    def _trajectory(
+        self,
+        key: PRNGKeyArray,
+        state: ChainState,
+        problem: Problem,
+        moments: Moments,
+        warmup: ArrayLike,
+        tuning: Tuning,
+        momentum: Array,
+    ) -> tuple[ChainState, Tuning, Array]:
+        """The state after a collapsed move, the move's adapted tuning, and its last momentum."""
+        brief = adaptation.learns_metric(state.sweep, warmup)
+        params, end = self.collapsed(
+            key, state.params, problem, moments, state.tuning.identity, tuning, momentum, brief
         )
         n_tied = self.collapsed.n_curve_coordinates(problem.frame)
-        adapted = adaptation.adapt(
-            tuning.collapsed, trajectory.first_gradient, trajectory.acceptance, state.sweep, warmup, n_tied
-        )
+        adapted = adaptation.adapt(tuning, end.first_gradient, end.acceptance, state.sweep, warmup, n_tied)
         changed = {name: value for name, value in params.items() if not self.layout[name].per_time}
-        return state.updated("rotation", changed)._replace(
-            params=params,
-            tuning=tuning._replace(collapsed=adapted, momentum=trajectory.momentum),
-            stats=state.stats | {"acceptance_rate": trajectory.acceptance},
-        )
+        stats = state.stats | {"acceptance_rate": end.acceptance}
+        return state.updated("rotation", changed)._replace(params=params, stats=stats), adapted, end.momentum
 
     def _nuts(self, key: PRNGKeyArray, state: ChainState, problem: Problem, warmup: ArrayLike) -> ChainState:
         new, acceptance, gradient = self.inner_nuts(state.params, problem)(
