@@ -8,6 +8,7 @@ from scipy import stats
 import mfdlm_jax as mf
 from mfdlm_jax.blocks.volatility import shared
 from mfdlm_jax.kernels.generator import random_key
+from mfdlm_jax.kernels.volatility import Process
 
 PERSISTENCE, SD, FIRST, CHAINS = 0.9, 0.3, 0.8, 2000
 #: (time, factor). The first time has no innovation, and the fourth is wild.
@@ -15,26 +16,39 @@ INNOVATIONS = np.array([[9.0, 9.0], [0.5, -0.3], [-1.0, 0.2], [4.0, -3.0], [0.1,
 T = len(INNOVATIONS)
 
 
-def expected(held):
-    """The means of h, the bursts and their sd, with standard errors. If `held`, h[0] and that sd are fixed."""
-    random, count = np.random.default_rng(0), 400_000
-    path = [np.full(count, FIRST) if held else random.normal(0, SD / np.sqrt(1 - PERSISTENCE**2), count)]
+def prior(count, held=False):
+    """h and the bursts (time, draw), and the three parameters. If `held`, those and h[0] are fixed."""
+    random = np.random.default_rng(0)
+    persistence = 2 * random.beta(20, 1.5, count) - 1
+    spread, burst_sd = np.abs(random.normal(size=count)), random.lognormal(np.log(0.5), 0.5, count)
+    sd, path = spread * np.sqrt(1 - persistence**2), [random.normal(0, spread)]
+    if held:
+        persistence, sd, burst_sd, path[0] = np.outer([PERSISTENCE, SD, 0.5, FIRST], np.ones(count))
     for _ in range(T - 1):
-        path.append(random.normal(PERSISTENCE * path[-1], SD))
-    burst_sd = np.full(count, 0.5) if held else random.lognormal(np.log(0.5), 0.5, count)
-    burst = random.normal(0, burst_sd, (T, count))
+        path.append(random.normal(persistence * path[-1], sd))
+    return np.array(path), random.normal(0, burst_sd, (T, count)), persistence, sd, burst_sd
+
+
+def block_and_frame():
+    block = mf.SharedVolatility(innovation_sd=1.0)
+    data = mf.Curves.from_arrays(np.random.default_rng(0).normal(size=(T, 8)), np.arange(8))
+    return block, mf.MFDLM(mf.SplineLoadings(2), mf.RandomWalk(volatility=block)).bind(data).problem.frame
+
+
+def expected(held):
+    """The posterior means of all that, with their standard errors."""
+    path, burst, persistence, sd, burst_sd = prior(400_000, held)
     logs = stats.norm.logpdf(INNOVATIONS[1:, :, None], 0, np.exp((path + burst) / 2)[1:, None]).sum((0, 1))
-    weights, values = np.exp(logs) / np.exp(logs).sum(), np.vstack([path, burst, burst_sd])
+    weights, values = np.exp(logs) / np.exp(logs).sum(), np.vstack([path, burst, persistence, sd, burst_sd])
     mean = values @ weights
     return mean, np.sqrt((values - mean[:, None]) ** 2 @ weights**2)
 
 
 def largest_z_score(held):
-    block = mf.SharedVolatility(persistence=PERSISTENCE, sd=SD, innovation_sd=1.0)
-    data = mf.Curves.from_arrays(np.random.default_rng(0).normal(size=(T, 8)), np.arange(8))
-    frame = mf.MFDLM(mf.SplineLoadings(2), mf.RandomWalk(volatility=block)).bind(data).problem.frame
+    block, frame = block_and_frame()
     start = {"shared_log_variance": np.full((1, T, 1), FIRST), "burst": np.zeros((1, T, 1))}
-    start["burst_sd"] = np.full(1, 0.5)
+    parameters = {"shared_volatility_persistence": PERSISTENCE, "shared_volatility_sd": SD, "burst_sd": 0.5}
+    start |= {name: np.full(1, value) for name, value in parameters.items()}
 
     def chain(number):
         def step(sweep, params):
@@ -44,7 +58,7 @@ def largest_z_score(held):
                 block.refresh(*arguments, np.True_, frame) if held else block.update(*arguments, frame)
             )
 
-        return jax.lax.fori_loop(0, 100, step, start)
+        return jax.lax.fori_loop(0, 200, step, start)
 
     last = jax.jit(jax.vmap(chain))(np.arange(CHAINS))
     draws = np.hstack([np.reshape(last[name], (CHAINS, -1)) for name in start])
@@ -65,3 +79,18 @@ def test_steps_that_forget_the_bursts_are_detected(monkeypatch, x64):
         lambda key, process, path, burst, *rest, **held: right(key, process, path, 0 * burst, *rest, **held),
     )
     assert largest_z_score(held=False) > 6
+
+
+def test_the_split_of_the_variance_keeps_the_joint_distribution(x64):
+    """By itself, since the other moves would hide a fault in it."""
+    (block, frame), count = block_and_frame(), 40_000
+    path, burst, *parameters = prior(count)
+
+    def split(number, whole, persistence, sd, burst_sd):
+        process = Process(0 * sd, persistence, sd)
+        return block._split(random_key(number), process, burst_sd, whole[None, :, None], frame)[1]
+
+    new = jax.jit(jax.vmap(split))(np.arange(count), (path + burst).T, *np.array(parameters)[..., None])
+    change = np.log(new[:, 0] / parameters[2])
+    assert (change != 0).mean() > 0.5
+    assert stats.ttest_1samp(change, 0.0).pvalue > 0.001

@@ -24,7 +24,9 @@ from mfdlm_jax.kernels.system import Factors, delay, started
 from mfdlm_jax.kernels.volatility import Process, Pseudodata
 
 _SD, _BURST, _BURST_SD = "innovation_sd", "burst", "burst_sd"
-_LOCAL_PASSES, _BURST_STEPS = 2, 4
+_LOCAL_PASSES, _BURST_STEPS, _SPLIT_STEPS = 2, 4, 8
+#: The typical step of the log of `burst_sd` when it is traded against h.
+_SPLIT_SIZE = 0.2
 
 
 class _Squares(NamedTuple):
@@ -119,19 +121,60 @@ class SharedVolatility(StochasticVolatility):
         )
         return Pseudodata(path + burst, jnp.broadcast_to(precision, path.shape))
 
+    def _split(
+        self, key: PRNGKeyArray, process: Process, burst_sd: Array, whole: Array, frame: Frame
+    ) -> tuple[Process, Array]:
+        """Move variance between the bursts and h, given their sum `whole` and with h integrated out.
+
+        The data tell the sum's variance and its covariance at lag one far better than this split, so both are held.
+        """
+        sites, solver = self.parameters(frame), Smoother(frame.sampling.parallel).solver
+        _, persistence_site, sd_site = (sites[name] for name in self.names)
+        if not (persistence_site.free and sd_site.free and sites[_BURST_SD].free):
+            return process, burst_sd
+        variance = process.sd**2 / (1 - process.persistence**2)
+        total, covariance = variance + burst_sd**2, process.persistence * variance
+
+        def beside(burst_sd: Array) -> Process:
+            left = total - burst_sd**2
+            return Process(process.level, covariance / left, jnp.sqrt(left - covariance**2 / left))
+
+        def log_density(burst_sd: Array) -> Array:
+            new, left, precision = beside(burst_sd), total - burst_sd**2, burst_sd[None, None] ** -2.0
+            value = volatility.log_marginal(new, Pseudodata(whole, precision + 0 * whole), solver)
+            value += 0.5 * (jnp.log(precision) - precision * whole**2).sum((0, 1))
+            value += log_prior(persistence_site.prior, new.persistence) + log_prior(
+                sites[_BURST_SD].prior, burst_sd
+            )
+            value += log_prior(self.sd_prior(new.persistence, frame), new.sd)
+            # The Jacobian from (total, covariance, log burst_sd) to the three parameters.
+            return jnp.where(
+                left > jnp.abs(covariance), value + jnp.log(burst_sd * new.sd / left**2), -jnp.inf
+            )
+
+        def propose(old: Array, noise: Array) -> Array:
+            return old * jnp.exp(_SPLIT_SIZE * noise[0] * jnp.exp(0.6 * noise[1]))
+
+        burst_sd = random_walk(key, burst_sd, propose, log_density, (2, frame.n_outcomes), _SPLIT_STEPS)
+        return beside(burst_sd), burst_sd
+
     def update(
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
     ) -> Params:
-        keys, squares = generator.split(key, 7), self._squares(params, innovations, order, frame)
+        keys, squares = generator.split(key, 8), self._squares(params, innovations, order, frame)
         readings = self._readings(keys[0], params, squares, frame)
         process = self._wander(keys[1], self.process(params, frame), readings, frame)
+        process, burst_sd = self._split(
+            keys[7], process, self.current(params, frame)[_BURST_SD], readings.value, frame
+        )
+        readings = readings._replace(precision=jnp.broadcast_to(burst_sd**-2.0, readings.value.shape))
         path = volatility.draw_path(keys[2], process, readings, Smoother(frame.sampling.parallel).solver)
         burst = readings.value - path
         path = _local_steps(keys[3], process, path, burst, squares, held=False)
         new = self.sites_of(process, path, frame) | {_BURST: burst}
         if (site := self.parameters(frame)[_BURST_SD]).free:
             statistics = frame.n_series * frame.n_times, (burst**2).sum((0, 1))
-            new[_BURST_SD] = draw_scale(keys[4], site.prior, *statistics, params[_BURST_SD])
+            new[_BURST_SD] = draw_scale(keys[4], site.prior, *statistics, burst_sd)
         calm = innovations * jnp.exp(-(path + burst) / 2)[..., None]
         new |= self.typical.update(keys[5], params, calm, order, frame)
         return new | self._trade(keys[6], params | new, frame) if _SD in new else new
