@@ -41,11 +41,16 @@ _BENDS_AT = {"asinh": 1.0, "spikes": 3.0}
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """link((value - centre) / scale), with a centre and a scale for each outcome. Without a `name`, the identity."""
+    """link((value - centre) / scale), with a centre and a scale for each outcome. Without a `name`, the identity.
+
+    Past the `reach` of the data, asinh goes on as a straight line. Otherwise a forecast with heavy tails would have
+    no mean, and one draw could make its average.
+    """
 
     name: str | None = None
     centre: tuple[float, ...] = ()
     scale: tuple[float, ...] = ()
+    reach: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, name: str | None, data: Curves) -> Self:
@@ -62,22 +67,35 @@ class Transform:
         centres = [float(np.nanmedian(part)) for part in values]
         distances = [np.abs(part - centre) for part, centre in zip(values, centres, strict=True)]
         scales = [float(np.nanmedian(part) / _NORMAL_MAD or np.nanmean(part)) for part in distances]
-        return cls(name, tuple(centres), tuple(_BENDS_AT[name] * scale for scale in scales))
+        scales = [_BENDS_AT[name] * scale for scale in scales]
+        reach = (
+            float(np.nanmax(part) / (scale or 1.0)) for part, scale in zip(distances, scales, strict=True)
+        )
+        return cls(name, tuple(centres), tuple(scales), tuple(reach))
 
     def forward(self, values: np.ndarray, outcome: int | np.ndarray) -> np.ndarray:
         """Values on the fitted scale; `outcome` holds their outcomes' places. Impossible ones are not finite."""
         if self.name is None:
             return values
         with np.errstate(all="ignore"):
-            return LINKS[self.name].forward(
-                (values - np.take(self.centre, outcome)) / np.take(self.scale, outcome)
-            )
+            standard = (values - np.take(self.centre, outcome)) / np.take(self.scale, outcome)
+            if not self.reach:
+                return LINKS[self.name].forward(standard)
+        reach = np.take(self.reach, outcome)
+        inside = np.clip(standard, -reach, reach)
+        return np.arcsinh(inside) + (standard - inside) / np.hypot(1, reach)
 
     def inverse(self, values: np.ndarray, outcome: int | np.ndarray) -> np.ndarray:
         """Values in the user's units."""
         if self.name is None:
             return values
-        return np.take(self.centre, outcome) + np.take(self.scale, outcome) * LINKS[self.name].inverse(values)
+        if self.reach:
+            end = np.arcsinh(np.take(self.reach, outcome))
+            inside = np.clip(values, -end, end)
+            standard = np.sinh(inside) + (values - inside) * np.cosh(end)
+        else:
+            standard = LINKS[self.name].inverse(values)
+        return np.take(self.centre, outcome) + np.take(self.scale, outcome) * standard
 
     def refusal(self, value: float, where: str) -> InputError:
         needs = LINKS[str(self.name)].needs

@@ -29,6 +29,17 @@ def test_changes_become_changes_of_the_logs(rng):
     np.testing.assert_allclose(logged.values[1][0], np.diff(np.log(values["b"]), axis=0))
 
 
+def test_past_the_data_asinh_goes_on_as_its_tangent(rng):
+    values = rng.standard_t(2, (50, 4))
+    transform = Transform.of("spikes", mf.Curves.from_arrays(values, np.arange(4)))
+    standard = (values - transform.centre) / transform.scale
+    np.testing.assert_allclose(transform.forward(values, 0), np.arcsinh(standard))
+    end, beyond = np.arcsinh(np.abs(standard).max()), np.array([0.0, 1.0, 30.0])
+    tangent = transform.centre + transform.scale * (np.sinh(end) + np.cosh(end) * beyond)
+    np.testing.assert_allclose(transform.inverse(end + beyond, 0), tangent)
+    np.testing.assert_allclose(transform.forward(tangent, 0), end + beyond)
+
+
 def test_asinh_does_not_depend_on_the_units(rng):
     values = shares(rng)["a"]
     both = mf.Curves.from_arrays({"a": values, "b": 1000 * values - 7}, [1, 2, 3, 4])
