@@ -11,6 +11,7 @@ from mfdlm_jax.data import Curves
 _STRETCH, _FEWEST_STRETCHES = 20, 6
 #: and is found if the sd of calm and of wild stretches differs by this factor. For constant variance it is 1.5.
 _CLEAR_RANGE = 2.2
+STEPS_FOR_VOLATILITY = _STRETCH * _FEWEST_STRETCHES
 _PARTS_OF_TAU, _CLEAR_PROFILE = 6, 1.3
 #: With fewer points for each factor, a factor could fit one point exactly, and the noise there would vanish.
 _POINTS_PER_FACTOR = 3
@@ -40,18 +41,14 @@ def volatility_range(squares: np.ndarray) -> float | None:
 def tail_weight(squares: np.ndarray) -> float | None:
     """The kurtosis of innovations, from their squared lengths (series, time), if it is clearly above a normal's."""
     kurtosis = float((squares**2).mean() / (squares.mean() ** 2 + 1e-300))
-    return (
-        kurtosis
-        if squares.shape[1] >= _STRETCH * _FEWEST_STRETCHES and kurtosis > _HEAVY_INNOVATIONS
-        else None
-    )
+    return kurtosis if squares.shape[1] >= STEPS_FOR_VOLATILITY and kurtosis > _HEAVY_INNOVATIONS else None
 
 
 def furthest_spike(values: np.ndarray) -> float:
     """How many robust sds from the median lies the furthest value that came there within a few steps."""
     distance = np.abs(values - np.nanmedian(values))
     unit = np.nanmedian(distance) / 0.6745
-    if values.shape[1] < _STRETCH * _FEWEST_STRETCHES or not unit:
+    if values.shape[1] < STEPS_FOR_VOLATILITY or not unit:
         return 0.0
     # A point that is always far out, or that drifts out, is no spike.
     jumps = np.fmin(distance[:, _SPIKE_STEPS:], np.abs(values[:, _SPIKE_STEPS:] - values[:, :-_SPIKE_STEPS]))

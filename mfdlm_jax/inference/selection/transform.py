@@ -43,7 +43,8 @@ def choose_transform(data: Curves) -> tuple[str | None, str]:
     if all(map(_is_wide, data.values)):
         reason = "the values span orders of magnitude, and vary in proportion to their size"
         return ("log", reason) if least > 0 else ("sqrt", f"{reason}; zeros rule out the log")
-    if least >= 0:
+    # In a longer series a volatility follows the spread.
+    if least >= 0 and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         curves = components.close_gaps(components.fill(data, extrapolate=False)[1])
         if (power := min(map(_power_of_growth, np.moveaxis(curves, 2, 0)))) > _NEARER_ROOT:
             # The log would carry growth on at a compound rate, which seldom holds.
