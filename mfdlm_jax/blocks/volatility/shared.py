@@ -32,11 +32,11 @@ _SPLIT_SIZE = 0.2
 class _Squares(NamedTuple):
     """The number of innovations at each (series, time, outcome), and the sum of their squares over `innovation_sd`."""
 
-    count: Array
+    number: Array
     total: Array
 
     def log_likelihood(self, log_variance: Array) -> Array:
-        return -0.5 * (self.count * log_variance + self.total * jnp.exp(-log_variance))
+        return -0.5 * (self.number * log_variance + self.total * jnp.exp(-log_variance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class SharedVolatility(StochasticVolatility):
     def _readings(self, key: PRNGKeyArray, params: Params, squares: _Squares, frame: Frame) -> Pseudodata:
         """New bursts given h, by random-walk steps. Their sum with h is a reading of h with normal noise."""
         path, precision = params[self.path_name], self.current(params, frame)[_BURST_SD][None, None] ** -2.0
-        size = 2.4 * (squares.count / 2 + precision) ** -0.5
+        size = 2.4 * (squares.number / 2 + precision) ** -0.5
         burst = random_walk(
             key,
             params[_BURST],
@@ -214,7 +214,7 @@ def _local_steps(
     Where bursts are small, h could otherwise hardly leave its readings.
     """
     time = jnp.arange(path.shape[1])[None, :, None]
-    size = 2.4 * (squares.count / 2 + ((1 + process.persistence**2) / process.sd**2)[None, None]) ** -0.5
+    size = 2.4 * (squares.number / 2 + ((1 + process.persistence**2) / process.sd**2)[None, None]) ** -0.5
 
     def log_density(new: Array) -> Array:
         """The terms that hold each h[t]."""
