@@ -304,8 +304,5 @@ def _draw_step(
     prior[0] += jnp.moveaxis(widen(observed, width), 4, 2)
     pull = -(design[:, :, None, None] * score(errors, factors).sum(0)[:, None]).reshape(current.shape)
     linear = grouped(pull + score(law, current), width).mT
-    gaussian = bands.pack(prior, linear)
-    step = Smoother(frame.sampling.parallel).solver.draw(
-        gaussian, generator.normal(key, gaussian.linear.shape)
-    )
-    return bands.unpack(step, linear.shape).mT.reshape(current.shape)
+    step = Smoother(frame.sampling.parallel).draw_packed(key, bands.pack(prior, linear), linear.shape)
+    return step.mT.reshape(current.shape)

@@ -111,6 +111,12 @@ def pack(bands: Sequence[Array], linear: Array) -> Tridiagonal:
     return Tridiagonal(batch_last(diagonal), batch_last(lower), linear)
 
 
+def pack_paths(bands: Sequence[Array], linear: Array) -> Tridiagonal:
+    """`pack` for paths that nothing couples, each a Gaussian of its own. All arrays have the factors' axes."""
+    diagonal, *lower, linear = (part.reshape(*part.shape[:2], -1, 1) for part in (*bands, linear))
+    return pack([diagonal[..., None], *lower], linear)
+
+
 def unpack(states: Array, shape: tuple[int, ...]) -> Array:
     """The inverse of `pack` for a vector of `shape` (series, time, batch, n)."""
     series, n_times, batch, size = shape

@@ -68,6 +68,19 @@ class Smoother:
     def solver(self) -> ModuleType:
         return cyclic if self.parallel else tridiagonal
 
+    def draw_packed(
+        self, key: PRNGKeyArray, gaussian: tridiagonal.Tridiagonal, shape: tuple[int, ...]
+    ) -> Array:
+        """A draw from what `bands.pack` made of a linear term of this shape."""
+        noise = generator.normal(key, gaussian.linear.shape)
+        return bands.unpack(self.solver.draw(gaussian, noise), shape)
+
+    def draw_paths(
+        self, key: PRNGKeyArray, gaussian: tridiagonal.Tridiagonal, shape: tuple[int, ...]
+    ) -> Factors:
+        """A draw from what `bands.pack_paths` made of paths of this shape."""
+        return self.draw_packed(key, gaussian, (*shape[:2], shape[2] * shape[3], 1)).reshape(shape)
+
     def draw(
         self,
         key: PRNGKeyArray,

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from mfdlm_jax.blocks.conditionals import PIN
 from mfdlm_jax.blocks.dynamics.base import diagonal_lag
 from mfdlm_jax.blocks.frame import Frame
-from mfdlm_jax.kernels import bands, generator
+from mfdlm_jax.kernels import bands
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, delay, score, started
 
@@ -35,13 +35,5 @@ def redrawn(
     both = (bands.outcome_bands(system, paths.shape, units) for system in (law, seen))
     diagonal, *lower = (jnp.add(*pair) for pair in zip_longest(*both, fillvalue=jnp.zeros(())))
     diagonal += jnp.where(held & ~started(frame.n_times, 1), PIN * diagonal, 0.0)
-    # Nothing is coupled, so each path is a Gaussian of its own.
-    diagonal, linear, *lower = (
-        part.reshape(*part.shape[:2], -1, 1)
-        for part in (diagonal, score(law, paths) + score(seen, paths), *lower)
-    )
-    gaussian = bands.pack([diagonal[..., None], *lower], linear)
-    change = Smoother(frame.sampling.parallel).solver.draw(
-        gaussian, generator.normal(key, gaussian.linear.shape)
-    )
-    return paths + bands.unpack(change, linear.shape).reshape(paths.shape)
+    gaussian = bands.pack_paths([diagonal, *lower], score(law, paths) + score(seen, paths))
+    return paths + Smoother(frame.sampling.parallel).draw_paths(key, gaussian, paths.shape)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mfdlm_jax.kernels import bands, generator
+from mfdlm_jax.kernels import bands
 from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, LinearSystem, log_density_and_score
@@ -62,5 +62,4 @@ class Readings(NamedTuple):
 
     def draw(self, key: PRNGKeyArray, smoother: Smoother) -> Factors:
         gaussian, (n_series, n_times, _, n_factors) = self._posterior()[0], self.values.shape
-        paths = smoother.solver.draw(gaussian, generator.normal(key, gaussian.linear.shape))
-        return bands.unpack(paths, (n_series, n_times, n_factors, self.design.shape[1])).mT
+        return smoother.draw_packed(key, gaussian, (n_series, n_times, n_factors, self.design.shape[1])).mT

@@ -174,17 +174,15 @@ class LocalSlope(Drift):
             observed * ratio * (steps - values["drift"][None, None]) / values[_SD][None, None]
             + pin * values[_PATH]
         )
-        diagonal, lower = bands.group_bands(self._law(values, frame), frame.shape)
-        diagonal += (observed * ratio**2 + pin).reshape(1, frame.n_times, -1, 1, 1)
-        return bands.pack([diagonal, lower], linear.reshape(*frame.shape[:2], -1, 1))
+        outcomes = tuple(range(frame.n_outcomes))
+        diagonal, lower = bands.outcome_bands(self._law(values, frame), frame.shape, outcomes)
+        return bands.pack_paths([diagonal + observed * ratio**2 + pin, lower], linear)
 
-    def _draw_path(self, key: PRNGKeyArray, gaussian: Tridiagonal, frame: Frame) -> Array:
-        path = Smoother(frame.sampling.parallel).solver.draw(
-            gaussian, generator.normal(key, gaussian.linear.shape)
-        )
-        return bands.unpack(path, (*frame.shape[:2], frame.n_outcomes * frame.n_factors, 1)).reshape(
-            frame.shape
-        )
+    def _draw_path(
+        self, key: PRNGKeyArray, values: Params, steps: Factors, frame: Frame, held: ArrayLike = False
+    ) -> Array:
+        gaussian = self._conditional(values, steps, frame, held)
+        return Smoother(frame.sampling.parallel).draw_paths(key, gaussian, frame.shape)
 
     def _wander(
         self, key: PRNGKeyArray, values: Params, sites: dict[str, Parameter], steps: Factors, frame: Frame
@@ -230,7 +228,7 @@ class LocalSlope(Drift):
         sites = self.parameters(frame) | volatility.parameters(frame)
         new = self._wander(wander_key, values, sites, steps, frame)
         values |= new
-        path = self._draw_path(path_key, self._conditional(values, steps, frame), frame)
+        path = self._draw_path(path_key, values, steps, frame)
         if not sites["drift"].free:
             return new | {_PATH: path}
         unit = values[_RATIO] * values[_SD]
@@ -251,4 +249,4 @@ class LocalSlope(Drift):
         self, key: PRNGKeyArray, params: Params, steps: Factors, shocks: Shocks, held: Array, frame: Frame
     ) -> Params:
         values = self.current(params, frame) | {_SD: jnp.exp(0.5 * shocks.log_variance[0, 0])}
-        return {_PATH: self._draw_path(key, self._conditional(values, steps, frame, held), frame)}
+        return {_PATH: self._draw_path(key, values, steps, frame, held)}

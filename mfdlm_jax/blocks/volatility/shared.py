@@ -39,6 +39,11 @@ class _Squares(NamedTuple):
         return -0.5 * (self.number * log_variance + self.total * jnp.exp(-log_variance))
 
 
+def _read(whole: Array, burst_sd: Array) -> Pseudodata:
+    """The sum of h and the bursts is a reading of h with normal noise."""
+    return Pseudodata(whole, jnp.broadcast_to(burst_sd**-2.0, whole.shape))
+
+
 @dataclass(frozen=True, eq=False)
 class SharedVolatility(StochasticVolatility):
     """Innovations with the variance innovation_sd^2 exp(h[t] + burst[t]), shared by all factors of an outcome.
@@ -107,9 +112,11 @@ class SharedVolatility(StochasticVolatility):
         standard = innovations / self.typical.current(params, frame)[_SD][None, None]
         return _Squares(observed * frame.n_factors, observed * (standard**2).sum(3))
 
-    def _readings(self, key: PRNGKeyArray, params: Params, squares: _Squares, frame: Frame) -> Pseudodata:
-        """New bursts given h, by random-walk steps. Their sum with h is a reading of h with normal noise."""
-        path, precision = params[self.path_name], self.current(params, frame)[_BURST_SD][None, None] ** -2.0
+    def _with_new_bursts(
+        self, key: PRNGKeyArray, params: Params, burst_sd: Array, squares: _Squares
+    ) -> Array:
+        """The sum of h and the bursts, after random-walk steps of those."""
+        path, precision = params[self.path_name], burst_sd[None, None] ** -2.0
         size = 2.4 * (squares.number / 2 + precision) ** -0.5
         burst = random_walk(
             key,
@@ -119,7 +126,7 @@ class SharedVolatility(StochasticVolatility):
             (1, *path.shape),
             _BURST_STEPS,
         )
-        return Pseudodata(path + burst, jnp.broadcast_to(precision, path.shape))
+        return path + burst
 
     def _split(
         self, key: PRNGKeyArray, process: Process, burst_sd: Array, whole: Array, frame: Frame
@@ -141,16 +148,14 @@ class SharedVolatility(StochasticVolatility):
 
         def log_density(burst_sd: Array) -> Array:
             new, left, precision = beside(burst_sd), total - burst_sd**2, burst_sd[None, None] ** -2.0
-            value = volatility.log_marginal(new, Pseudodata(whole, precision + 0 * whole), solver)
+            value = volatility.log_marginal(new, _read(whole, burst_sd), solver)
             value += 0.5 * (jnp.log(precision) - precision * whole**2).sum((0, 1))
-            value += log_prior(persistence_site.prior, new.persistence) + log_prior(
-                sites[_BURST_SD].prior, burst_sd
-            )
+            value += log_prior(persistence_site.prior, new.persistence)
             value += log_prior(self.sd_prior(new.persistence, frame), new.sd)
+            value += log_prior(sites[_BURST_SD].prior, burst_sd)
             # The Jacobian from (total, covariance, log burst_sd) to the three parameters.
-            return jnp.where(
-                left > jnp.abs(covariance), value + jnp.log(burst_sd * new.sd / left**2), -jnp.inf
-            )
+            value += jnp.log(burst_sd * new.sd / left**2)
+            return jnp.where(left > jnp.abs(covariance), value, -jnp.inf)
 
         def propose(old: Array, noise: Array) -> Array:
             return old * jnp.exp(_SPLIT_SIZE * noise[0] * jnp.exp(0.6 * noise[1]))
@@ -162,14 +167,12 @@ class SharedVolatility(StochasticVolatility):
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, frame: Frame
     ) -> Params:
         keys, squares = generator.split(key, 8), self._squares(params, innovations, order, frame)
-        readings = self._readings(keys[0], params, squares, frame)
-        process = self._wander(keys[1], self.process(params, frame), readings, frame)
-        process, burst_sd = self._split(
-            keys[7], process, self.current(params, frame)[_BURST_SD], readings.value, frame
-        )
-        readings = readings._replace(precision=jnp.broadcast_to(burst_sd**-2.0, readings.value.shape))
-        path = volatility.draw_path(keys[2], process, readings, Smoother(frame.sampling.parallel).solver)
-        burst = readings.value - path
+        burst_sd, solver = self.current(params, frame)[_BURST_SD], Smoother(frame.sampling.parallel).solver
+        whole = self._with_new_bursts(keys[0], params, burst_sd, squares)
+        process = self._wander(keys[1], self.process(params, frame), _read(whole, burst_sd), frame)
+        process, burst_sd = self._split(keys[7], process, burst_sd, whole, frame)
+        path = volatility.draw_path(keys[2], process, _read(whole, burst_sd), solver)
+        burst = whole - path
         path = _local_steps(keys[3], process, path, burst, squares, held=False)
         new = self.sites_of(process, path, frame) | {_BURST: burst}
         if (site := self.parameters(frame)[_BURST_SD]).free:
@@ -199,10 +202,11 @@ class SharedVolatility(StochasticVolatility):
         self, key: PRNGKeyArray, params: Params, innovations: Factors, order: int, held: Array, frame: Frame
     ) -> Params:
         keys, squares = generator.split(key, 3), self._squares(params, innovations, order, frame)
-        process, readings = self.process(params, frame), self._readings(keys[0], params, squares, frame)
-        pinned = with_first_step(readings, params[self.path_name], held)
+        process, burst_sd = self.process(params, frame), self.current(params, frame)[_BURST_SD]
+        whole = self._with_new_bursts(keys[0], params, burst_sd, squares)
+        pinned = with_first_step(_read(whole, burst_sd), params[self.path_name], held)
         path = volatility.draw_path(keys[1], process, pinned, Smoother().solver)
-        burst = readings.value - path
+        burst = whole - path
         return {self.path_name: _local_steps(keys[2], process, path, burst, squares, held), _BURST: burst}
 
 
