@@ -32,6 +32,7 @@ from mfdlm_jax.inference.selection.transform import choose_transform
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.problem import usable
 from mfdlm_jax.model.source import as_python
+from mfdlm_jax.runtime.threads import single_threaded_lapack
 
 #: A common trend costs the square of the outcomes, so more than this many are left unlinked.
 _MOST_LINKED = 16
@@ -102,6 +103,7 @@ def _dynamics(
     return CommonTrend(**settings, **{"mean": True} if choice.returns else {"ar": 1.0}), reasons
 
 
+@single_threaded_lapack()
 def auto(
     data: Curves,
     *,

@@ -27,6 +27,7 @@ from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.errors import InputError, SamplingError
 from mfdlm_jax.model.mfdlm import MFDLM
+from mfdlm_jax.runtime.threads import single_threaded_lapack
 
 #: A window has at least this many steps.
 _SHORTEST = 10
@@ -251,6 +252,7 @@ def _fits(
         yield from ((fit, seconds) for fit in batch.values())
 
 
+@single_threaded_lapack()
 def _score_baseline(
     name: str, window: Window, horizon: int, observed: np.ndarray, transform: Transform, outcome: int
 ) -> scores.Scores:

@@ -37,6 +37,7 @@ from mfdlm_jax.kernels.projection import Moments, Projection
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, Group, LinearSystem
 from mfdlm_jax.model.problem import Offsets, Problem, noise_unit, on_points, usable
+from mfdlm_jax.runtime.threads import single_threaded_lapack
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,6 +257,7 @@ class Model(Block):
         noise = ComposedNoise(model.noise.sd) if type(model.noise) is GaussianNoise else model.noise
         return replace(model, noise=noise, counts=Counts())
 
+    @single_threaded_lapack()
     def bind(self, data: Curves) -> "Bound":
         """Check the model against `data` and project them. Pass the result in place of the data to do so once.
 

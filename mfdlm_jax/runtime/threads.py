@@ -2,9 +2,10 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from contextlib import contextmanager
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -18,9 +19,14 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def single_threaded_lapack() -> Any:
-    """A context in which LAPACK starts no threads: on small matrices they only spin, on the other chains' cores."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def single_threaded_lapack() -> Iterator[None]:
+    """A context, or a decorator, in which LAPACK starts no threads.
+
+    On matrices of our sizes they gain little, and they spin while they wait for one that has no free core.
+    """
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Programs with large batched LAPACK calls finish when several run at once."""
+"""LAPACK's threads, and large batched calls to it, hold nothing up when the cores are busy."""
 
 import os
 import subprocess
@@ -9,9 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from threadpoolctl import ThreadpoolController
 
+import mfdlm_jax as mf
+from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.runtime import tailoring
 from mfdlm_jax.runtime.rewriting import rewritten
+from tests.support.simulators import small_data
 
 CODE = """
 import jax, jax.numpy as jnp, numpy as np
@@ -55,3 +59,19 @@ print(fit["noise_sd"].shape)
 """
     options = {"capture_output": True, "text": True, "timeout": 400, "cwd": Path(__file__).parents[2]}
     assert subprocess.run([sys.executable, "-c", code], check=True, **options).stdout.strip() == "(4, 20, 4)"
+
+
+def test_the_preparation_of_a_fit_starts_no_threads_in_lapack(monkeypatch):
+    """On a busy machine they would wait for each other, and a second's work would take ten."""
+    blas, svd, seen = ThreadpoolController().select(user_api="blas"), np.linalg.svd, []
+
+    def watched(*arguments, **options):
+        seen.append({library["num_threads"] for library in blas.info()})
+        return svd(*arguments, **options)
+
+    data = small_data()
+    monkeypatch.setattr(np.linalg, "svd", watched)
+    with blas.limit(limits=2), jax.enable_x64(True):
+        first_guesses(mf.auto(data, quiet=True).bind(data), "svd", 0, 1)
+        np.linalg.svd(np.eye(2))
+    assert len(seen) > 3 and seen == [{1}] * (len(seen) - 1) + [{2}]

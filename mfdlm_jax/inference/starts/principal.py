@@ -14,6 +14,7 @@ from mfdlm_jax.data import components
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Bound, Model
 from mfdlm_jax.model.problem import Problem
+from mfdlm_jax.runtime.threads import single_threaded_lapack
 
 #: How far dispersed chains start from the SVD: radians inside the span, and relative size outside it.
 _TURN, _TILT = 0.3, 0.03
@@ -66,6 +67,7 @@ def _noise_sd(bound: Bound, loadings: np.ndarray, factors: np.ndarray) -> np.nda
     return np.maximum(np.sqrt(squares), 1e-4 * np.asarray(bound.problem.frame.change))
 
 
+@single_threaded_lapack()
 def first_guesses(bound: Bound, init: str, seed: int, chains: int, published: bool = False) -> list[Guess]:
     """One start for each chain. The `published` SVD start is the same for all; any other is dispersed."""
     model, frame = bound.model, bound.problem.frame
