@@ -9,6 +9,7 @@ from scipy import stats
 import mfdlm_jax as mf
 from mfdlm_jax.blocks.base import Block
 from mfdlm_jax.blocks.noise.profiles import Squares
+from mfdlm_jax.inference.driver.buckets import pad_to, standard_length
 from mfdlm_jax.inference.driver.draws import plan_storage
 from mfdlm_jax.inference.driver.run import Job, sample
 from mfdlm_jax.inference.driver.setup import prepare
@@ -39,9 +40,10 @@ def case(request, monkeypatch):
 
 
 def density_scores(model, data, draws=4000):
-    """The z scores of one chain's own states, before any alignment."""
+    """The z scores of one chain's own states, before any alignment. It runs the padded program of `mf.fit`."""
     settings = Settings(chains=1, warmup=500, draws=draws, store="all")
-    setup = prepare(model.bind(data), settings)
+    bound = model.bind(data)
+    setup = prepare(pad_to(bound, standard_length(bound, settings)), settings)
     job = Job(setup, settings, plan_storage(setup.layout, setup.bound, settings))
     job.start()
     sample(job)
