@@ -1,5 +1,6 @@
 """What all tests share: a cache of compiled programs for the session, and the real data."""
 
+import gc
 import os
 import shutil
 import signal
@@ -19,6 +20,7 @@ def pytest_configure(config):
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("MPLBACKEND", "Agg")
+    gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 
 
 @pytest.fixture(scope="session")

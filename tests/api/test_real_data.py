@@ -66,7 +66,7 @@ def converged_fit(model, data, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("linked", [pytest.param(None, marks=pytest.mark.ci), 4])
+@pytest.mark.parametrize("linked", [None, 4])
 def test_the_four_economies_converge_from_random_rotations(changes, linked):
     dynamics = mf.CommonTrend(linked=linked, volatility=mf.StochasticVolatility())
     converged_fit(mf.MFDLM(mf.SplineLoadings(6), dynamics), changes, init="random")

@@ -49,7 +49,7 @@ def z_of_difference(first, second):
         ),
         pytest.param(mf.RandomWalk(), None, id="random-walk"),
         pytest.param(mf.AR(), False, id="ar-with-sampled-factors", marks=slow),
-        pytest.param(mf.VAR(mean=False, volatility=mf.Wishart()), None, id="var", marks=slow),
+        pytest.param(mf.VAR(mean=False, volatility=mf.Wishart()), None, id="var", marks=pytest.mark.slow),
         pytest.param(mf.RegimeSwitching(), None, id="regime-switching", marks=pytest.mark.slow),
     ],
 )
