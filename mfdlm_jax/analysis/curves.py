@@ -158,16 +158,26 @@ def curves(
         ]
         dims = (*factors["outcome"].dims, *added[0].dims)
         values += xr.DataArray(np.reshape(each, (*places.shape, *each[0].shape)), dims=dims)
-    return values.copy(data=_in_units(fit, values.to_numpy(), places))
+    return values.copy(data=_in_units(fit, values.to_numpy(), *_cells(fit, labels)[1:]))
+
+
+def _cells(fit: Posterior, labels: dict[str, Any]) -> tuple[xr.DataArray, np.ndarray, np.ndarray, np.ndarray]:
+    """The selected curves with their labels, and the series, step and outcome of each."""
+    like = fit[FACTORS].isel(chain=0, draw=0, factor=0, drop=True)
+    cells = _selected(fit, like.copy(data=np.arange(like.size).reshape(like.shape)), labels)
+    shape = len(fit.data.values[0]), len(fit.data.time), len(fit.data.outcomes)
+    series, step, outcome = np.unravel_index(cells.to_numpy(), shape)
+    return cells, series, step, outcome
 
 
 def _outcome_places(fit: Posterior, names: xr.DataArray) -> np.ndarray:
     return np.reshape([fit.data.outcomes.index(name) for name in np.ravel(names)], names.shape)
 
 
-def _in_units(fit: Posterior, values: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-    """Curves (..., [outcome,] tau) back from the fitted scale. Changes stay on it."""
-    return values if fit.data.levels is not None else fit.transform.inverse(values, outcomes[..., None])
+def _in_units(fit: Posterior, values: np.ndarray, *places: np.ndarray) -> np.ndarray:
+    """Curves (..., tau) back from the fitted scale, given the series, step and outcome of each. Changes stay on it."""
+    series, step, outcome = (np.expand_dims(place, -1) for place in places)
+    return values if fit.data.levels is not None else fit.transform.inverse(values, outcome, (series, step))
 
 
 def predictive(
@@ -190,9 +200,7 @@ def predictive(
     fit.require_draws()
     random, bound = generator_of(seed), fit.bound
     shape = bound.problem.frame.shape[:3]
-    like = fit[FACTORS].isel(chain=0, draw=0, factor=0, drop=True)
-    cells = _selected(fit, like.copy(data=np.arange(like.size).reshape(like.shape)), labels)
-    series, time, outcome = np.unravel_index(cells.to_numpy(), shape)
+    cells, series, time, outcome = _cells(fit, labels)
     points = _points(fit, tau, cells["outcome"])
     (times, step), (grid, place) = (np.unique(part, return_inverse=True) for part in (time, points))
     states, chains, kept = fit.states(_count(fit, draws, cells.size * len(points)))
@@ -208,7 +216,7 @@ def predictive(
     size = shape[0] * len(times) * shape[2] * len(grid)
     for rows, (noisy, _) in chunks(observe, bound.model, random, states, *shared, size=size):
         values[rows] = noisy[:, series, step.reshape(cells.shape), outcome][..., place]
-    values = _in_units(fit, values, _outcome_places(fit, cells["outcome"]))
+    values = _in_units(fit, values, series, time, outcome)
     if beside.EXPOSURES in fit.data.beside:
         exposures = beside.on_grid(fit.data.beside[beside.EXPOSURES], fit.data, points)
         values = beside.with_poisson_noise(values, exposures[series, time, outcome], random)
@@ -258,7 +266,7 @@ def fill_missing(
                 known = ~np.isnan(curve)
                 errors = curve[known] - noisy[:, s, t, c, known]
                 noisy[:, s, t, c] += spread_along(errors, known, grid, lengths[:, c])
-        noisy = _in_units(fit, noisy, np.arange(frame.n_outcomes))
+        noisy = _in_units(fit, noisy, *np.ix_(range(frame.n_series), part, range(frame.n_outcomes)))
         s, t, c, p = np.nonzero(missing[:, part])
         summary = band(xr.DataArray(noisy[:, s, t, c, p], dims=("draw", "cell")), probability)
         for name, array in filled.items():

@@ -28,7 +28,7 @@ from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_walks, principal_components
 from mfdlm_jax.inference.selection.sharing import find_sharing
-from mfdlm_jax.inference.selection.transform import choose_transform
+from mfdlm_jax.inference.selection.transform import FOR_SPIKES, choose_transform
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.problem import usable
 from mfdlm_jax.model.source import as_python
@@ -167,7 +167,7 @@ def auto(
     if free and choice.walks and (count := count_for_walks(data, scores)) < scores.shape[3]:
         scores, residuals, _ = principal_components(data, count, design)
         reasons["loadings"] = "further components do not last, and as walks they would carry noise on"
-    block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, transform == "spikes")
+    block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, transform in FOR_SPIKES)
     if sharing is not None:
         transient = smooth and EXPOSURES not in data.beside
         block = SharedFactors(block, sharing.groups, transient=transient)

@@ -127,7 +127,7 @@ def backtest(
             }
         else:
             latest = _steps(data, end - every - len(recent.bound.data.time), end)
-            recent = recent.continued(recent.bound.transform.apply(latest), random)
+            recent = recent.followed_by(latest, random)
             whole = large and not any(np.isnan(values[:, -every:]).any() for values in latest.values)
             recent = refreshed(
                 recent, random, None, min(_SWEEPS_PER_STEP * every, _MOST_SWEEPS), whole
@@ -277,6 +277,9 @@ def _score(
     origin = past.time[-1]
     n_factors = recent.bound.problem.frame.n_factors
     transform = recent.bound.transform
+    if transform.running is not None:
+        # On a scale that moves, the random walk would no longer be the last curve.
+        transform = Transform.of("spikes", past)
     if past.levels is not None and future.levels is not None:
         past = past.levels
         future = _steps(replace(future.levels, levels=None), 1, len(future.time) + 1)

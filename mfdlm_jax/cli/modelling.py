@@ -57,7 +57,7 @@ class ModelOptions(CovariateOptions):
         bool, _model("--auto", "Choose from the data what no other flag gives. Start with this.")
     ] = False
     transform: Annotated[
-        Literal["log", "sqrt", "asinh", "spikes", "logit"] | None,
+        Literal["log", "sqrt", "asinh", "spikes", "running", "logit"] | None,
         _model("--transform", "Fit on this scale. Results come back in the data's units."),
     ] = None
     knots: Annotated[

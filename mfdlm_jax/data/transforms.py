@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, cells_of
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.curves import Curves
+from mfdlm_jax.data.running import Running, advanced
 from mfdlm_jax.errors import InputError
 
 
@@ -31,12 +32,15 @@ LINKS = {
     ),
     "asinh": _Link(np.arcsinh, np.sinh),
     "spikes": _Link(np.arcsinh, np.sinh),
+    "running": _Link(np.arcsinh, np.sinh),
     "logit": _Link(logit, expit, "strictly between 0 and 1. Divide percentages by 100, or use asinh"),
 }
 #: The median absolute deviation of a normal variable, in standard deviations.
 _NORMAL_MAD = 0.6745
 #: Asinh bends at this many robust standard deviations from the median. "spikes" leaves ordinary values as they are.
-_BENDS_AT = {"asinh": 1.0, "spikes": 3.0}
+_BENDS_AT = {"asinh": 1.0, "spikes": 3.0, "running": 3.0}
+#: The series and the step of values, as indices that broadcast with them. Step -1 is the one after the data.
+Place = tuple[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +48,14 @@ class Transform:
     """link((value - centre) / scale), with a centre and a scale for each outcome. Without a `name`, the identity.
 
     Past the `reach` of the data, asinh goes on as a straight line. Otherwise a forecast with heavy tails would have
-    no mean, and one draw could make its average.
+    no mean, and one draw could make its average. Where they are `running`, each curve has its own centre and scale.
     """
 
     name: str | None = None
     centre: tuple[float, ...] = ()
     scale: tuple[float, ...] = ()
     reach: tuple[float, ...] = ()
+    running: Running | None = None
 
     @classmethod
     def of(cls, name: str | None, data: Curves) -> Self:
@@ -62,40 +67,83 @@ class Transform:
                     f"The curve of counts is their log rate. Leave out the transform {name} (--transform)."
                 )
             name = "log"
+        if name == "running" and data.levels is not None:
+            raise InputError("The transform running follows the levels itself. Leave out diff() (--diff).")
         if name not in _BENDS_AT:
             return cls(name, (0.0,) * len(values), (1.0,) * len(values))
-        centres = [float(np.nanmedian(part)) for part in values]
+        centres = tuple(float(np.nanmedian(part)) for part in values)
         distances = [np.abs(part - centre) for part, centre in zip(values, centres, strict=True)]
-        scales = [float(np.nanmedian(part) / _NORMAL_MAD or np.nanmean(part)) for part in distances]
-        scales = [_BENDS_AT[name] * scale for scale in scales]
-        reach = (
-            float(np.nanmax(part) / (scale or 1.0)) for part, scale in zip(distances, scales, strict=True)
+        scales = tuple(
+            _BENDS_AT[name] * float(np.nanmedian(part) / _NORMAL_MAD or np.nanmean(part) or 1.0)
+            for part in distances
         )
-        return cls(name, tuple(centres), tuple(scales), tuple(reach))
+        running = Running.of(data, centres, scales) if name == "running" else None
+        transform = cls(name, centres, scales, running=running)
+        place = transform.place(data)
+        standard = (transform._standard(part, outcome, place) for outcome, part in enumerate(values))
+        return replace(transform, reach=tuple(float(np.nanmax(np.abs(part))) for part in standard))
 
-    def forward(self, values: np.ndarray, outcome: int | np.ndarray) -> np.ndarray:
+    def through(self, data: Curves) -> Self:
+        """For `data`, which may go on after the curves that it was made of."""
+        return self if self.running is None else replace(self, running=self.running.through(data))
+
+    def place(self, data: Curves) -> Place:
+        """Of the values (series, time, point) of any outcome of `data`."""
+        if self.running is None:
+            return 0, -1
+        return np.arange(len(data.values[0]))[:, None, None], self.running.time.get_indexer(data.time)[
+            :, None
+        ]
+
+    def _location(self, outcome: int | np.ndarray, place: Place) -> tuple[np.ndarray, np.ndarray]:
+        if self.running is None:
+            return np.take(self.centre, outcome), np.take(self.scale, outcome)
+        return self.running.centre[*place, outcome], self.running.scale[*place, outcome]
+
+    def _standard(self, values: np.ndarray, outcome: int | np.ndarray, place: Place) -> np.ndarray:
+        centre, scale = self._location(outcome, place)
+        return (values - centre) / scale
+
+    def forward(self, values: np.ndarray, outcome: int | np.ndarray, place: Place = (0, -1)) -> np.ndarray:
         """Values on the fitted scale; `outcome` holds their outcomes' places. Impossible ones are not finite."""
         if self.name is None:
             return values
         with np.errstate(all="ignore"):
-            standard = (values - np.take(self.centre, outcome)) / np.take(self.scale, outcome)
+            standard = self._standard(values, outcome, place)
             if not self.reach:
                 return LINKS[self.name].forward(standard)
         reach = np.take(self.reach, outcome)
         inside = np.clip(standard, -reach, reach)
         return np.arcsinh(inside) + (standard - inside) / np.hypot(1, reach)
 
-    def inverse(self, values: np.ndarray, outcome: int | np.ndarray) -> np.ndarray:
+    def _unlinked(self, values: np.ndarray, outcome: int | np.ndarray) -> np.ndarray:
+        if not self.reach:
+            return LINKS[str(self.name)].inverse(values)
+        end = np.arcsinh(np.take(self.reach, outcome))
+        inside = np.clip(values, -end, end)
+        return np.sinh(inside) + (values - inside) * np.cosh(end)
+
+    def inverse(self, values: np.ndarray, outcome: int | np.ndarray, place: Place = (0, -1)) -> np.ndarray:
         """Values in the user's units."""
         if self.name is None:
             return values
-        if self.reach:
-            end = np.arcsinh(np.take(self.reach, outcome))
-            inside = np.clip(values, -end, end)
-            standard = np.sinh(inside) + (values - inside) * np.cosh(end)
-        else:
-            standard = LINKS[self.name].inverse(values)
-        return np.take(self.centre, outcome) + np.take(self.scale, outcome) * standard
+        centre, scale = self._location(outcome, place)
+        return centre + scale * self._unlinked(values, outcome)
+
+    def inverse_ahead(self, futures: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Simulated curves (draw, series, step, outcome, point) after the data, in the user's units.
+
+        Each moves a running centre and scale as data would, by its values at its `own` points (outcome, point).
+        """
+        outcomes = np.arange(len(own))[:, None]
+        if self.running is None:
+            return self.inverse(futures, outcomes)
+        centre, scale = self.running.centre[:, -1], self.running.scale[:, -1]
+        futures = self._unlinked(futures, outcomes)
+        for curves in np.moveaxis(futures, 2, 0):
+            curves[:] = centre[..., None] + scale[..., None] * curves
+            centre, scale = advanced(centre, scale, np.where(own, curves, np.nan))
+        return futures
 
     def refusal(self, value: float, where: str) -> InputError:
         needs = LINKS[str(self.name)].needs
@@ -112,7 +160,10 @@ class Transform:
             return replace(
                 data, values=tuple(np.log(rate + HALF_COUNT / exposure) for rate, exposure in pairs)
             )
-        transformed = tuple(self.forward(values, place) for place, values in enumerate(data.values))
+        place = self.place(data)
+        transformed = tuple(
+            self.forward(values, outcome, place) for outcome, values in enumerate(data.values)
+        )
         for name, tau, old, new in zip(data.outcomes, data.tau, data.values, transformed, strict=True):
             for series, step, point in np.argwhere(np.isfinite(old) & ~np.isfinite(new))[:1]:
                 where = f"Outcome {name!r} at {show_time(data.time[step])}, tau = {tau[point]:g},"

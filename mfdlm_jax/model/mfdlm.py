@@ -24,8 +24,8 @@ class MFDLM(Model):
         mean: A `MeanCurve`, to give each outcome one.
         priors: "default" priors scale with the data; "paper" gives the paper's constants.
         scale: One scale, or one for each outcome, for default priors that do not look at the data.
-        transform: "log", "sqrt", "asinh", "spikes" (a wider asinh) or "logit", to fit on that scale. Curves and
-            forecasts come back in the data's units.
+        transform: "log", "sqrt", "asinh", "spikes" (a wider asinh), "running" (an asinh whose centre and scale
+            follow the curves) or "logit", to fit on that scale. Curves and forecasts come back in the data's units.
         counts, same_point: Leave them out: they are set from data with exposures, and from covariates that are curves.
         reasons: Why these blocks, if `mf.auto` chose them. Such a model is sampled until it has converged.
 

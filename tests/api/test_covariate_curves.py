@@ -151,8 +151,10 @@ def test_the_command_beats_the_baselines_and_no_forecast_sees_later_data(tmp_pat
 
     def backtest(table):
         table.to_csv("a.csv")
-        options = "--fold day --value-column price --covariate-columns wind,heat --auto --transform asinh --origins 12"
-        sampling = "--refit-every 12 --chains 1 --warmup 100 --draws 100 --forecast-draws 100 --quiet"
+        options = "--fold day --value-column price --covariate-columns wind,heat --auto --transform running"
+        sampling = (
+            "--origins 12 --refit-every 12 --chains 1 --warmup 100 --draws 100 --forecast-draws 100 --quiet"
+        )
         monkeypatch.setattr(
             sys,
             "argv",

@@ -19,7 +19,8 @@ def test_the_inverse_gives_the_data_back(name, rng):
     transform = Transform.of(name, data)
     for place, values in enumerate(transform.apply(data).values):
         assert not np.allclose(values, data.values[place], equal_nan=True)
-        np.testing.assert_allclose(transform.inverse(values, place), data.values[place])
+        back = transform.inverse(values, place, transform.place(data))
+        np.testing.assert_allclose(back, data.values[place])
 
 
 def test_changes_become_changes_of_the_logs(rng):

@@ -45,9 +45,7 @@ class Forecaster:
         random = generator_of(seed, len(data.time))
         first = len(self.data.time) - len(self._recent.bound.data.time)
         recent = self._recent.with_covariates(covariates)
-        recent = recent.continued(
-            recent.bound.transform.apply(data._take(slice(first, len(data.time)), None, None)), random
-        )
+        recent = recent.followed_by(data._take(slice(first, len(data.time)), None, None), random)
         return Forecaster(data, refreshed(recent, random).trimmed())
 
     def forecast(
@@ -162,8 +160,10 @@ def simulate(
 
     Levels are in the user's units, and changes on the fitted scale.
     """
-    data = recent.bound.data
+    data, transform = recent.bound.data, recent.bound.transform
     points = np.union1d(wanted, [] if given is None else given.tau)
+    if transform.running is not None and len(times) > 1:
+        points = np.union1d(points, data.grid)
     shape = (len(data.values[0]), len(data.outcomes), len(points))
     anchors = find_anchors(data.levels, points) if accumulate and data.levels is not None else None
     totals = {} if given is None else find_totals(given, points, shape, None if given.changes else anchors)
@@ -175,11 +175,10 @@ def simulate(
         complete = not any(np.isnan(values[:, -1]).any() for values in data.values)
         n_past = max(n_past + 1, 1 if complete else STALE + 1)
     n_past = min(n_past, len(data.time))
-    model, _, basis, problem, transform, _ = recent.bound
+    model, _, basis, problem, *_ = recent.bound
     steps = np.arange(len(data.time) - n_past, problem.frame.n_times)
     lengths = noise_lengths(recent.bound, recent.states)
-    curves = np.empty((recent.count, shape[0], len(times), shape[1], len(wanted)))
-    places = np.searchsorted(points, wanted)
+    curves = np.empty((recent.count, shape[0], len(times), shape[1], len(points)))
     known = _cells(recent.bound.data, steps, points) if model.noise.persists else None
     if known is not None:
         for (_, step), total in totals.items():
@@ -197,11 +196,11 @@ def simulate(
         if totals:
             noisy = noisy.copy()
             match_totals(noisy, scale, n_past, totals, points, None if lengths is None else lengths[rows])
-        curves[rows] = (noisy[:, :, n_past:] if anchors is None else anchors.accumulate(noisy, n_past))[
-            ..., places
-        ]
+        curves[rows] = noisy[:, :, n_past:] if anchors is None else anchors.accumulate(noisy, n_past)
     if accumulate or data.levels is None:
-        curves = transform.inverse(curves, np.arange(len(data.outcomes))[:, None])
+        curves = transform.inverse_ahead(curves, np.array([np.isin(points, own) for own in data.tau]))
+    if not np.array_equal(points, wanted):
+        curves = curves[..., np.searchsorted(points, wanted)]
     return curves, recent.states[FACTORS][:, :, len(data.time) :].copy()
 
 

@@ -59,6 +59,11 @@ def read_given(given: Any, data: Curves, times: pd.Index, transform: Transform) 
             f"given has the time {show_time(time[steps.argmin()])}, which is not among those forecast, "
             f"{show_time(times[0])} to {show_time(times[-1])}. Leave it out, or raise the horizon."
         )
+    if transform.running is not None and steps.any():
+        raise InputError(
+            f"Under the transform running, given can hold only the next time, {show_time(times[0])}, as the scale "
+            "of a curve depends on those before it. Pass whole curves to update (--new), or fit with spikes."
+        )
     series = np.zeros(len(cells), int) if data.series is None else _places(cells["series"], data.series)
     # A point that was printed with fewer digits is still the data's own.
     nearest = data.grid[pd.Index(data.grid).get_indexer(numbers[:, 0], method="nearest")]
@@ -66,7 +71,7 @@ def read_given(given: Any, data: Curves, times: pd.Index, transform: Transform) 
     parts = series, steps, _places(cells["outcome"], pd.Index(data.outcomes)), tau
     if pd.MultiIndex.from_arrays(parts).has_duplicates:
         raise InputError("given has two values for one cell. Keep one.")
-    values = transform.forward(numbers[:, 1], parts[2])
+    values = transform.forward(numbers[:, 1], parts[2], (series, -1))
     if not np.isfinite(values).all():
         raise transform.refusal(numbers[np.isfinite(values).argmin(), 1], "A given value")
     order = np.argsort(steps, kind="stable")

@@ -111,6 +111,12 @@ class Recent:
         model = replace(model, regression=replace(model.regression, covariates=merged))
         return replace(self, bound=self.bound._replace(model=model))
 
+    def followed_by(self, observed: Curves, random: np.random.Generator) -> Self:
+        """`continued`, for curves in the user's units."""
+        transform = self.bound.transform.through(observed)
+        recent = replace(self, bound=self.bound._replace(transform=transform))
+        return recent.continued(transform.apply(observed), random)
+
     def continued(self, data: Curves, random: np.random.Generator) -> Self:
         """On `data`, which has these steps and later ones, with every path continued from its prior."""
         if len(data.time) == len(self.bound.data.time):

@@ -4,6 +4,7 @@ import numpy as np
 
 from mfdlm_jax.data import Curves, components
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS
+from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
 
 #: Positive curves are logged if their mean spans this factor, and their spread grows at least as this power of it.
@@ -14,6 +15,9 @@ _GROWTH, _FEWEST_STEPS, _STEADY = 1.5, 10, 0.9
 _NEARER_ROOT = 0.25
 #: Curves have spikes if a value lies this many robust standard deviations from their median.
 _SPIKE = 8.0
+FOR_SPIKES = ("spikes", "running")
+#: These are compared by a regression on this many components at these lags. The second must gain this share.
+_COMPONENTS, _LAGS, _LEAST_GAIN = 6, (1, 2, 7), 0.005
 
 
 def _is_wide(values: np.ndarray) -> bool:
@@ -35,6 +39,24 @@ def _power_of_growth(curves: np.ndarray) -> float:
     return float(np.polyfit(np.log(level[1:-1]), np.log(size), 1)[0])
 
 
+def _errors(name: str, data: Curves) -> np.ndarray:
+    """Each outcome's mean absolute error, in its own units, of a regression on the past on the scale `name`."""
+    transform = Transform.of(name, data)
+    fitted = transform.apply(data)
+    filled = components.close_gaps(components.fill(fitted, extrapolate=False)[1])
+    first, errors = max(_LAGS), []
+    for outcome, values in enumerate(fitted.values):
+        curves = filled[:, :, outcome] - filled[:, :, outcome].mean((0, 1))
+        scores = curves @ np.linalg.svd(components.stacked(curves), full_matrices=False)[2][:_COMPONENTS].T
+        design = np.concatenate([np.roll(scores, lag, 1) for lag in _LAGS], 2)
+        mean = np.nan_to_num(np.ma.masked_invalid(values).mean((0, 1)).filled(np.nan))
+        rows, targets = (np.vstack(own[:, first:]) for own in (design, np.nan_to_num(values - mean)))
+        forecasts = mean + design @ np.linalg.lstsq(rows, targets)[0]
+        missed = transform.inverse(forecasts, outcome, transform.place(data)) - data.values[outcome]
+        errors.append(np.nanmean(np.abs(missed[:, first:])))
+    return np.array(errors)
+
+
 def choose_transform(data: Curves) -> tuple[str | None, str]:
     """The transform, and its reason."""
     if data.levels is not None or data.beside.keys() & {EXPOSURES, WEIGHTS}:
@@ -50,4 +72,9 @@ def choose_transform(data: Curves) -> tuple[str | None, str]:
             # The log would carry growth on at a compound rate, which seldom holds.
             return "sqrt", f"the curves grow, and their changes with the power {power:.1f} of their level"
     furthest = min(map(spread.furthest_spike, data.values))
-    return "spikes" if furthest > _SPIKE else None, f"spikes reach {furthest:.0f} robust sds from the median"
+    if furthest <= _SPIKE:
+        return None, ""
+    reason = f"spikes reach {furthest:.0f} robust sds from the median"
+    if (gain := 1 - (_errors("running", data) / _errors("spikes", data)).mean()) > _LEAST_GAIN:
+        return "running", f"{reason}; a running centre and scale cut the absolute error by {gain:.1%}"
+    return "spikes", reason
