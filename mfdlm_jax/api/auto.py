@@ -27,6 +27,7 @@ from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_walks, principal_components
+from mfdlm_jax.inference.selection.fading import choose_fading
 from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.inference.selection.transform import FOR_SPIKES, choose_transform
 from mfdlm_jax.model.mfdlm import MFDLM
@@ -88,7 +89,10 @@ def _dynamics(
         reasons.append(found[0])
     if choice.name == "trend":
         # Smooth noise ends up in the factors, where a local slope would extrapolate it.
-        settings["trend"] = Drift() if found or (smooth and not choice.turns) else LocalSlope()
+        trend = Drift if found or (smooth and not choice.turns) else LocalSlope
+        fading, why = choose_fading(data)
+        settings["trend"] = trend(fading=fading)
+        reasons += [why] * bool(why)
     link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
     if name is not None or (link is None and linked is None):
         return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons

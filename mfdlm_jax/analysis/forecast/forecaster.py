@@ -10,6 +10,7 @@ import xarray as xr
 from mfdlm_jax.analysis.bands import check_probability
 from mfdlm_jax.analysis.curves import as_points, check_room, noise_lengths, tau_coordinate
 from mfdlm_jax.analysis.draws import chunks, generator_of, observe
+from mfdlm_jax.analysis.forecast.fading import Fading
 from mfdlm_jax.analysis.forecast.given import Given, conditioned, find_totals, match_totals, read_given
 from mfdlm_jax.analysis.forecast.levels import find_anchors
 from mfdlm_jax.analysis.forecast.recent import STALE, Recent, with_empty_steps
@@ -168,6 +169,7 @@ def simulate(
     anchors = find_anchors(data.levels, points) if accumulate and data.levels is not None else None
     totals = {} if given is None else find_totals(given, points, shape, None if given.changes else anchors)
     recent = conditioned(recent, totals, points, times, random) if totals else recent
+    n_known = len(recent.bound.data.time)
     recent = recent.continued(with_empty_steps(data, times), random)
     # The steps since a missing last value are simulated too; rounding their number up saves compilations.
     n_past = 0 if anchors is None else -(-int(anchors.age.max()) // STALE) * STALE
@@ -192,7 +194,10 @@ def simulate(
         beside.weights_at(recent.bound.data, steps, points),
     )
     size = len(steps) * int(np.prod(shape))
+    fading = Fading.of(recent, n_known, random)
     for rows, (noisy, scale) in chunks(observe, model, random, recent.states, *shared, size=size):
+        if fading is not None:
+            noisy = noisy - fading.lost(rows, steps, basis(points))
         if totals:
             noisy = noisy.copy()
             match_totals(noisy, scale, n_past, totals, points, None if lengths is None else lengths[rows])

@@ -74,6 +74,16 @@ class Autoregressive(Dynamics):
     def estimates_mean(self) -> bool:
         return self.mean is True
 
+    @property
+    def fading(self) -> float | None:
+        return None if self.trend is None else self.trend.fading
+
+    def expected_steps(self, values: Params, shocks: Shocks, frame: Frame) -> Array | float:
+        return 0.0 if self.trend is None else self.trend.expected(values, shocks, frame)
+
+    def trend_steps(self, params: Params, frame: Frame) -> Array:
+        return four_axes(self.expected_steps(params, self.shocks(params, frame), frame), frame, "The trend")
+
     def without_mean(self) -> Self:
         return replace(self, mean=False) if self.estimates_mean else self
 

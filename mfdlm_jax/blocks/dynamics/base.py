@@ -58,6 +58,15 @@ class Dynamics(Block):
         """How many factors the block needs."""
         return 1
 
+    @property
+    def fading(self) -> float | None:
+        """That of the block's `Drift`, if it has one. It then has `trend_steps` too."""
+        return None
+
+    def trend_steps(self, params: Params, frame: Frame) -> Array:
+        """What the trend adds to the factors at each step, with their four axes."""
+        raise NotImplementedError
+
     @staticmethod
     def system(
         frame: Frame, ar: Sequence[ArrayLike] = (), sd: ArrayLike = 1.0, mean: ArrayLike = 0.0

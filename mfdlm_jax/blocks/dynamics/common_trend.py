@@ -130,8 +130,9 @@ class CommonTrend(AR):
         """When the reference's factor enters each outcome, with the factors' four axes."""
         return jnp.ones((1, 1, 1, 1))
 
-    def expected_steps(self, values: Params, shocks: Shocks, frame: Frame) -> Array | float:
-        return 0.0 if self.trend is None else self.trend.expected(values, shocks, frame)
+    def trend_steps(self, params: Params, frame: Frame) -> Array:
+        own = super().trend_steps(params, frame)
+        return own + self.report(params, frame)["gamma"][None, None] * self._reference(own)
 
     def _reference(self, centred: Factors) -> Factors:
         return centred[:, :, int(self.reference), None]

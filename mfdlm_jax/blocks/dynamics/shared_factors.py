@@ -93,6 +93,13 @@ class SharedFactors(Dynamics):
     def estimates_mean(self) -> bool:
         return self.common.estimates_mean
 
+    @property
+    def fading(self) -> float | None:
+        return self.common.fading
+
+    def trend_steps(self, params: Params, frame: Frame) -> Array:
+        return self.common.trend_steps(_SCOPE.inward(params), self._inner(frame))
+
     def without_mean(self) -> Self:
         return replace(self, common=self.common.without_mean())
 

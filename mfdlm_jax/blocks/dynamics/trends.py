@@ -1,6 +1,7 @@
 """Trends of a random walk: a constant drift, and a slope that changes over time."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 
 import jax.numpy as jnp
 import numpyro
@@ -35,14 +36,19 @@ class Drift(Block):
 
     Args:
         drift: Fixed values or a prior, (outcome, factor). By default normal, on the scale of the data's changes.
+        fading: If given, forecasts move all points at a more and more equal pace: h steps ahead, the trend keeps
+            its mean over tau and `fading`^h of its departures from that. The fit itself does not change.
     """
 
     drift: Setting = None
+    fading: float | None = field(default=None, kw_only=True)
 
     timeless = True
 
     def __post_init__(self) -> None:
         checks.within(self.drift, "drift")
+        if self.fading is not None and not (isinstance(self.fading, Real) and 0 <= self.fading <= 1):
+            raise InputError(f"fading must be one number from 0 to 1, such as 0.9; got {self.fading!r}.")
 
     def check(self, volatility: Volatility) -> None:
         """Refuse innovations that the update cannot handle."""
@@ -108,7 +114,7 @@ class LocalSlope(Drift):
     where sd is that of the walk's own innovations. Roughly, a forecast's slope averages the last 1 / ratio steps.
 
     Args:
-        drift: The slope in the long run, as in `Drift`.
+        drift, fading: As in `Drift`. The drift is the slope in the long run.
         damping: The share of its departure from the drift that the slope keeps at each step; 1 for no damping.
             Fixed values or a prior, (outcome, factor).
         ratio: Fixed values or a prior, (outcome, factor). Gamma with shape 3 and mean 0.15 by default.
