@@ -266,7 +266,7 @@ def fill_missing(
                 known = ~np.isnan(curve)
                 errors = curve[known] - noisy[:, s, t, c, known]
                 noisy[:, s, t, c] += spread_along(errors, known, grid, lengths[:, c])
-        noisy = _in_units(fit, noisy, *np.ix_(range(frame.n_series), part, range(frame.n_outcomes)))
+        noisy = _in_units(fit, noisy, *np.ix_(np.arange(frame.n_series), part, np.arange(frame.n_outcomes)))
         s, t, c, p = np.nonzero(missing[:, part])
         summary = band(xr.DataArray(noisy[:, s, t, c, p], dims=("draw", "cell")), probability)
         for name, array in filled.items():

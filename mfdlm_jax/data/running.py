@@ -64,7 +64,7 @@ class Running(NamedTuple):
         path = [(self.centre[:, -1], self.scale[:, -1])]
         for curves in np.moveaxis(on_grid(later, later, later.grid), 1, 0):
             path.append(advanced(*path[-1], curves))
-        centre, scale = np.moveaxis(path[1:], 0, 2)
+        centre, scale = np.moveaxis(np.array(path[1:]), 0, 2)
         return type(self)(
             self.time.append(later.time), np.hstack([self.centre, centre]), np.hstack([self.scale, scale])
         )
