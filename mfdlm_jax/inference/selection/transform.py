@@ -50,7 +50,7 @@ def _errors(name: str, data: Curves) -> np.ndarray:
         scores = curves @ np.linalg.svd(components.stacked(curves), full_matrices=False)[2][:_COMPONENTS].T
         design = np.concatenate([np.roll(scores, lag, 1) for lag in _LAGS], 2)
         mean = np.nan_to_num(np.ma.masked_invalid(values).mean((0, 1)).filled(np.nan))
-        rows, targets = (components.stacked(own[:, first:]) for own in (design, np.nan_to_num(values - mean)))
+        rows, targets = (np.vstack([*own[:, first:]]) for own in (design, np.nan_to_num(values - mean)))
         forecasts = mean + design @ np.linalg.lstsq(rows, targets)[0]
         missed = transform.inverse(forecasts, outcome, transform.place(data)) - data.values[outcome]
         errors.append(np.nanmean(np.abs(missed[:, first:])))
