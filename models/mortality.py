@@ -6,13 +6,15 @@ It takes counts with exposures, or positive rates. For many populations, `--auto
 """
 
 import numpy as np
+import numpyro.distributions as dist
 import xarray as xr
 
 import mfdlm_jax as mf
 
 model = mf.MFDLM(
     mf.ShrunkLoadings(3, placement="curvature"),
-    mf.RandomWalk(trend=mf.LocalSlope()),
+    # Rates fall steadily, so the drift is not shrunk to zero. Which ages gain most changes, so that part fades.
+    mf.RandomWalk(trend=mf.LocalSlope(drift=dist.Normal(0, 1), fading=0.9)),
     mf.ComposedNoise(along_tau=True, persistent=True),
     mean=mf.MeanCurve(),
     transform="log",
