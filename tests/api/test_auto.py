@@ -72,6 +72,21 @@ def test_among_few_points_noise_is_not_made_a_walk(random):
     assert chosen(60).loadings.n_factors > 2
 
 
+def test_fleeting_scores_are_not_taken_for_a_walk(rng):
+    # A slow level and heavy tails hide the gain of an autoregression over a walk that smooths.
+    level = 0.5 * np.sin(np.arange(T) / 40)[:, None, None]
+    choices = [choose_dynamics((level + own)[None]) for own in rng.standard_t(3, (20, T, 1, 2))]
+    assert sum(choice.walks for choice in choices) <= 4
+
+
+def test_a_short_series_gets_no_wandering_level(rng):
+    def choice(walk):
+        curves = walk.reshape(90, 24)
+        return choose_dynamics((curves @ np.linalg.svd(curves)[2][:4].T)[None, :, None])
+
+    assert all(choice(own.cumsum()).name != "wandering-var" for own in rng.normal(size=(20, 90 * 24)))
+
+
 def test_a_weekly_pattern_gets_its_lag(random):
     model = choose(random, autoregression(shocks(random), 0.2, *[0.0] * 5, 0.7))
     assert model.dynamics.lags == (1, 7)

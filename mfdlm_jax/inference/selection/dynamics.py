@@ -92,6 +92,13 @@ def _drift_errors(scores: np.ndarray) -> float:
     return float((np.abs((scores[:, -1] - scores[:, 0]).mean(0)) / np.sqrt(spread + 1e-300)).max())
 
 
+def _is_fleeting(scores: np.ndarray) -> bool:
+    """Whether the next scores are plainly nearer to their mean than to the last ones, and do not drift."""
+    steps, departures = np.diff(scores, axis=1), scores - scores.mean(1, keepdims=True)
+    nearer = (departures**2).mean() < (steps**2).mean()
+    return scores.shape[1] >= _FEWEST_STEPS and nearer and _drift_errors(scores) <= _PLAIN_DRIFT
+
+
 def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.ndarray, np.ndarray]:
     """The values from time `first` on (row, state), and their lags (row, lag, state)."""
     n_times, size = scores.shape[1:]
@@ -194,6 +201,8 @@ def _wins(challenger: str, holder: str, gains: np.ndarray, n_times: int) -> bool
     large = n_times >= _LONG_SERIES and _clear(gains[0], _LARGE_GAIN)
     if challenger == "slope" and n_times >= _LONG_SERIES:
         return large  # It would cost a long series its volatility.
+    if challenger == "wandering-var" and challenger != holder and n_times < _LONG_SERIES:
+        return False  # Few steps do not tell which curve wanders, and each answer is a mode.
     if challenger == "wandering-var" and not holder.endswith("var"):
         return large and gains.mean() > 0  # Far ahead it is a walk, so any gain there is luck.
     return _clear(gains.mean(0), _CLEAR_GAIN) or (large and challenger.endswith("var"))
@@ -253,6 +262,9 @@ def choose_dynamics(
                     _autoregression, lags=lags, coupled=True, wandering=wandering
                 )
     allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]
+    if _is_fleeting(flat):
+        # A fitted walk would carry each passing departure on, so here it is the walks that must win clearly.
+        allowed.sort(key=lambda key: key[0] in ("random-walk", "trend", "slope"))
     best, reason = allowed[0], "the series are too short to try others"
     if n_times >= 8:
         unit = _losses(_last, flat, horizon).mean(1, keepdims=True) + 1e-300
