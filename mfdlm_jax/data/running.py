@@ -37,6 +37,16 @@ def advanced(centre: np.ndarray, scale: np.ndarray, curves: np.ndarray) -> tuple
     return centre + _GAIN * scale * shift, scale * np.exp(_GAIN * surprise)
 
 
+def pulled_back(
+    centre: np.ndarray, scale: np.ndarray, last_centre: np.ndarray, last_scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A future's centre and scale, a step nearer those at the end of the data.
+
+    Simulated curves are never exactly as wide as real ones. Left free, the scale would compound that bias without end.
+    """
+    return centre + _GAIN * (last_centre - centre), scale * (last_scale / scale) ** _GAIN
+
+
 class Running(NamedTuple):
     """The `centre` and `scale` (series, step, outcome) of the curves at `time`, and last those of the next curve."""
 

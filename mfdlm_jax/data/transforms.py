@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, cells_of
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.curves import Curves
-from mfdlm_jax.data.running import Running, advanced
+from mfdlm_jax.data.running import Running, advanced, pulled_back
 from mfdlm_jax.errors import InputError
 
 
@@ -138,10 +138,12 @@ class Transform:
         outcomes = np.arange(len(own))[:, None]
         if self.running is None:
             return self.inverse(futures, outcomes)
-        centre, scale = self.running.centre[:, -1], self.running.scale[:, -1]
+        last = self.running.centre[:, -1], self.running.scale[:, -1]
+        centre, scale = last
         futures = self._unlinked(futures, outcomes)
         for curves in np.moveaxis(futures, 2, 0):
             curves[:] = centre[..., None] + scale[..., None] * curves
+            centre, scale = pulled_back(centre, scale, *last)
             centre, scale = advanced(centre, scale, np.where(own, curves, np.nan))
         return futures
 

@@ -53,6 +53,17 @@ def test_empty_and_flat_curves_leave_the_scale_alone():
     assert np.ptp(running.scale[0, 25:28]) == 0 and running.centre[0, 25] == running.centre[0, 26]
 
 
+def test_futures_that_are_too_wide_do_not_grow_without_end():
+    """With a width of k scales, x = log(scale / last) follows 0.95 x + 0.05 (log k + 0.05 x), and settles."""
+    transform = Transform.of("running", mf.Curves.from_arrays(prices(60), HOURS))
+    k = 1.2
+    standard = k * SHAPE / (2.5 * np.mean(abs(SHAPE)))
+    futures = np.tile(np.arcsinh(standard), (1, 1, 400, 1, 1))
+    curve = transform.inverse_ahead(futures, np.ones((1, 8), bool))[0, 0, -1, 0]
+    scale = np.ptp(curve) / np.ptp(standard)
+    assert_allclose(scale, transform.running.scale[0, -1, 0] * k ** (1 / 0.95), rtol=1e-6)
+
+
 @pytest.fixture(scope="module")
 def steady():
     """Two series and outcomes whose curves are 0.4 SHAPE on the fitted scale, now and for ever."""
@@ -96,9 +107,9 @@ def test_new_and_simulated_curves_move_the_centre_and_scale(steady):
     fit, data = steady
     updated = fit.update(data.select(start=data.time[40]), draws=2)
     for start, length in ((fit, 40), (updated, 45)):
-        forecast = start.forecast(3, tau=HOURS[2:4], draws=2)["mean"]
+        forecast = start.forecast(2, tau=HOURS[2:4], draws=2)["mean"]
         for series, outcome in np.ndindex(2, 2):
-            expected = continued(data.values[outcome][series, :length], 3)
+            expected = continued(data.values[outcome][series, :length], 2)
             assert_allclose(forecast[series, :, outcome], expected[:, 2:4], atol=1e-3)
 
 
