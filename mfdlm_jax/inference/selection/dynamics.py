@@ -201,8 +201,6 @@ def _wins(challenger: str, holder: str, gains: np.ndarray, n_times: int) -> bool
     large = n_times >= _LONG_SERIES and _clear(gains[0], _LARGE_GAIN)
     if challenger == "slope" and n_times >= _LONG_SERIES:
         return large  # It would cost a long series its volatility.
-    if challenger == "wandering-var" and challenger != holder and n_times < _LONG_SERIES:
-        return False  # Few steps do not tell which curve wanders, and each answer is a mode.
     if challenger == "wandering-var" and not holder.endswith("var"):
         return large and gains.mean() > 0  # Far ahead it is a walk, so any gain there is luck.
     return _clear(gains.mean(0), _CLEAR_GAIN) or (large and challenger.endswith("var"))
@@ -256,8 +254,10 @@ def choose_dynamics(
     # Each outcome's first component stands in for its level.
     levels = np.arange(flat.shape[2]) % scores.shape[3] == 0
     for name, wandering in (("lagged-var", None), ("wandering-var", levels)):
+        # Few steps do not tell which curve wanders, and each answer is a mode.
+        long_enough = wandering is None or n_times >= _LONG_SERIES
         for lags in lag_sets:
-            if _feasible(flat, len(lags)) or among == name:
+            if (long_enough and _feasible(flat, len(lags))) or among == name:
                 candidates[name, lags] = partial(
                     _autoregression, lags=lags, coupled=True, wandering=wandering
                 )
