@@ -22,16 +22,21 @@ def prices(n_days, size=1.0, seed=0):
     return 30 + size * (swing * SHAPE + 0.3 * random.normal(size=(n_days, 8)))
 
 
+def width(curve):
+    return 2.5 * np.nanmean(abs(curve - np.nanmean(curve)))
+
+
+def moved(centre, scale, curve):
+    """A step of the manual's recursion, by hand."""
+    shift = np.nanmean(np.arcsinh((curve - centre) / scale))
+    return centre + 0.05 * scale * shift, scale * np.clip(width(curve) / scale, *np.exp([-1.5, 1.5])) ** 0.05
+
+
 def located(values):
-    """The manual's recursion, by hand: the centre and scale of each curve, and of the next."""
-    widths = [2.5 * np.nanmean(abs(curve - np.nanmean(curve))) for curve in values]
-    path = [(np.nanmedian(values[:20]), np.median(widths[:20]))]
-    for curve, width in zip(values, widths, strict=True):
-        centre, scale = path[-1]
-        shift = np.nanmean(np.arcsinh((curve - centre) / scale))
-        path.append(
-            (centre + 0.05 * scale * shift, scale * np.clip(width / scale, *np.exp([-1.5, 1.5])) ** 0.05)
-        )
+    """The centre and scale of each curve, and of the next."""
+    path = [(np.nanmedian(values[:20]), np.median([width(curve) for curve in values[:20]]))]
+    for curve in values:
+        path.append(moved(*path[-1], curve))
     return np.array(path).T[..., None]
 
 
@@ -64,6 +69,19 @@ def test_futures_that_are_too_wide_do_not_grow_without_end():
     assert_allclose(scale, transform.running.scale[0, -1, 0] * k ** (1 / 0.95), rtol=1e-6)
 
 
+def test_futures_that_are_too_high_do_not_rise_without_end():
+    """Flat curves u scales above the centre keep the scale.
+
+    The centre settles d scales higher, where d = 0.95 d + 0.05 asinh(u + 0.05 d).
+    """
+    transform = Transform.of("running", mf.Curves.from_arrays(prices(60), HOURS))
+    u = 0.3
+    futures = np.full((1, 1, 400, 1, 8), np.arcsinh(u))
+    value = transform.inverse_ahead(futures, np.ones((1, 8), bool))[0, 0, -1, 0, 0]
+    d = (value - transform.running.centre[0, -1, 0]) / transform.running.scale[0, -1, 0] - u
+    assert_allclose(d, np.arcsinh(u + 0.05 * d), rtol=1e-6)
+
+
 @pytest.fixture(scope="module")
 def steady():
     """Two series and outcomes whose curves are 0.4 SHAPE on the fitted scale, now and for ever."""
@@ -83,10 +101,14 @@ def steady():
 
 
 def continued(values, steps):
+    """The manual's futures, by hand: a step takes centre and scale 5% of the way back, and then moves them."""
+    centre, scale = last_centre, last_scale = located(values)[:, -1]
+    curves = []
     for _ in range(steps):
-        centre, scale = located(values)[:, -1]
-        values = np.vstack([values, centre + scale * np.sinh(0.4 * SHAPE)])
-    return values[-steps:]
+        curves.append(centre + scale * np.sinh(0.4 * SHAPE))
+        centre, scale = 0.95 * centre + 0.05 * last_centre, scale**0.95 * last_scale**0.05
+        centre, scale = moved(centre, scale, curves[-1])
+    return np.array(curves)
 
 
 @pytest.mark.xdist_group("running")
@@ -107,9 +129,9 @@ def test_new_and_simulated_curves_move_the_centre_and_scale(steady):
     fit, data = steady
     updated = fit.update(data.select(start=data.time[40]), draws=2)
     for start, length in ((fit, 40), (updated, 45)):
-        forecast = start.forecast(2, tau=HOURS[2:4], draws=2)["mean"]
+        forecast = start.forecast(3, tau=HOURS[2:4], draws=2)["mean"]
         for series, outcome in np.ndindex(2, 2):
-            expected = continued(data.values[outcome][series, :length], 2)
+            expected = continued(data.values[outcome][series, :length], 3)
             assert_allclose(forecast[series, :, outcome], expected[:, 2:4], atol=1e-3)
 
 
