@@ -24,6 +24,7 @@ from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
 from mfdlm_jax.data.terms import relative_to_usual
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
+from mfdlm_jax.inference.selection.carry_over import choose_carry_over
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_walks, principal_components
@@ -118,6 +119,7 @@ def auto(
     volatility: bool | None = None,
     linked: int | None = None,
     transform: str | None = None,
+    carry_over: float | None = None,
     covariates: Any = None,
     calendar: Sequence[str] | None = None,
     priors: str = "default",
@@ -135,7 +137,7 @@ def auto(
         lags: The lags of a `LaggedVAR`, which they imply.
         volatility: Whether the factors have stochastic volatility.
         linked: How many factors have a slope on a common trend.
-        transform, priors: As in `MFDLM`.
+        transform, carry_over, priors: As in `MFDLM`. `carry_over=0` asks for none.
         covariates, calendar: As in `Regression`. Curves that do not help are left out; `calendar=()` asks for none.
         quiet: Do not print. The text stays in the model's `reasons`.
 
@@ -144,14 +146,18 @@ def auto(
         # Loadings: as asked...
     """
     data = usable(data)
-    MFDLM(ShrunkLoadings(n_factors), transform=transform, priors=priors).loadings.check_points(data)
+    MFDLM(
+        ShrunkLoadings(n_factors), transform=transform, carry_over=carry_over, priors=priors
+    ).loadings.check_points(data)
     dynamics = "lagged-var" if lags is not None and dynamics is None else dynamics
     if dynamics is not None:
         checks.one_of(dynamics, "dynamics (--dynamics)", NAMES)
-    reasons = {"transform": "as asked", "regression": "as asked", "priors": "as asked"}
+    reasons = dict.fromkeys(("transform", "carry_over", "regression", "priors"), "as asked")
     if transform is None:
         transform, reasons["transform"] = choose_transform(data)
-    data = Transform.of(transform, data).apply(data)
+    if carry_over is None and dynamics is None and linked is None:
+        carry_over, reasons["carry_over"] = choose_carry_over(Transform.of(transform, data).apply(data))
+    data = Transform.of(transform, data, carry_over).apply(data)
     regression, reasons["regression"] = _regression(data, covariates, calendar)
     design = MFDLM(regression=regression).covariates(data).values
 
@@ -162,7 +168,8 @@ def auto(
     scores, residuals, reasons["loadings"] = principal_components(
         leading, n_factors, design, spare=not (sharing or EXPOSURES in data.beside)
     )
-    choice = choose_dynamics(scores, kind, coupled=sharing is None, daily=str(data._steps) == "daily")
+    daily = str(data._steps) == "daily"
+    choice = choose_dynamics(scores, kind, coupled=sharing is None, daily=daily, returning=bool(carry_over))
     choice = choice if lags is None else choice._replace(lags=tuple(lags))
     if sharing is not None:
         residuals = principal_components(data, scores.shape[3], design).residuals
@@ -187,7 +194,7 @@ def auto(
         # Poisson noise hides the rest from a quick look.
         properties = {"along_tau": "the overdispersion of counts may vary along tau"}
     # With shared factors, each outcome's own departures persist already.
-    if on_grid and choice.walks and not (sharing and EXPOSURES in data.beside):
+    if on_grid and (choice.walks or carry_over) and not (sharing and EXPOSURES in data.beside):
         # The components took the most persistent part of these very data, so the residuals understate it.
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
     reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"
@@ -200,6 +207,7 @@ def auto(
         regression,
         mean=MeanCurve() if on_grid else None,
         transform=transform,
+        carry_over=carry_over or None,
         priors=priors,
     )
     unused = (

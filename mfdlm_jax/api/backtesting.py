@@ -276,9 +276,9 @@ def _score(
     """For each outcome and horizon. Only points that the window has seen are forecast."""
     origin = past.time[-1]
     n_factors = recent.bound.problem.frame.n_factors
-    transform = recent.bound.transform
+    # On a scale that moves, the random walk would no longer be the last curve.
+    transform = replace(recent.bound.transform, carry_over=None)
     if transform.running is not None:
-        # On a scale that moves, the random walk would no longer be the last curve.
         transform = Transform.of("spikes", past)
     if past.levels is not None and future.levels is not None:
         past = past.levels

@@ -105,7 +105,7 @@ def _given(fits: Any) -> dict[Any, Fit]:
                 f"The fits {first!r} and {name!r} are of different data, so their criteria cannot be compared. "
                 "Fit both to the same outcomes, times and units."
             )
-        if named[first].transform.name != named[name].transform.name:
+        if named[first].transform.label != named[name].transform.label:
             raise InputError(
                 f"The fits {first!r} and {name!r} have different transforms, and criteria are densities on the "
                 "fitted scale. Compare them by mf.backtest, which scores in the data's units."

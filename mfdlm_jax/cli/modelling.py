@@ -40,7 +40,8 @@ class ModelOptions(CovariateOptions):
         DynamicsName | None,
         _model(
             "--dynamics",
-            f"How factors move: {', '.join(get_args(DynamicsName))}. The first by default, ar with --diff.",
+            f"How factors move: {', '.join(get_args(DynamicsName))}. "
+            "The first by default, ar with --diff or --carry-over.",
             metavar="NAME",
         ),
     ] = None
@@ -59,6 +60,14 @@ class ModelOptions(CovariateOptions):
     transform: Annotated[
         Literal["log", "sqrt", "asinh", "spikes", "running", "logit"] | None,
         _model("--transform", "Fit on this scale. Results come back in the data's units."),
+    ] = None
+    carry_over: Annotated[
+        float | None,
+        _model(
+            "--carry-over",
+            "Start each curve of a folded series where the last ended, with this weight on its last point; 0 not to.",
+            metavar="W",
+        ),
     ] = None
     knots: Annotated[
         str | None, _model("--knots", "How many knots, or their places in tau.", metavar="N|A,B,...")
@@ -84,7 +93,9 @@ class ModelOptions(CovariateOptions):
             raise InputError(f"--lags gives a lagged VAR, not --dynamics {self.dynamics}. Leave one out.")
         name = self.dynamics or ("lagged-var" if self.lags is not None else None)
         if not self.auto:
-            return self._from_flags(name or ("ar" if reading.diff else "random-walk"), table)
+            return self._from_flags(
+                name or ("ar" if reading.diff or self.carry_over else "random-walk"), table
+            )
         from mfdlm_jax.api.auto import auto
 
         settings = {"n_factors": self.factors, "knots": self._knots, "dynamics": name, "lags": self._lags}
@@ -92,6 +103,7 @@ class ModelOptions(CovariateOptions):
             "volatility": self.volatility or None,
             "linked": self.linked,
             "transform": self.transform,
+            "carry_over": self.carry_over,
             "calendar": self._calendar,
         }
         return partial(auto, **settings, covariates=table, priors=self.priors or "default", quiet=True)  # type: ignore[arg-type]
@@ -141,6 +153,7 @@ class ModelOptions(CovariateOptions):
                     f"The loadings of {path} have {model.loadings.n_factors} factors. Leave out --factors."
                 )
             model = model.with_factors(self.factors)
+        model = model if self.carry_over is None else replace(model, carry_over=self.carry_over)
         return replace(model, priors=self.priors or model.priors, transform=self.transform or model.transform)
 
     def _from_flags(self, name: str, table: Any) -> "MFDLM":
@@ -159,6 +172,7 @@ class ModelOptions(CovariateOptions):
             else mf.Regression(table, intercept=intercept, calendar=self._calendar or None),
             priors=self.priors or "default",
             transform=self.transform,
+            carry_over=self.carry_over,
         )
 
 

@@ -35,8 +35,10 @@ def load_fit(
     if model_file is None:
         return fit, table
     model, stored = read_model(model_file, table), fit.description["settings"]
-    # `mfdlm fit` lets --factors, --priors and --transform overrule the file.
-    model = replace(model, priors=stored["priors"], transform=stored.get("transform"))
+    # `mfdlm fit` lets --factors, --priors, --transform and --carry-over overrule the file.
+    model = replace(
+        model, priors=stored["priors"], transform=stored.get("transform"), carry_over=stored.get("carry_over")
+    )
     if model.loadings.orthonormal:
         model = model.with_factors(fit.posterior.sizes["factor"])
     if model.regression is not None and stored["regression"] is not None:

@@ -29,6 +29,11 @@ def _width(curves: np.ndarray) -> np.ndarray:
     return np.where(width > 1e-9 * _mean(np.abs(curves)), width, 0.0)
 
 
+def steps_after(data: Curves, time: pd.Index) -> Curves:
+    """What `data` have after their first steps, which are among `time`."""
+    return data._take(slice(int(data.time.isin(time).sum()), len(data.time)), None, None)
+
+
 def advanced(centre: np.ndarray, scale: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centre and the scale (...) after the `curves` (..., point)."""
     shift = _mean(np.arcsinh((curves - centre[..., None]) / scale[..., None]))
@@ -68,7 +73,7 @@ class Running(NamedTuple):
 
     def through(self, data: Curves) -> Self:
         """Carried on through those steps of `data` that come after `time`."""
-        later = data._take(slice(int(data.time.isin(self.time).sum()), len(data.time)), None, None)
+        later = steps_after(data, self.time)
         if not len(later.time):
             return self
         path = [(self.centre[:, -1], self.scale[:, -1])]

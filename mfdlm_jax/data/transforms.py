@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, cells_of
 from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.carry_over import CarryOver
 from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.data.running import Running, advanced, pulled_back
 from mfdlm_jax.errors import InputError
@@ -49,6 +50,7 @@ class Transform:
 
     Past the `reach` of the data, asinh goes on as a straight line. Otherwise a forecast with heavy tails would have
     no mean, and one draw could make its average. Where they are `running`, each curve has its own centre and scale.
+    A `carry_over` then takes off the level at which the curve before ended.
     """
 
     name: str | None = None
@@ -56,9 +58,21 @@ class Transform:
     scale: tuple[float, ...] = ()
     reach: tuple[float, ...] = ()
     running: Running | None = None
+    carry_over: CarryOver | None = None
 
     @classmethod
-    def of(cls, name: str | None, data: Curves) -> Self:
+    def of(cls, name: str | None, data: Curves, carry_over: float | None = None) -> Self:
+        transform = cls._of_link(name, data)
+        if not carry_over:
+            return transform
+        if data.levels is not None or EXPOSURES in data.beside:
+            raise InputError(
+                "carry_over takes levels, and neither changes nor counts. Leave it out (--carry-over)."
+            )
+        return replace(transform, carry_over=CarryOver.of(transform.apply(data), carry_over))
+
+    @classmethod
+    def _of_link(cls, name: str | None, data: Curves) -> Self:
         """Asinh is linear near zero, so it takes the values less their median, over a robust standard deviation."""
         values = (data.levels or data).values
         if EXPOSURES in data.beside:
@@ -85,15 +99,19 @@ class Transform:
 
     def through(self, data: Curves) -> Self:
         """For `data`, which may go on after the curves that it was made of."""
-        return self if self.running is None else replace(self, running=self.running.through(data))
+        link = replace(self, running=self.running and self.running.through(data), carry_over=None)
+        return replace(link, carry_over=self.carry_over and self.carry_over.through(link.apply(data)))
+
+    @property
+    def label(self) -> tuple[str | None, float | None]:
+        """Equal for transforms of the same data that are the same."""
+        return self.name, None if self.carry_over is None else self.carry_over.weight
 
     def place(self, data: Curves) -> Place:
         """Of the values (series, time, point) of any outcome of `data`."""
-        if self.running is None:
+        if (history := self.running or self.carry_over) is None:
             return 0, -1
-        return np.arange(len(data.values[0]))[:, None, None], self.running.time.get_indexer(data.time)[
-            :, None
-        ]
+        return np.arange(len(data.values[0]))[:, None, None], history.time.get_indexer(data.time)[:, None]
 
     def _location(self, outcome: int | np.ndarray, place: Place) -> tuple[np.ndarray, np.ndarray]:
         if self.running is None:
@@ -106,6 +124,10 @@ class Transform:
 
     def forward(self, values: np.ndarray, outcome: int | np.ndarray, place: Place = (0, -1)) -> np.ndarray:
         """Values on the fitted scale; `outcome` holds their outcomes' places. Impossible ones are not finite."""
+        values = self._linked(values, outcome, place)
+        return values if self.carry_over is None else values - self.carry_over.levels[*place, outcome]
+
+    def _linked(self, values: np.ndarray, outcome: int | np.ndarray, place: Place) -> np.ndarray:
         if self.name is None:
             return values
         with np.errstate(all="ignore"):
@@ -125,6 +147,8 @@ class Transform:
 
     def inverse(self, values: np.ndarray, outcome: int | np.ndarray, place: Place = (0, -1)) -> np.ndarray:
         """Values in the user's units."""
+        if self.carry_over is not None:
+            values = values + self.carry_over.levels[*place, outcome]
         if self.name is None:
             return values
         centre, scale = self._location(outcome, place)
@@ -134,10 +158,11 @@ class Transform:
         """Simulated curves (draw, series, step, outcome, point) after the data, in the user's units.
 
         Each moves a running centre and scale as data would, by its values at its `own` points (outcome, point).
+        A `carry_over` must have been added already.
         """
         outcomes = np.arange(len(own))[:, None]
         if self.running is None:
-            return self.inverse(futures, outcomes)
+            return replace(self, carry_over=None).inverse(futures, outcomes)
         last = self.running.centre[:, -1], self.running.scale[:, -1]
         centre, scale = last
         futures = self._unlinked(futures, outcomes)
@@ -153,7 +178,7 @@ class Transform:
 
     def apply(self, data: Curves) -> Curves:
         """The curves on the fitted scale. Changes become the changes of the transformed levels."""
-        if self.name is None:
+        if self.name is None and self.carry_over is None:
             return data
         if data.levels is not None:
             return self.apply(data.levels).diff()

@@ -1,6 +1,7 @@
 """The model: blocks composed into one ordinary NumPyro model."""
 
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -52,6 +53,7 @@ class Model(Block):
     priors: str = field(default="default", kw_only=True)
     scale: Any = field(default=None, kw_only=True)
     transform: str | None = field(default=None, kw_only=True)
+    carry_over: float | None = field(default=None, kw_only=True)
     counts: Counts | None = field(default=None, kw_only=True, repr=False)
     same_point: SamePoint | None = field(default=None, kw_only=True, repr=False)
     reasons: str | None = field(default=None, kw_only=True, compare=False, repr=False)
@@ -64,6 +66,12 @@ class Model(Block):
         checks.within(self.scale, "scale", 0)
         if self.transform is not None:
             checks.one_of(self.transform, "transform (--transform)", LINKS)
+        if self.carry_over is not None and not (
+            isinstance(self.carry_over, Real) and 0 <= self.carry_over <= 1
+        ):
+            raise InputError(
+                f"carry_over (--carry-over) must be one number from 0 to 1, such as 0.5; got {self.carry_over!r}."
+            )
         needed, n_factors = self.dynamics.fewest_factors, self.loadings.n_factors
         if n_factors is not None and needed > n_factors:
             raise InputError(
@@ -265,13 +273,13 @@ class Model(Block):
             data: The curves.
         """
         data = usable(data)
-        fitted = Transform.of(self.transform, data).apply(data)
+        fitted = Transform.of(self.transform, data, self.carry_over).apply(data)
         model = self.resolve(fitted)
         return model.bind_with(data, model.loadings.basis(fitted))
 
     def bind_with(self, data: Curves, basis: Basis) -> "Bound":
         """Bind a resolved model with a given basis."""
-        transform = Transform.of(self.transform, data)
+        transform = Transform.of(self.transform, data, self.carry_over)
         fitted = transform.apply(data)
         return Bound(self, fitted, basis, self.problem(fitted, basis), transform, data)
 

@@ -35,6 +35,7 @@ def as_python(model: Model, reasons: Mapping[str, str]) -> str:
         model
     )
     lines = [
-        f"    # {name.capitalize()}: {reasons[name]}.\n    {name}={text}," for name, text in parts.items()
+        f"    # {name.capitalize().replace('_', '-')}: {reasons[name]}.\n    {name}={text},"
+        for name, text in parts.items()
     ]
     return "\n".join(["model = mf.MFDLM(", *lines, ")"])

@@ -144,6 +144,8 @@ def fitted_label(fit: Posterior, *outcomes: str) -> str:
     name = _quantity(fit.data, outcomes)
     if fit.transform.name is not None:
         name = f"{fit.transform.name}({name})"
+    if fit.transform.carry_over is not None:
+        name += " less the last level"
     return literal(name if fit.data.levels is None else f"change in {name}")
 
 

@@ -91,7 +91,8 @@ class Posterior:
 
     @cached_property
     def transform(self) -> Transform:
-        return Transform.of(self.description["settings"].get("transform"), self.data)
+        settings = self.description["settings"]
+        return Transform.of(settings.get("transform"), self.data, settings.get("carry_over"))
 
     @cached_property
     def fitted_data(self) -> Curves:
@@ -257,7 +258,7 @@ def read_posterior(kind: type[Kind], path: FilePath, model: Model | None) -> Kin
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Copy it again, or repeat the fit.") from None
     if model is not None:
-        model = model.resolve(Transform.of(model.transform, data).apply(data))
+        model = model.resolve(Transform.of(model.transform, data, model.carry_over).apply(data))
         if not specification.same_model(specification.encode(model), description):
             raise InputError(
                 f"The model given is not the one that {path} was fitted with. Pass that model, unchanged."

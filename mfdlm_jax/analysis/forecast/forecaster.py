@@ -163,7 +163,7 @@ def simulate(
     """
     data, transform = recent.bound.data, recent.bound.transform
     points = np.union1d(wanted, [] if given is None else given.tau)
-    if transform.running is not None and len(times) > 1:
+    if transform.carry_over or (transform.running and len(times) > 1):
         points = np.union1d(points, data.grid)
     shape = (len(data.values[0]), len(data.outcomes), len(points))
     anchors = find_anchors(data.levels, points) if accumulate and data.levels is not None else None
@@ -176,11 +176,12 @@ def simulate(
     if recent.bound.model.noise.persists:
         complete = not any(np.isnan(values[:, -1]).any() for values in data.values)
         n_past = max(n_past + 1, 1 if complete else STALE + 1)
-    n_past = min(n_past, len(data.time))
+    n_past = min(max(n_past, bool(transform.carry_over)), len(data.time))
     model, _, basis, problem, *_ = recent.bound
     steps = np.arange(len(data.time) - n_past, problem.frame.n_times)
     lengths = noise_lengths(recent.bound, recent.states)
     curves = np.empty((recent.count, shape[0], len(times), shape[1], len(points)))
+    last = np.empty_like(curves[:, :, 0])
     known = _cells(recent.bound.data, steps, points) if model.noise.persists else None
     if known is not None:
         for (_, step), total in totals.items():
@@ -202,8 +203,13 @@ def simulate(
             noisy = noisy.copy()
             match_totals(noisy, scale, n_past, totals, points, None if lengths is None else lengths[rows])
         curves[rows] = noisy[:, :, n_past:] if anchors is None else anchors.accumulate(noisy, n_past)
+        last[rows] = noisy[:, :, n_past - 1]
+    own = np.array([np.isin(points, tau) for tau in data.tau])
+    if transform.carry_over is not None:
+        seen = _cells(data, steps[n_past - 1 : n_past], points)[:, 0]
+        curves = transform.carry_over.ahead(np.where(np.isnan(seen), last, seen), curves, points, own)
     if accumulate or data.levels is None:
-        curves = transform.inverse_ahead(curves, np.array([np.isin(points, own) for own in data.tau]))
+        curves = transform.inverse_ahead(curves, own)
     if not np.array_equal(points, wanted):
         curves = curves[..., np.searchsorted(points, wanted)]
     return curves, recent.states[FACTORS][:, :, len(data.time) :].copy()

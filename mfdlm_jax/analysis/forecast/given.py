@@ -59,10 +59,11 @@ def read_given(given: Any, data: Curves, times: pd.Index, transform: Transform) 
             f"given has the time {show_time(time[steps.argmin()])}, which is not among those forecast, "
             f"{show_time(times[0])} to {show_time(times[-1])}. Leave it out, or raise the horizon."
         )
-    if transform.running is not None and steps.any():
+    if (transform.running or transform.carry_over) and steps.any():
         raise InputError(
-            f"Under the transform running, given can hold only the next time, {show_time(times[0])}, as the scale "
-            "of a curve depends on those before it. Pass whole curves to update (--new), or fit with spikes."
+            f"With carry_over or the transform running, given can hold only the next time, "
+            f"{show_time(times[0])}, as the scale of a curve depends on those before it. Pass whole curves to "
+            "update (--new), or fit without them."
         )
     series = np.zeros(len(cells), int) if data.series is None else _places(cells["series"], data.series)
     # A point that was printed with fewer digits is still the data's own.

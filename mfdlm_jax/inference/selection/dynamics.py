@@ -12,6 +12,7 @@ import numpy as np
 
 _LONGEST_LAG, _MOST_LAGS, _LONGEST_HORIZON = 14, 4, 8
 _WEEKLY, _YEAR = (1, 2, 7), 365
+_RETURNING = ("ar", "lagged-var")
 _MOST_ORIGINS, _REFITS = 300, 6
 #: A full VAR is tried up to this many states, and with this many steps for each of its coefficients in an equation.
 _MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
@@ -227,11 +228,15 @@ class Choice(NamedTuple):
     @property
     def returns(self) -> bool:
         """Whether the factors return to a mean."""
-        return self.name in ("ar", "lagged-var")
+        return self.name in _RETURNING
 
 
 def choose_dynamics(
-    scores: np.ndarray, among: str | None = None, coupled: bool = True, daily: bool = False
+    scores: np.ndarray,
+    among: str | None = None,
+    coupled: bool = True,
+    daily: bool = False,
+    returning: bool = False,
 ) -> Choice:
     """Go from the simplest model to richer ones, and take each that wins clearly.
 
@@ -239,6 +244,7 @@ def choose_dynamics(
         among: Allow this kind only.
         coupled: Whether to try VARs.
         daily: Whether the steps are days, for which the usual weekly lags are tried first.
+        returning: Whether the scores are known to return to a mean.
     """
     flat = scores.reshape(*scores.shape[:2], -1)
     n_series, n_times = flat.shape[:2]
@@ -261,7 +267,8 @@ def choose_dynamics(
                 candidates[name, lags] = partial(
                     _autoregression, lags=lags, coupled=True, wandering=wandering
                 )
-    allowed = [key for key in candidates if among in (None, key[0])] or [("ar", ())]
+    kinds = (among,) if among else _RETURNING if returning else None
+    allowed = [key for key in candidates if kinds is None or key[0] in kinds] or [("ar", ())]
     if _is_fleeting(flat):
         # A fitted walk would carry each passing departure on, so here it is the walks that must win clearly.
         allowed.sort(key=lambda key: key[0] in ("random-walk", "trend", "slope"))
@@ -283,7 +290,7 @@ def choose_dynamics(
         # Noise can hide a trend from forecasts a few steps ahead, though not from the whole series. And in a short
         # one an autoregression can mimic a trend for a while.
         doubtful = best[0] == "random-walk" or (best[0] not in ("trend", "slope") and n_times < _LONG_SERIES)
-        if among is None and doubtful and (errors := _drift_errors(flat)) > _PLAIN_DRIFT:
+        if kinds is None and doubtful and (errors := _drift_errors(flat)) > _PLAIN_DRIFT:
             best, reason = ("trend", ()), f"a factor drifts, by {errors:.0f} standard errors"
     innovations = _innovations(candidates[best](flat), flat, max(best[1], default=1))
     innovations, turns = innovations.reshape(n_series, -1, *scores.shape[2:]), best[0] == "slope"

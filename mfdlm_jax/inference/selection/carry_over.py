@@ -1,0 +1,61 @@
+"""Whether the curves are pieces of one wandering series, so that each starts where the last one ended."""
+
+import numpy as np
+
+from mfdlm_jax.data import Curves, components
+from mfdlm_jax.data.beside import EXPOSURES
+from mfdlm_jax.data.transforms import Transform
+
+#: In a long series, a VAR around a wandering level can learn the same and more.
+_FEWEST_STEPS, _LONG_SERIES = 8, 100
+#: Curves join up if the step from one to the next has at most this many times the variance of a step inside one.
+_JOINED = 3.0
+#: Above this autocorrelation, the last curve's level forecasts the next better than their mean does.
+_WANDERING = 0.5
+#: Of a random walk along the series, carry_over leaves a little over half. A smaller gain is lost again, as a trend
+#: follows slow changes of the growth and of the seasons better than departures that return to their mean.
+_MOST_LEFT = 0.6
+_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1)
+
+
+def _complete(data: Curves) -> np.ndarray:
+    return components.close_gaps(components.fill(data, extrapolate=False)[1])
+
+
+def _variance(curves: np.ndarray) -> np.ndarray:
+    """Of each outcome's curves (series, time, outcome, point) around their mean curve."""
+    return curves.var((0, 1)).mean(1)
+
+
+def _run_on(curves: np.ndarray) -> bool:
+    across = curves[:, 1:, :, :1] - curves[:, :-1, :, -1:]
+    level = curves.mean(3)
+    wander = np.diff(level, axis=1).var((0, 1)) < 2 * (1 - _WANDERING) * level.var(1).mean(0)
+    return bool((wander & (_variance(across) < _JOINED * _variance(np.diff(curves, axis=3)))).all())
+
+
+def _simple_variance(curves: np.ndarray) -> np.ndarray:
+    """What a drift leaves, or a line in time at each point if that is less."""
+    time = np.arange(curves.shape[1]) - (curves.shape[1] - 1) / 2
+    lines = np.einsum("stcp,t,u->sucp", curves, time / (time @ time), time)
+    return np.minimum(_variance(np.diff(curves, axis=1)), _variance(curves - lines))
+
+
+def choose_carry_over(data: Curves) -> tuple[float | None, str]:
+    """The `carry_over` for curves on the fitted scale, and its reason."""
+    if data.levels is not None or EXPOSURES in data.beside or len(data.grid) < 2:
+        return None, ""
+    if not (_FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _run_on(curves := _complete(data))):
+        return None, ""
+    simple = _simple_variance(curves) + 1e-300
+    left = {
+        weight: (_variance(_complete(Transform.of(None, data, weight).apply(data))[:, 1:]) / simple).mean()
+        for weight in _WEIGHTS
+    }
+    best = min(left, key=left.__getitem__)
+    if left[best] > _MOST_LEFT:
+        return None, ""
+    return (
+        best,
+        f"each curve starts where the last ended, which leaves {left[best]:.0%} of the variance of a trend",
+    )
