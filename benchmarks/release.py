@@ -4,6 +4,7 @@ Each figure is from a new process, which keeps compiled programs in the folder t
 the public names only. The table in docs/performance.md is rewritten.
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -145,6 +146,8 @@ def _measure(checkout: Path, work: str) -> dict[str, float]:
 def main(earlier: Path, works: list[str]) -> None:
     from benchmarks.tables import markdown, replace_section
 
+    for checkout in (earlier, ROOT):
+        compileall.compile_dir(checkout / "mfdlm_jax", quiet=1)  # As installing does.
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     for work in works or WORKS:
         results[work] = [_measure(checkout, work) for checkout in (earlier.resolve(), ROOT)]

@@ -1,5 +1,7 @@
 """The command line. Commands import the library when they run, so that `--help` answers at once."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Any
@@ -36,6 +38,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def main() -> None:
     """Run a command. A user's mistake gets one message and a non-zero exit."""
     warnings.showwarning = _show_warning
+    # Every file is closed by then, and searching all objects for cycles would delay the exit by half a second.
+    atexit.register(gc.freeze)
     try:
         app()
     except (InputError, SamplingError) as error:

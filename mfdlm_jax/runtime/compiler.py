@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from mfdlm_jax.runtime import backend, cache, executables
+from mfdlm_jax.runtime.collection import uncollected
 from mfdlm_jax.runtime.hints import BARRIER_PASS, NO_LIBRARY_FUSION, Marking, marking
 from mfdlm_jax.runtime.memory import release_freed_memory
 from mfdlm_jax.runtime.tailoring import tailored
@@ -67,6 +68,7 @@ def cached(identity: Hashable, build: Callable[[], Value]) -> Value:
         return _kept[identity]
 
 
+@uncollected()
 def remembered(identity: Hashable, build: Callable[[], Value]) -> Value:
     """`cached`, and on disk too."""
 
@@ -111,6 +113,7 @@ def compile_program(
     )
 
 
+@uncollected()
 def _compile(function: Callable[..., Any], arguments: tuple, once: bool, description: str | None) -> Any:
     """On a CPU each chain has a core to itself, so programs start no threads of their own.
 

@@ -6,9 +6,9 @@ from pickle import PicklingError
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jaxlib import lapack
 
 from mfdlm_jax.runtime import cache
 
@@ -24,7 +24,7 @@ class _Stored(NamedTuple):
 @functools.cache
 def _link_lapack() -> None:
     """JAX finds LAPACK when it first lowers a call to it, which a stored program skips."""
-    jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1)))
+    lapack.prepare_lapack_call("potrf_ffi", np.dtype(float))
 
 
 def load(description: str, structures: tuple[Any, Any] | None = None) -> Any:
