@@ -158,7 +158,7 @@ def curves(
         ]
         dims = (*factors["outcome"].dims, *added[0].dims)
         values += xr.DataArray(np.reshape(each, (*places.shape, *each[0].shape)), dims=dims)
-    return values.copy(data=_in_units(fit, values.to_numpy(), *_cells(fit, labels)[1:]))
+    return values.copy(data=_in_units(fit, values.to_numpy(), points, *_cells(fit, labels)[1:]))
 
 
 def _cells(fit: Posterior, labels: dict[str, Any]) -> tuple[xr.DataArray, np.ndarray, np.ndarray, np.ndarray]:
@@ -174,9 +174,10 @@ def _outcome_places(fit: Posterior, names: xr.DataArray) -> np.ndarray:
     return np.reshape([fit.data.outcomes.index(name) for name in np.ravel(names)], names.shape)
 
 
-def _in_units(fit: Posterior, values: np.ndarray, *places: np.ndarray) -> np.ndarray:
+def _in_units(fit: Posterior, values: np.ndarray, tau: np.ndarray, *places: np.ndarray) -> np.ndarray:
     """Curves (..., tau) back from the fitted scale, given the series, step and outcome of each. Changes stay on it."""
     series, step, outcome = (np.expand_dims(place, -1) for place in places)
+    values = values + fit.transform.cohort_effect(fit.data.time, step, outcome, tau)
     return values if fit.data.levels is not None else fit.transform.inverse(values, outcome, (series, step))
 
 
@@ -216,7 +217,7 @@ def predictive(
     size = shape[0] * len(times) * shape[2] * len(grid)
     for rows, (noisy, _) in chunks(observe, bound.model, random, states, *shared, size=size):
         values[rows] = noisy[:, series, step.reshape(cells.shape), outcome][..., place]
-    values = _in_units(fit, values, series, time, outcome)
+    values = _in_units(fit, values, points, series, time, outcome)
     if beside.EXPOSURES in fit.data.beside:
         exposures = beside.on_grid(fit.data.beside[beside.EXPOSURES], fit.data, points)
         values = beside.with_poisson_noise(values, exposures[series, time, outcome], random)
@@ -266,7 +267,9 @@ def fill_missing(
                 known = ~np.isnan(curve)
                 errors = curve[known] - noisy[:, s, t, c, known]
                 noisy[:, s, t, c] += spread_along(errors, known, grid, lengths[:, c])
-        noisy = _in_units(fit, noisy, *np.ix_(np.arange(frame.n_series), part, np.arange(frame.n_outcomes)))
+        noisy = _in_units(
+            fit, noisy, grid, *np.ix_(np.arange(frame.n_series), part, np.arange(frame.n_outcomes))
+        )
         s, t, c, p = np.nonzero(missing[:, part])
         summary = band(xr.DataArray(noisy[:, s, t, c, p], dims=("draw", "cell")), probability)
         for name, array in filled.items():

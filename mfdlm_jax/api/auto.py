@@ -25,6 +25,7 @@ from mfdlm_jax.data.terms import relative_to_usual
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.carry_over import choose_carry_over
+from mfdlm_jax.inference.selection.cohort import choose_cohort
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_walks, principal_components
@@ -120,6 +121,7 @@ def auto(
     linked: int | None = None,
     transform: str | None = None,
     carry_over: float | None = None,
+    cohort: bool | None = None,
     covariates: Any = None,
     calendar: Sequence[str] | None = None,
     priors: str = "default",
@@ -137,7 +139,7 @@ def auto(
         lags: The lags of a `LaggedVAR`, which they imply.
         volatility: Whether the factors have stochastic volatility.
         linked: How many factors have a slope on a common trend.
-        transform, carry_over, priors: As in `MFDLM`. `carry_over=0` asks for none.
+        transform, carry_over, cohort, priors: As in `MFDLM`. `carry_over=0` asks for none.
         covariates, calendar: As in `Regression`. Curves that do not help are left out; `calendar=()` asks for none.
         quiet: Do not print. The text stays in the model's `reasons`.
 
@@ -152,12 +154,15 @@ def auto(
     dynamics = "lagged-var" if lags is not None and dynamics is None else dynamics
     if dynamics is not None:
         checks.one_of(dynamics, "dynamics (--dynamics)", NAMES)
-    reasons = dict.fromkeys(("transform", "carry_over", "regression", "priors"), "as asked")
+    reasons = dict.fromkeys(("transform", "carry_over", "cohort", "regression", "priors"), "as asked")
     if transform is None:
         transform, reasons["transform"] = choose_transform(data)
-    if carry_over is None and dynamics is None and linked is None:
-        carry_over, reasons["carry_over"] = choose_carry_over(Transform.of(transform, data).apply(data))
-    data = Transform.of(transform, data, carry_over).apply(data)
+    scaled = Transform.of(transform, data).apply(data)
+    if carry_over is None and dynamics is None and linked is None and not cohort:
+        carry_over, reasons["carry_over"] = choose_carry_over(scaled)
+    if cohort is None and not carry_over and transform != "running":
+        cohort, reasons["cohort"] = choose_cohort(scaled)
+    data = Transform.of(transform, data, carry_over, cohort).apply(data)
     regression, reasons["regression"] = _regression(data, covariates, calendar)
     design = MFDLM(regression=regression).covariates(data).values
 
@@ -208,6 +213,7 @@ def auto(
         mean=MeanCurve() if on_grid else None,
         transform=transform,
         carry_over=carry_over or None,
+        cohort=cohort or None,
         priors=priors,
     )
     unused = (

@@ -69,6 +69,10 @@ class ModelOptions(CovariateOptions):
             metavar="W",
         ),
     ] = None
+    cohort: Annotated[
+        bool | None,
+        _model("--cohort/--no-cohort", "For yearly curves over age: an effect of the year of birth."),
+    ] = None
     knots: Annotated[
         str | None, _model("--knots", "How many knots, or their places in tau.", metavar="N|A,B,...")
     ] = None
@@ -104,6 +108,7 @@ class ModelOptions(CovariateOptions):
             "linked": self.linked,
             "transform": self.transform,
             "carry_over": self.carry_over,
+            "cohort": self.cohort,
             "calendar": self._calendar,
         }
         return partial(auto, **settings, covariates=table, priors=self.priors or "default", quiet=True)  # type: ignore[arg-type]
@@ -154,6 +159,7 @@ class ModelOptions(CovariateOptions):
                 )
             model = model.with_factors(self.factors)
         model = model if self.carry_over is None else replace(model, carry_over=self.carry_over)
+        model = model if self.cohort is None else replace(model, cohort=self.cohort)
         return replace(model, priors=self.priors or model.priors, transform=self.transform or model.transform)
 
     def _from_flags(self, name: str, table: Any) -> "MFDLM":
@@ -173,6 +179,7 @@ class ModelOptions(CovariateOptions):
             priors=self.priors or "default",
             transform=self.transform,
             carry_over=self.carry_over,
+            cohort=self.cohort,
         )
 
 

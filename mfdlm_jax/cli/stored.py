@@ -35,9 +35,9 @@ def load_fit(
     if model_file is None:
         return fit, table
     model, stored = read_model(model_file, table), fit.description["settings"]
-    # `mfdlm fit` lets --factors, --priors, --transform and --carry-over overrule the file.
+    # `mfdlm fit` lets --factors and these flags overrule the file.
     model = replace(
-        model, priors=stored["priors"], transform=stored.get("transform"), carry_over=stored.get("carry_over")
+        model, **{name: stored.get(name) for name in ("priors", "transform", "carry_over", "cohort")}
     )
     if model.loadings.orthonormal:
         model = model.with_factors(fit.posterior.sizes["factor"])

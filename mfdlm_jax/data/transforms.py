@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit
 
-from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, cells_of
+from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, attached, cells_of
 from mfdlm_jax.data.calendar import show_time
 from mfdlm_jax.data.carry_over import CarryOver
+from mfdlm_jax.data.cohort import Cohorts, years_of
 from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.data.running import Running, advanced, pulled_back
 from mfdlm_jax.errors import InputError
@@ -50,7 +52,7 @@ class Transform:
 
     Past the `reach` of the data, asinh goes on as a straight line. Otherwise a forecast with heavy tails would have
     no mean, and one draw could make its average. Where they are `running`, each curve has its own centre and scale.
-    A `carry_over` then takes off the level at which the curve before ended.
+    A `carry_over` then takes off the level at which the curve before ended, or `cohorts` their effect.
     """
 
     name: str | None = None
@@ -59,10 +61,19 @@ class Transform:
     reach: tuple[float, ...] = ()
     running: Running | None = None
     carry_over: CarryOver | None = None
+    cohorts: Cohorts | None = None
 
     @classmethod
-    def of(cls, name: str | None, data: Curves, carry_over: float | None = None) -> Self:
+    def of(
+        cls, name: str | None, data: Curves, carry_over: float | None = None, cohort: bool | None = None
+    ) -> Self:
         transform = cls._of_link(name, data)
+        if cohort and (data.levels is not None or carry_over or transform.running):
+            raise InputError(
+                "A cohort effect goes with neither diff(), carry_over nor the transform running. Leave one out."
+            )
+        if cohort:
+            return replace(transform, cohorts=Cohorts.of(transform.apply(data)))
         if not carry_over:
             return transform
         if data.levels is not None or EXPOSURES in data.beside:
@@ -103,9 +114,13 @@ class Transform:
         return replace(link, carry_over=self.carry_over and self.carry_over.through(link.apply(data)))
 
     @property
-    def label(self) -> tuple[str | None, float | None]:
+    def label(self) -> tuple[str | None, float | None, bool]:
         """Equal for transforms of the same data that are the same."""
-        return self.name, None if self.carry_over is None else self.carry_over.weight
+        return self.name, None if self.carry_over is None else self.carry_over.weight, bool(self.cohorts)
+
+    def cohort_effect(self, time: pd.Index, steps: Any, outcome: int | np.ndarray, tau: np.ndarray) -> Any:
+        """What cells at `time[steps]` have beyond the fitted scale: `forward` leaves it in, and `inverse` needs it."""
+        return 0.0 if self.cohorts is None else self.cohorts.at(years_of(time)[steps], outcome, tau)
 
     def place(self, data: Curves) -> Place:
         """Of the values (series, time, point) of any outcome of `data`."""
@@ -176,8 +191,22 @@ class Transform:
         needs = LINKS[str(self.name)].needs
         return InputError(f"{where} is {value:g}, and the transform {self.name} needs values {needs}.")
 
+    def _without_cohorts(self, data: Curves) -> Curves:
+        steps = np.arange(len(data.time))[:, None]
+        effects = [self.cohort_effect(data.time, steps, *pair) for pair in enumerate(data.tau)]
+        data = replace(
+            data, values=tuple(own - effect for own, effect in zip(data.values, effects, strict=True))
+        )
+        if EXPOSURES not in data.beside:
+            return data
+        # The counts stay as they are, so their exposures take on the effect.
+        pairs = zip(cells_of(data.beside[EXPOSURES], data), effects, strict=True)
+        return attached(data, exposures=tuple(own * np.exp(effect) for own, effect in pairs))
+
     def apply(self, data: Curves) -> Curves:
         """The curves on the fitted scale. Changes become the changes of the transformed levels."""
+        if self.cohorts is not None:
+            return self._without_cohorts(replace(self, cohorts=None).apply(data))
         if self.name is None and self.carry_over is None:
             return data
         if data.levels is not None:

@@ -54,6 +54,7 @@ class Model(Block):
     scale: Any = field(default=None, kw_only=True)
     transform: str | None = field(default=None, kw_only=True)
     carry_over: float | None = field(default=None, kw_only=True)
+    cohort: bool | None = field(default=None, kw_only=True)
     counts: Counts | None = field(default=None, kw_only=True, repr=False)
     same_point: SamePoint | None = field(default=None, kw_only=True, repr=False)
     reasons: str | None = field(default=None, kw_only=True, compare=False, repr=False)
@@ -72,6 +73,8 @@ class Model(Block):
             raise InputError(
                 f"carry_over (--carry-over) must be one number from 0 to 1, such as 0.5; got {self.carry_over!r}."
             )
+        if self.cohort not in (None, True, False):
+            raise InputError(f"cohort must be True or False; got {self.cohort!r}.")
         needed, n_factors = self.dynamics.fewest_factors, self.loadings.n_factors
         if n_factors is not None and needed > n_factors:
             raise InputError(
@@ -266,6 +269,10 @@ class Model(Block):
         return replace(model, noise=noise, counts=Counts())
 
     @single_threaded_lapack()
+    def transform_of(self, data: Curves) -> Transform:
+        return Transform.of(self.transform, data, self.carry_over, self.cohort)
+
+    @single_threaded_lapack()
     def bind(self, data: Curves) -> "Bound":
         """Check the model against `data` and project them. Pass the result in place of the data to do so once.
 
@@ -273,13 +280,13 @@ class Model(Block):
             data: The curves.
         """
         data = usable(data)
-        fitted = Transform.of(self.transform, data, self.carry_over).apply(data)
+        fitted = self.transform_of(data).apply(data)
         model = self.resolve(fitted)
         return model.bind_with(data, model.loadings.basis(fitted))
 
     def bind_with(self, data: Curves, basis: Basis) -> "Bound":
         """Bind a resolved model with a given basis."""
-        transform = Transform.of(self.transform, data, self.carry_over)
+        transform = self.transform_of(data)
         fitted = transform.apply(data)
         return Bound(self, fitted, basis, self.problem(fitted, basis), transform, data)
 

@@ -49,8 +49,8 @@ def simulate(
         raise InputError("Simulation needs the number of factors: mf.SplineLoadings(n_factors=3).")
     if model.transform == "running":
         raise InputError("The transform running starts from data. Simulate with spikes or no transform.")
-    if model.carry_over:
-        raise InputError("The level that carry_over takes off starts from data. Simulate without it.")
+    if model.carry_over or model.cohort:
+        raise InputError("What carry_over or cohort takes off comes from data. Simulate without it.")
     checks.seed(seed)
     template = _template(model, tau, n_times, outcomes, n_series)
     bound = replace(model, transform=None, scale=1.0 if model.scale is None else model.scale).bind(template)

@@ -146,6 +146,8 @@ def fitted_label(fit: Posterior, *outcomes: str) -> str:
         name = f"{fit.transform.name}({name})"
     if fit.transform.carry_over is not None:
         name += " less the last level"
+    if fit.transform.cohorts is not None:
+        name += " less cohort"
     return literal(name if fit.data.levels is None else f"change in {name}")
 
 

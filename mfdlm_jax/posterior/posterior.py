@@ -92,7 +92,9 @@ class Posterior:
     @cached_property
     def transform(self) -> Transform:
         settings = self.description["settings"]
-        return Transform.of(settings.get("transform"), self.data, settings.get("carry_over"))
+        return Transform.of(
+            settings.get("transform"), self.data, settings.get("carry_over"), settings.get("cohort")
+        )
 
     @cached_property
     def fitted_data(self) -> Curves:
@@ -258,7 +260,7 @@ def read_posterior(kind: type[Kind], path: FilePath, model: Model | None) -> Kin
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Copy it again, or repeat the fit.") from None
     if model is not None:
-        model = model.resolve(Transform.of(model.transform, data, model.carry_over).apply(data))
+        model = model.resolve(model.transform_of(data).apply(data))
         if not specification.same_model(specification.encode(model), description):
             raise InputError(
                 f"The model given is not the one that {path} was fitted with. Pass that model, unchanged."

@@ -1,0 +1,32 @@
+"""Whether curves over age carry an effect of the year of birth."""
+
+import numpy as np
+
+from mfdlm_jax.data import Curves
+from mfdlm_jax.data.cohort import estimate, years_of
+
+#: Times look like calendar years and tau like ages if they lie in these ranges, and span this many years.
+_CALENDAR, _LIFE, _SPAN = (1700, 2200), (0, 130), 15
+#: Shared factors pool more outcomes than this, and an effect for each would part them.
+_MOST_OUTCOMES = 5
+#: The effect must gain this much more log likelihood than one along time + tau, which no cohort could have.
+_CLEAR = 5.0
+
+
+def _over_age(data: Curves) -> bool:
+    years = years_of(data.time)
+    calendar = len(years) >= _SPAN and _CALENDAR[0] <= years[0] and years[-1] <= _CALENDAR[1]
+    ages = all(_LIFE[0] <= tau[0] <= tau[-1] - _SPAN and tau[-1] <= _LIFE[1] for tau in data.tau)
+    return bool(calendar and ages and np.diff(years).min() >= 1)
+
+
+def choose_cohort(data: Curves) -> tuple[bool, str]:
+    """Whether curves on the fitted scale get a `cohort` effect, and the reason."""
+    if data.levels is not None or len(data.outcomes) > _MOST_OUTCOMES or not _over_age(data):
+        return False, ""
+    gain = sum(
+        estimate(own, data.time, tau).evidence - estimate(own, data.time, -tau).evidence
+        for own, tau in zip(data.values, data.tau, strict=True)
+    )
+    reason = f"taking tau as an age, the year of birth gains {gain:.0f} in log likelihood over a placebo"
+    return bool(gain > _CLEAR), reason
