@@ -57,9 +57,11 @@ def _over_windows(data: mf.Curves, forecasts: dict[Any, np.ndarray]) -> tuple[fl
 
 def _window_rows(name: str, data: mf.Curves) -> list[list[str]]:
     pasts, model = {end: data.select(end - 19, end) for end in data.time[19:-20]}, EXAMPLE["model"]
-    undamped = replace(model, dynamics=mf.RandomWalk(trend=mf.LocalSlope(damping=1.0, ratio=0.3)))
     found = {}
-    for label, own in {"`models/mortality.py`": model, "with an undamped slope": undamped}.items():
+    for label, own in {
+        "`models/mortality.py`": model,
+        "without its cohort effect": replace(model, cohort=False),
+    }.items():
         fits = mf.fit_batch(own, list(pasts.values()), chains=2, draws="auto", progress=False).values()
         draws = [fit.forecast(20, draws=DRAWS)["curves"].to_numpy().reshape(DRAWS, 20, -1) for fit in fits]
         error, covered = _over_windows(data, dict(zip(pasts, draws, strict=True)))

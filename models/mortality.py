@@ -18,6 +18,8 @@ model = mf.MFDLM(
     mf.ComposedNoise(along_tau=True, persistent=True),
     mean=mf.MeanCurve(),
     transform="log",
+    # Those born in some years stay healthier all their lives.
+    cohort=True,
 )
 
 

@@ -12,6 +12,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS
 from mfdlm_jax.data import Curves, beside
 from mfdlm_jax.data.calendar import show_time
+from mfdlm_jax.data.cohort import years_of
 from mfdlm_jax.data.components import representative
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.model.composition import Bound
@@ -227,6 +228,15 @@ def predictive(
         ("chain", "draw", *cells.dims, "tau"),
         name="curves",
     )
+
+
+def cohort_effect(fit: Posterior) -> xr.DataArray:
+    """The estimated effect of each year of `birth`, on the fitted scale, for a model with `cohort=True`."""
+    if (cohorts := fit.transform.cohorts) is None:
+        raise InputError("The fit has no cohort effect. Fit it with cohort=True (--cohort).")
+    births = np.unique(years_of(fit.data.time)[:, None] - fit.data.grid)
+    effect = cohorts.at(births[:, None], np.arange(len(fit.data.outcomes)), np.zeros(1))
+    return xr.DataArray(effect, {"birth": births, "outcome": list(fit.data.outcomes)}, name="cohort_effect")
 
 
 def fill_missing(

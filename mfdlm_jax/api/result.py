@@ -29,6 +29,7 @@ class Fit(Posterior):
     loadings = curves.loadings
     predictive = curves.predictive
     fill_missing = curves.fill_missing
+    cohort_effect = curves.cohort_effect
     curves = curves.curves
     forecast = forecaster.forecast
     update = forecaster.update

@@ -27,7 +27,7 @@ _DAMPING, _SLOPE = 0.95, 0.17
 _START, _POWERS = (0.0, 2.0, -1.0), (-6.0, 6.0)
 #: By this many years after the youngest cohort, the wave has died out.
 _UNBORN = 120
-FEWEST_YEARS, _MOST_COHORTS = 10, 600
+_FEWEST_YEARS, _MOST_COHORTS = 10, 600
 
 
 def years_of(time: pd.Index) -> np.ndarray:
@@ -107,10 +107,10 @@ def _estimate(cells: bytes, years: tuple[float, ...], points: tuple[float, ...])
 def estimate(values: np.ndarray, time: pd.Index, ages: np.ndarray) -> Estimate:
     """For one outcome's curves (series, time, point). Series are averaged, and gaps bridged in time."""
     years = years_of(time)
-    if len(years) < FEWEST_YEARS or not 0 < np.ptp(ages) < _MOST_COHORTS * np.diff(years).min():
+    if len(years) < _FEWEST_YEARS or not 0 < np.ptp(ages) < _MOST_COHORTS * np.diff(years).min():
         raise InputError(
-            f"A cohort effect needs {FEWEST_YEARS} curves or more, at most one a year, with tau an age in years. "
-            "Leave out cohort (--cohort)."
+            f"A cohort effect needs {_FEWEST_YEARS} curves or more, at most one a year, with tau an age in years. "
+            "Pass cohort=False (--no-cohort)."
         )
     table = pd.DataFrame(np.ma.masked_invalid(values).mean(0).filled(np.nan), columns=ages)
     table = table.dropna(axis=1, how="all").interpolate(limit_direction="both")

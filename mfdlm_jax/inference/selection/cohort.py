@@ -4,6 +4,8 @@ import numpy as np
 
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.cohort import estimate, years_of
+from mfdlm_jax.inference.selection.factors import principal_components
+from mfdlm_jax.inference.selection.spread import is_smooth
 
 #: Times look like calendar years and tau like ages if they lie in these ranges, and span this many years.
 _CALENDAR, _LIFE, _SPAN = (1700, 2200), (0, 130), 15
@@ -23,6 +25,9 @@ def _over_age(data: Curves) -> bool:
 def choose_cohort(data: Curves) -> tuple[bool, str]:
     """Whether curves on the fitted scale get a `cohort` effect, and the reason."""
     if data.levels is not None or len(data.outcomes) > _MOST_OUTCOMES or not _over_age(data):
+        return False, ""
+    # The estimate takes the noise to be independent from age to age, and would mistake smooth noise for cohorts.
+    if any(map(is_smooth, principal_components(data, None, np.ones((len(data.time), 1))).residuals)):
         return False, ""
     gain = sum(
         estimate(own, data.time, tau).evidence - estimate(own, data.time, -tau).evidence
