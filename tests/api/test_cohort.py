@@ -109,7 +109,7 @@ def test_fitted_curves_have_the_effect_after_storage_too(steady, tmp_path):
     fit, _ = steady
     fit.save(tmp_path / "fit.nc")
     logs = expected(fit, YEARS[:22], AGES)
-    assert np.corrcoef(logs.ravel(), wave(YEARS[:22, None] - AGES).ravel())[0, 1] < -0.8
+    assert np.corrcoef(np.diff(logs[10]), np.diff(wave(YEARS[10] - AGES)))[0, 1] < -0.9
     for model in (None, fit.model):
         stored = mf.load(tmp_path / "fit.nc", model)
         assert_allclose(np.log(stored.curves(outcome="b").squeeze()), logs, atol=1e-5)
