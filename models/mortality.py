@@ -2,7 +2,7 @@
 
     mfdlm fit deaths.csv --exposures exposures.csv --model models/mortality.py --draws auto --out fit.nc
 
-It takes counts with exposures, or positive rates. For many populations, `--auto` chooses shared factors.
+It takes yearly counts with exposures, or positive rates. For many populations, `--auto` chooses shared factors.
 """
 
 import numpy as np

@@ -65,12 +65,21 @@ def test_flags_hold_with_and_without_it(auto, rates):
     assert (model.dynamics.lags, model.transform) == ((1, 3), "sqrt")
 
 
+@pytest.mark.parametrize("auto", [False, True])
+@pytest.mark.parametrize("setting", [{"cohort": True}, {"carry_over": 0.4}], ids=str)
+def test_what_is_taken_off_the_curves_holds_too(setting, auto, rates):
+    model = ModelOptions(auto=auto, **setting).build()
+    model = model(mf.read_curves("rates.csv")) if auto else model
+    assert {name: getattr(model, name) for name in setting} == setting
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
         ("--auto --lags 1,x", "such as 1,2,7"),
         ("--auto --lags 1 --dynamics ar", "Leave one out"),
         ("--auto --model m.py", "--auto cannot be used"),
+        ("--cohort --carry-over 1", "Leave one out"),
         ("--auto --knots 3,50", "strictly between 0 and 19"),
         ("--auto --dynamics common-trend", "only one"),
     ],

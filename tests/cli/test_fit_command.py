@@ -131,6 +131,8 @@ def test_flags_compose_with_volatility_and_covariates(folder, dynamics, x64):
 @pytest.mark.parametrize("path", sorted(MODELS.glob("*.py")), ids=lambda path: path.stem)
 def test_every_model_file_binds_to_data(path, x64):
     data = mf.Curves.from_xarray(np.exp(small_data(tau=np.linspace(1, 120, 14)).to_xarray()))
+    if path.stem == "mortality":
+        data = mf.Curves.from_xarray(data.to_xarray().assign_coords(time=np.arange(1980, 2020)))
     covariates = (
         pd.DataFrame({"holiday": np.arange(40) % 2}, data.time) if path.stem == "electricity" else None
     )

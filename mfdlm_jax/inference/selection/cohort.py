@@ -11,6 +11,8 @@ from mfdlm_jax.inference.selection.spread import is_smooth
 _CALENDAR, _LIFE, _SPAN = (1700, 2200), (0, 130), 15
 #: Shared factors pool more outcomes than this, and an effect for each would part them.
 _MOST_OUTCOMES = 5
+#: Ages come in years, or in groups of them.
+_MOST_AGES = 150
 #: The effect must gain this much more log likelihood than one along time + tau, which no cohort could have.
 _CLEAR = 5.0
 
@@ -19,7 +21,7 @@ def _over_age(data: Curves) -> bool:
     years = years_of(data.time)
     calendar = len(years) >= _SPAN and _CALENDAR[0] <= years[0] and years[-1] <= _CALENDAR[1]
     ages = all(_LIFE[0] <= tau[0] <= tau[-1] - _SPAN and tau[-1] <= _LIFE[1] for tau in data.tau)
-    return bool(calendar and ages and np.diff(years).min() >= 1)
+    return bool(calendar and ages and len(data.grid) <= _MOST_AGES and np.diff(years).min() >= 1)
 
 
 def choose_cohort(data: Curves) -> tuple[bool, str]:
