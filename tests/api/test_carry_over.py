@@ -10,7 +10,7 @@ from statsmodels.tsa.holtwinters import SimpleExpSmoothing
 
 import mfdlm_jax as mf
 from mfdlm_jax.data.transforms import Transform
-from tests.support.handmade import handmade
+from tests.support.handmade import handmade, motionless
 
 MONTHS = np.arange(1.0, 13)
 SEASON = np.sin(MONTHS / 12 * 2 * np.pi)
@@ -58,14 +58,7 @@ def steady():
     """Two series whose logs lie 0.02 + 0.1 SEASON above the last level, now and for ever."""
     values = folded(25)
     data = mf.Curves.from_arrays({"a": np.stack([values, 3 * values])}, MONTHS)
-    model = mf.MFDLM(
-        mf.SplineLoadings(1, knots=2),
-        mf.AR(0, mean=False, volatility=mf.ConstantVolatility(1e-8)),
-        mf.GaussianNoise(1e-8),
-        mean=mf.MeanCurve(),
-        transform="log",
-        carry_over=WEIGHT,
-    )
+    model = motionless(transform="log", carry_over=WEIGHT)
     return handmade(model, data.head(20), mean_values=0.02 + 0.1 * SEASON), data
 
 

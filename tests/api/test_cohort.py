@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 import mfdlm_jax as mf
 from mfdlm_jax.data import cohort
 from mfdlm_jax.data.transforms import Transform
-from tests.support.handmade import handmade
+from tests.support.handmade import handmade, motionless
 
 YEARS, AGES = np.arange(1980, 2005), np.arange(40.0, 80)
 
@@ -87,14 +87,7 @@ def steady():
     """Two outcomes whose log rates are -5 but for the cohort effect, now and for ever."""
     values = {"a": np.exp(log_rates()), "b": np.exp(log_rates(-2, seed=1))}
     values["b"][3, 4] = np.nan
-    model = mf.MFDLM(
-        mf.SplineLoadings(1, knots=2),
-        mf.AR(0, mean=False, volatility=mf.ConstantVolatility(1e-8)),
-        mf.GaussianNoise(1e-8),
-        mean=mf.MeanCurve(),
-        transform="log",
-        cohort=True,
-    )
+    model = motionless(transform="log", cohort=True)
     data = curves(values)
     return handmade(model, data.head(22), mean_values=-5.0), data
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mfdlm_jax as mf
 from mfdlm_jax.data.transforms import Transform
-from tests.support.handmade import handmade
+from tests.support.handmade import handmade, motionless
 from tests.support.simulators import autoregression
 
 HOURS = np.arange(0.0, 24, 3)
@@ -89,14 +89,7 @@ def steady():
     values = {name: np.stack([prices(45, size, size) for size in own]) for name, own in sizes.items()}
     values["b"][1, 33, 4] = np.nan
     data = mf.Curves.from_arrays(values, HOURS)
-    dynamics = mf.AR(0, mean=False, volatility=mf.ConstantVolatility(1e-7))
-    model = mf.MFDLM(
-        mf.SplineLoadings(1, knots=2),
-        dynamics,
-        mf.GaussianNoise(1e-7),
-        mean=mf.MeanCurve(),
-        transform="running",
-    )
+    model = motionless(transform="running")
     return handmade(model, data.head(40), mean_values=0.4 * SHAPE), data
 
 

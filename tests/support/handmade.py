@@ -56,3 +56,11 @@ def handmade(model, data, chains=1, draws=1, loadings=None, **values):
         specification.encode(bound.model),
         bound.model,
     )
+
+
+def motionless(**settings):
+    """A model whose curves, on the fitted scale, are its mean curve and next to nothing else."""
+    dynamics = mf.AR(0, mean=False, volatility=mf.ConstantVolatility(1e-8))
+    return mf.MFDLM(
+        mf.SplineLoadings(1, knots=2), dynamics, mf.GaussianNoise(1e-8), mean=mf.MeanCurve(), **settings
+    )
