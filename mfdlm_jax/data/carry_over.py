@@ -15,16 +15,12 @@ import numpy as np
 import pandas as pd
 
 from mfdlm_jax.data.beside import on_grid
+from mfdlm_jax.data.components import observed_mean
 from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.data.running import steps_after
 
 #: Passes that separate the mean of each curve from the shape. One is exact if no cell is missing.
 _PASSES = 5
-
-
-def _mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
-    """Over the observed values; NaN if there are none."""
-    return np.ma.filled(np.ma.masked_invalid(values).mean(axis), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +40,16 @@ class CarryOver:
     @classmethod
     def of(cls, data: Curves, weight: float) -> Self:
         curves = on_grid(data, data, data.grid)
-        means = _mean(curves, 3)
+        means = observed_mean(curves, 3)
         for _ in range(_PASSES):
-            shape = _mean(curves - means[..., None], (0, 1))
-            shape = np.nan_to_num(shape - _mean(shape, 1)[:, None])
-            means = _mean(curves - shape, 3)
-        growth = np.nan_to_num(_mean(np.diff(means, axis=1), (0, 1)))
+            shape = observed_mean(curves - means[..., None], (0, 1))
+            shape = np.nan_to_num(shape - observed_mean(shape, 1)[:, None])
+            means = observed_mean(curves - shape, 3)
+        growth = np.nan_to_num(observed_mean(np.diff(means, axis=1), (0, 1)))
         # Nothing comes before the first curve, which is taken to have grown as usual.
         first = np.isfinite(means).argmax(1, keepdims=True)
         start = np.take_along_axis(means, first, 1) - (first + 1) * growth
-        start = np.where(np.isnan(start), np.nan_to_num(_mean(means, (0, 1))), start)
+        start = np.where(np.isnan(start), np.nan_to_num(observed_mean(means, (0, 1))), start)
         return cls(weight, data.grid, shape, growth, data.time[:0], start).through(data)
 
     def _advanced(self, level: np.ndarray, curves: np.ndarray, points: np.ndarray) -> np.ndarray:

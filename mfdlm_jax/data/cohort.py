@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cho_factor, cho_solve, helmert
 
+from mfdlm_jax.data.components import observed_mean
 from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.errors import InputError
 
@@ -112,7 +113,7 @@ def estimate(values: np.ndarray, time: pd.Index, ages: np.ndarray) -> Estimate:
             f"A cohort effect needs {_FEWEST_YEARS} curves or more, at most one a year, with tau an age in years. "
             "Pass cohort=False (--no-cohort)."
         )
-    table = pd.DataFrame(np.ma.masked_invalid(values).mean(0).filled(np.nan), columns=ages)
+    table = pd.DataFrame(observed_mean(values, 0), columns=ages)
     table = table.dropna(axis=1, how="all").interpolate(limit_direction="both")
     return _estimate(table.to_numpy().tobytes(), tuple(years), tuple(table.columns))
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mfdlm_jax.data import Curves, components
+from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES
+from mfdlm_jax.data.components import completed
 from mfdlm_jax.data.transforms import Transform
 
 #: In a long series, a VAR around a wandering level can learn the same and more.
@@ -16,10 +17,6 @@ _WANDERING = 0.5
 #: follows slow changes of the growth and of the seasons better than departures that return to their mean.
 _MOST_LEFT = 0.6
 _WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1)
-
-
-def _complete(data: Curves) -> np.ndarray:
-    return components.close_gaps(components.fill(data, extrapolate=False)[1])
 
 
 def _variance(curves: np.ndarray) -> np.ndarray:
@@ -45,11 +42,11 @@ def choose_carry_over(data: Curves) -> tuple[float | None, str]:
     """The `carry_over` for curves on the fitted scale, and its reason."""
     if data.levels is not None or EXPOSURES in data.beside or len(data.grid) < 2:
         return None, ""
-    if not (_FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _run_on(curves := _complete(data))):
+    if not (_FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _run_on(curves := completed(data))):
         return None, ""
     simple = _simple_variance(curves) + 1e-300
     left = {
-        weight: (_variance(_complete(Transform.of(None, data, weight).apply(data))[:, 1:]) / simple).mean()
+        weight: (_variance(completed(Transform.of(None, data, weight).apply(data))[:, 1:]) / simple).mean()
         for weight in _WEIGHTS
     }
     best = min(left, key=left.__getitem__)

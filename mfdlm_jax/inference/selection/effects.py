@@ -57,7 +57,7 @@ def choose_effects(
         groups |= _curve_groups(name, values)
     if not groups:
         return Effects((), (), (), (), "")
-    filled = components.close_gaps(components.fill(data, extrapolate=False)[1]).mean(0)
+    filled = components.completed(data).mean(0)
     filled = (filled - filled.mean(0)) / (np.diff(filled, axis=0).std((0, 2))[:, None] + 1e-300)
     left, singular, _ = np.linalg.svd(filled.reshape(len(filled), -1), full_matrices=False)
     scores = (left * singular)[:, : min(_COMPONENTS, max(len(filled) // 20, 1))]

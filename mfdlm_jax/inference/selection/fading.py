@@ -20,7 +20,7 @@ def choose_fading(data: Curves) -> tuple[float | None, str]:
     """The `fading` of a `Drift`, and its reason."""
     if len(data.time) < _FEWEST_STEPS:
         return None, ""
-    curves = components.close_gaps(components.fill(data, extrapolate=False)[1])
+    curves = components.completed(data)
     first, second = map(_departures, np.array_split(curves, 2, axis=1))
     kept = (first * second).sum() / ((first**2).sum() + 1e-300)
     if kept >= _LASTING:

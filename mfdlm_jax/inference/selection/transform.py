@@ -43,13 +43,13 @@ def _errors(name: str, data: Curves) -> np.ndarray:
     """Each outcome's mean absolute error, in its own units, of a regression on the past on the scale `name`."""
     transform = Transform.of(name, data)
     fitted = transform.apply(data)
-    filled = components.close_gaps(components.fill(fitted, extrapolate=False)[1])
+    filled = components.completed(fitted)
     first, errors = max(_LAGS), []
     for outcome, values in enumerate(fitted.values):
         curves = filled[:, :, outcome] - filled[:, :, outcome].mean((0, 1))
         scores = curves @ np.linalg.svd(components.stacked(curves), full_matrices=False)[2][:_COMPONENTS].T
         design = np.concatenate([np.roll(scores, lag, 1) for lag in _LAGS], 2)
-        mean = np.nan_to_num(np.ma.masked_invalid(values).mean((0, 1)).filled(np.nan))
+        mean = np.nan_to_num(components.observed_mean(values, (0, 1)))
         rows, targets = (np.vstack([*own[:, first:]]) for own in (design, np.nan_to_num(values - mean)))
         forecasts = mean + design @ np.linalg.lstsq(rows, targets)[0]
         missed = transform.inverse(forecasts, outcome, transform.place(data)) - data.values[outcome]
@@ -67,7 +67,7 @@ def choose_transform(data: Curves) -> tuple[str | None, str]:
         return ("log", reason) if least > 0 else ("sqrt", f"{reason}; zeros rule out the log")
     # In a longer series a volatility follows the spread.
     if least >= 0 and len(data.time) < spread.STEPS_FOR_VOLATILITY:
-        curves = components.close_gaps(components.fill(data, extrapolate=False)[1])
+        curves = components.completed(data)
         if (power := min(map(_power_of_growth, np.moveaxis(curves, 2, 0)))) > _NEARER_ROOT:
             # The log would carry growth on at a compound rate, which seldom holds.
             return "sqrt", f"the curves grow, and their changes with the power {power:.1f} of their level"
