@@ -34,6 +34,9 @@ def test_crps_is_its_defining_integral():
     assert exact.covered.tolist() == [True, True, False]
     few = scores.of_draws(np.random.default_rng(0).normal(1, 2, size=(4, 40_000, 1)), observed)
     np.testing.assert_allclose(few.crps.mean(0), expected, atol=4.5 / 200)
+    shocks = np.random.default_rng(0).normal(0, 2, size=(2, 40_000, 1)).repeat(2, axis=0)
+    mirrored = scores.of_draws(1 + shocks * np.reshape([1, -1, 1, -1], (4, 1, 1)), observed)
+    np.testing.assert_allclose(mirrored.crps.mean(0), expected, atol=4.5 / 200)
     assert scores.of_normal(np.ones(1), np.zeros(1), np.array([3.0])).crps == 2
 
 

@@ -26,6 +26,7 @@ from mfdlm_jax.posterior.posterior import Posterior
 WINDOW = 32
 #: A level that is missing from an outcome's last curve is carried forward if it was seen this few steps before.
 STALE = WINDOW // 2
+_SHOCKS = "standard shocks"
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +119,19 @@ class Recent:
         return recent.continued(transform.apply(observed), random)
 
     def continued(self, data: Curves, random: np.random.Generator) -> Self:
-        """On `data`, which has these steps and later ones, with every path continued from its prior."""
+        """On `data`, which has these steps and later ones, with every path continued from its prior.
+
+        Draws come in pairs whose factors have opposite shocks, which then nearly cancel in the mean of a forecast.
+        """
         if len(data.time) == len(self.bound.data.time):
             return self
         longer = self.on(data)
         model, frame = longer.bound.model, longer.bound.problem.frame
-        return replace(longer, states=each_draw(_continue, model, random, self.states, frame))
+        shocks = random.normal(size=(-(-self.count // 2), *frame.shape)).repeat(2, axis=0)[: self.count]
+        shocks[1::2] *= -1
+        states = each_draw(_continue, model, random, self.states | {_SHOCKS: shocks}, frame)
+        del states[_SHOCKS]
+        return replace(longer, states=states)
 
 
 def with_empty_steps(data: Curves, times: pd.Index) -> Curves:
@@ -141,7 +149,7 @@ def _trailing_gap(data: Curves) -> int:
 
 
 def _continue(model: Model, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
-    block_key, site_key, factor_key = generator.split(key, 3)
+    block_key, site_key = generator.split(key)
     new = model.extend(block_key, params, frame)
 
     def choose(message: dict) -> Array:
@@ -152,7 +160,7 @@ def _continue(model: Model, key: PRNGKeyArray, params: Params, frame: Frame) -> 
 
     system = sites.run(model.factor_law, frame, choose)[0]
     sites.run(model.noise, frame, choose)
-    return new | {FACTORS: simulate(system, generator.normal(factor_key, frame.shape), params[FACTORS])}
+    return new | {FACTORS: simulate(system, params[_SHOCKS], params[FACTORS])}
 
 
 def _longer(key: PRNGKeyArray, message: dict, past: Array) -> Array:

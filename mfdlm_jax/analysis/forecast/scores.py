@@ -43,13 +43,17 @@ def of_points(points: np.ndarray, observed: np.ndarray) -> Scores:
 
 
 def of_draws(draws: np.ndarray, observed: np.ndarray) -> Scores:
-    """CRPS is E|X - y| - E|X - X'| / 2, the second over distinct draws, so their number does not bias it."""
+    """CRPS is E|X - y| - E|X - X'| / 2, the second over independent draws, so their number does not bias it.
+
+    Futures come in mirrored pairs, which lie too far apart. The distance within each pair is therefore left out.
+    """
     ordered, count = np.sort(draws, axis=0), len(draws)
-    spread = np.tensordot(2 * np.arange(count) - count + 1.0, ordered, 1) / (count * (count - 1))
-    crps, median = (
-        np.abs(ordered - observed).mean(0) - spread,
-        (ordered[count // 2] + ordered[(count - 1) // 2]) / 2,
-    )
+    n_pairs = count // 2 if count > 2 else 0
+    between_all = np.tensordot(2 * np.arange(count) - count + 1.0, ordered, 1)
+    within_pairs = np.abs(draws[::2][:n_pairs] - draws[1::2][:n_pairs]).sum(0)
+    spread = (between_all - within_pairs) / (count * (count - 1) - 2 * n_pairs)
+    crps = np.abs(ordered - observed).mean(0) - spread
+    median = (ordered[count // 2] + ordered[(count - 1) // 2]) / 2
     return Scores.of(observed, crps, ordered.mean(0), median, *central_interval(ordered, PROBABILITY))
 
 

@@ -19,11 +19,11 @@ LAST = np.array([[1.5, -1.0], [0.5, 2.0]])
 
 
 def assert_moments(draws, mean, variance, kurtosis=3.0):
-    """Within 4.5 Monte Carlo standard errors."""
+    """Within 4.5 Monte Carlo standard errors. For the variance, a mirrored pair counts as one draw."""
     draws = np.asarray(draws).reshape(-1, *np.shape(mean))
     variance = np.maximum(variance, 0)
     np.testing.assert_array_less(np.abs(draws.mean(0) - mean), 4.5 * np.sqrt(variance / len(draws)) + 1e-7)
-    error = variance * np.sqrt((kurtosis - 1) / len(draws))
+    error = variance * np.sqrt((kurtosis - 1) / (len(draws) / 2))
     np.testing.assert_array_less(np.abs(draws.var(0) - variance), 4.5 * error + 1e-9)
 
 
@@ -339,3 +339,11 @@ def test_sites_of_a_users_block_continue_from_their_priors():
     assert_moments(forecast["factors"][..., 0, 0], T + steps + 7 + 1, 0.25 * (steps + 1) + 4 + 0.01)
     with pytest.raises(mf.InputError, match="'path' is dependent over time"):
         handmade(mf.MFDLM(SPLINES, Entangled()), small_data()).forecast(H)
+
+
+def test_mirrored_shocks_cancel_in_the_mean():
+    factors = np.broadcast_to(LAST, (20, 1, T, 2, 2))
+    futures = handmade(trend_model(), small_data(), 2, 10, factors=factors).forecast(H, draws=20)["factors"]
+    expected = AR ** np.arange(1, H + 1)[:, None, None] * LAST
+    np.testing.assert_allclose(futures.mean(("chain", "draw")), expected, atol=1e-10)
+    assert (futures.std(("chain", "draw")) > SD / 3).all()
