@@ -75,6 +75,7 @@ def _dynamics(
     volatility: bool | None,
     linked: int | None,
     spikes: bool,
+    shared: bool,
 ) -> tuple[Dynamics, list[str]]:
     """The block for the validated choice, with its volatility and its links; and the reasons."""
     reasons = [choice.reason]
@@ -91,10 +92,15 @@ def _dynamics(
         reasons.append(found[0])
     if choice.name == "trend":
         # Smooth noise ends up in the factors, where a local slope would extrapolate it.
-        trend = Drift if found or (smooth and not choice.turns) else LocalSlope
+        noisy = smooth and not choice.turns
+        momentum = noisy and not shared
         fading, why = choose_fading(data)
-        settings["trend"] = trend(fading=fading)
+        drift = Drift(fading=fading, momentum=momentum)
+        settings["trend"] = drift if found or noisy else LocalSlope(fading=fading)
         reasons += [why] * bool(why)
+        reasons += [
+            "the noise is smooth, so the factors hold some, which their next step takes back"
+        ] * momentum
     link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
     if name is not None or (link is None and linked is None):
         return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
@@ -183,7 +189,9 @@ def auto(
     if free and choice.walks and (count := count_for_walks(data, scores)) < scores.shape[3]:
         scores, residuals, _ = principal_components(data, count, design)
         reasons["loadings"] = "further components do not last, and as walks they would carry noise on"
-    block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, transform in FOR_SPIKES)
+    block, why = _dynamics(
+        choice, smooth, leading, kind, volatility, linked, transform in FOR_SPIKES, sharing is not None
+    )
     if sharing is not None:
         transient = smooth and EXPOSURES not in data.beside
         block = SharedFactors(block, sharing.groups, transient=transient)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 import mfdlm_jax as mf
 from mfdlm_jax.inference.selection.dynamics import choose_dynamics
@@ -47,6 +48,20 @@ def test_a_trend_is_told_from_a_walk(random):
 def test_a_trend_is_found_in_a_short_and_noisy_series(random):
     factors = np.cumsum(0.05 + 0.02 * random.normal(size=(30, 1, 1)), axis=0)
     assert isinstance(choose(random, factors, noise=0.6).dynamics.trend, mf.Drift)
+
+
+def test_a_trend_under_smooth_noise_gets_momentum(random):
+    factors = np.cumsum(0.7 + 0.1 * shocks(random)[:40], axis=0)
+    rough = random.normal(size=(40, 1, 90))
+    for noise, expected in [(gaussian_filter1d(rough, 2), True), (rough, False)]:
+        data = observe(random, factors, noise=noise, tau=np.linspace(0, 1, 90))
+        assert mf.auto(data, quiet=True).dynamics.trend.momentum is expected
+
+
+@pytest.mark.parametrize("momentum", [-1.5, 2.0, np.nan, "much"])
+def test_a_momentum_outside_the_stationary_range_is_refused(momentum):
+    with pytest.raises(mf.InputError, match="momentum"):
+        mf.Drift(momentum=momentum)
 
 
 def test_most_trends_that_turn_are_told_from_a_constant_drift(rng):

@@ -35,6 +35,7 @@ SLOW = {
     "covariate_curves_with_a_lagged_var",
     "shared_factors_with_a_transient_part",
     "common_drift_with_all_properties_of_noise",
+    "common_drift_with_momentum",
     "lagged_var_around_a_wandering_level",
     "lagged_var_by_turns",
     "local_slope_with_persistent_noise",
@@ -322,6 +323,15 @@ def common_drift_with_all_properties_of_noise(random):
     }
     model = mf.MFDLM(SPLINES, mf.CommonTrend(trend=mf.Drift()), noise)
     return model, observe(random, walks + gamma * walks[:, :1], noise=errors), truth
+
+
+@case
+def common_drift_with_momentum(random):
+    gamma, momentum, drift = np.array([[0.0, 0.0], [0.7, -0.4]]), np.array([-0.5, 0.4]), np.array([0.5, 0.1])
+    walks = np.cumsum(drift + autoregression(SD * random.normal(size=(T, 2, 2)), momentum), axis=0)
+    model = mf.MFDLM(SPLINES, mf.CommonTrend(trend=mf.Drift(momentum=True)))
+    truth = {"gamma": gamma, "drift": drift, "momentum": momentum, "innovation_sd": SD}
+    return model, observe(random, walks + gamma * walks[:, :1]), truth
 
 
 def weekly_var(random, shocks):

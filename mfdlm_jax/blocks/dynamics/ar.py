@@ -96,7 +96,7 @@ class AR(Autoregressive):
 
     def precision(self, shocks: Shocks, frame: Frame) -> Array:
         """The precisions of the innovations, zero at the times that have none."""
-        return once(jnp.where(started(frame.n_times, self.order), jnp.exp(-shocks.log_variance), 0.0))
+        return once(jnp.where(started(frame.n_times, self.n_lags), jnp.exp(-shocks.log_variance), 0.0))
 
     def update_coefficients(
         self, key: PRNGKeyArray, values: Params, centred: Factors, shocks: Shocks, frame: Frame

@@ -68,7 +68,7 @@ class Autoregressive(Dynamics):
 
     @property
     def n_lags(self) -> int:
-        return self.order
+        return self.order if self.trend is None else self.trend.order
 
     @property
     def estimates_mean(self) -> bool:
@@ -78,19 +78,18 @@ class Autoregressive(Dynamics):
     def fading(self) -> float | None:
         return None if self.trend is None else self.trend.fading
 
-    def expected_steps(self, values: Params, shocks: Shocks, frame: Frame) -> Array | float:
-        return 0.0 if self.trend is None else self.trend.expected(values, shocks, frame)
-
     def trend_steps(self, params: Params, frame: Frame) -> Array:
-        return four_axes(self.expected_steps(params, self.shocks(params, frame), frame), frame, "The trend")
+        shocks = self.shocks(params, frame)
+        expected = 0.0 if self.trend is None else self.trend.steps(params, shocks, frame).expected
+        return four_axes(expected, frame, "The trend")
 
     def without_mean(self) -> Self:
         return replace(self, mean=False) if self.estimates_mean else self
 
     def resolve(self, data: Curves) -> Self:
-        if len(data.time) <= self.order:
+        if len(data.time) <= self.n_lags:
             raise InputError(
-                f"{len(data.time)} time steps are too few for dynamics of order {self.order}. "
+                f"{len(data.time)} time steps are too few for dynamics of order {self.n_lags}. "
                 "Give a longer series or a lower order."
             )
         return replace(self, volatility=self.volatility.resolve(data))
@@ -121,13 +120,14 @@ class Autoregressive(Dynamics):
     def __call__(self, frame: Frame) -> LinearSystem:
         values = self.sample_coefficients(frame)
         shocks = _as_shocks(self.volatility(frame), frame)
-        lags = self.lag_matrices(values, frame)
+        lags, intercept = self.lag_matrices(values, frame), None
+        if self.trend is not None:
+            lags, intercept = self.trend(frame, shocks).law(lags, frame)
         if shocks.unmix is not None:
             lags = jax.tree.map(partial(compose, shocks.unmix), lags)
         width = max(matrices.shape[2] for _, matrices in present(lags))
         lags = jax.tree.map(partial(widen, width=width), lags)
         mean = four_axes(values.get("mean", 0.0), frame, "mean")
-        intercept = None if self.trend is None else self.trend(frame, shocks)
         return LinearSystem(tuple(lags), shocks.log_variance, mean, frame.initial_sd, intercept)
 
     def shocks(self, params: Params, frame: Frame) -> Shocks:

@@ -161,12 +161,14 @@ class CommonTrend(AR):
         common = once(jnp.broadcast_to(self.exposure(values) * self._reference(centred), centred.shape))
         prior, used, new = self._slope_prior(frame), self.used(frame), {}
         if isinstance(prior, dist.Distribution):
-            whiten = AR.lag_matrices(self, values, frame)
+            whiten, intercept = AR.lag_matrices(self, values, frame), jnp.zeros(())
+            if self.trend is not None:
+                whiten, intercept = self.trend.steps(values, shocks, frame).law(whiten, frame)
             precision, linear = total_of(
                 lambda weight, x, y: (used * weight * x * x, used * weight * x * y),
                 self.precision(shocks, frame),
                 filtered(whiten, common),
-                filtered(whiten, centred) - self.expected_steps(values, shocks, frame),
+                filtered(whiten, centred) - intercept,
             )
             if self.gamma is None:
                 prior = dist.Normal(0.0, jnp.where(used, prior.scale, self._dormant_prior(frame).scale))

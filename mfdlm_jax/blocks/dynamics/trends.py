@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpyro
@@ -21,13 +22,29 @@ from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import bands, generator
 from mfdlm_jax.kernels.regression import mean_statistics
 from mfdlm_jax.kernels.smoother import Smoother
-from mfdlm_jax.kernels.system import Factors, LinearSystem, simulate, started
+from mfdlm_jax.kernels.system import Factors, LinearSystem, compose, delay, simulate, started, widen
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 
 _PATH, _RATIO, _DAMPING, _SD = "standard_slope", "slope_ratio", "damping", "innovation_sd"
 #: The first slope has its stationary variance, but at most this many times that of a step of the slope.
 _WIDEST_START = 50.0
 _WANDER_STEPS = 4
+_MOMENTUM_SD = 0.3
+
+
+class Steps(NamedTuple):
+    """step[t] - expected = momentum (step[t-1] - expected) + innovation. Both have the factors' four axes."""
+
+    expected: Array
+    momentum: Array | None = None
+
+    def law(self, lags: list[Any], frame: Frame) -> tuple[list[Any], Array]:
+        """The lag matrices and the intercept of a `LinearSystem`, from the two `lags` that make a step."""
+        if self.momentum is None:
+            return lags, self.expected
+        now, before = lags
+        kept = widen(diagonal_lag(self.momentum, frame), now.shape[2])
+        return [now, before - compose(kept, now), -compose(kept, before)], (1 - self.momentum) * self.expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +55,14 @@ class Drift(Block):
         drift: Fixed values or a prior, (outcome, factor). By default normal, on the scale of the data's changes.
         fading: If given, forecasts move all points at a more and more equal pace: h steps ahead, the trend keeps
             its mean over tau and `fading`^h of its departures from that. The fit itself does not change.
+        momentum: The share of its departure from the drift that a step passes on to the next, which makes the walk
+            an ARIMA(1,1,0). It is negative where a factor holds noise, as the next step takes that back. True to
+            estimate it, under a normal prior with sd 0.3 cut at -1 and 1; fixed values; or a prior.
     """
 
     drift: Setting = None
     fading: float | None = field(default=None, kw_only=True)
+    momentum: Setting = field(default=False, kw_only=True)
 
     timeless = True
 
@@ -49,6 +70,13 @@ class Drift(Block):
         checks.within(self.drift, "drift")
         if self.fading is not None and not (isinstance(self.fading, Real) and 0 <= self.fading <= 1):
             raise InputError(f"fading must be one number from 0 to 1, such as 0.9; got {self.fading!r}.")
+        if not isinstance(self.momentum, bool):
+            checks.within(self.momentum, "momentum", -1, 1)
+
+    @property
+    def order(self) -> int:
+        """Of the walk with this trend."""
+        return 1 if self.momentum is False else 2
 
     def check(self, volatility: Volatility) -> None:
         """Refuse innovations that the update cannot handle."""
@@ -60,28 +88,36 @@ class Drift(Block):
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         default = dist.Normal(0.0, 100.0 if frame.paper_priors else frame.change[:, None])
         prior = choose(self.drift, default, "drift", frame.shape[2:])
-        return {"drift": Parameter(PER_SERIES, frame.shape[2:], prior, signed=True)}
+        sites = {"drift": Parameter(PER_SERIES, frame.shape[2:], prior, signed=True)}
+        if self.momentum is False:
+            return sites
+        usual = dist.TruncatedNormal(0.0, _MOMENTUM_SD, low=-1.0, high=1.0)
+        prior = choose(None if self.momentum is True else self.momentum, usual, "momentum", frame.shape[2:])
+        return sites | {"momentum": Parameter(PER_SERIES, frame.shape[2:], prior, unit=1.0)}
 
-    def __call__(self, frame: Frame, shocks: Shocks) -> Array:  # type: ignore[override]
-        """The expected steps, with the factors' four axes."""
-        return self.sample_parameters(frame)["drift"][None, None]
+    def __call__(self, frame: Frame, shocks: Shocks) -> Steps:  # type: ignore[override]
+        values = {name: value[None, None] for name, value in self.sample_parameters(frame).items()}
+        return Steps(values["drift"], values.get("momentum"))
 
-    def expected(self, params: Params, shocks: Shocks, frame: Frame) -> Array:
+    def steps(self, params: Params, shocks: Shocks, frame: Frame) -> Steps:
         with numpyro.handlers.block():
             return numpyro.handlers.substitute(self, data=params)(frame, shocks)
 
     def start(self, steps: Factors, frame: Frame) -> Params:
-        return {"drift": steps.mean((0, 1))}
+        return {"drift": steps.mean((0, 1)), "momentum": jnp.zeros(frame.shape[2:])}
 
-    def _draw_drift(
-        self, key: PRNGKeyArray, params: Params, steps: Factors, shocks: Shocks, frame: Frame
+    def _regress(
+        self, key: PRNGKeyArray, name: str, values: Params, x: Array, y: Factors, shocks: Shocks, frame: Frame
     ) -> Params:
-        site = self.parameters(frame)["drift"]
+        """The site `name`, if it is free, as the coefficient in y = coefficient x + innovation."""
+        site = self.parameters(frame)[name]
         if not site.free:
             return {}
-        weights = jnp.broadcast_to(started(frame.n_times, 1) * jnp.exp(-shocks.log_variance), steps.shape)
-        statistics = weights.sum((0, 1)), (weights * steps).sum((0, 1))
-        return {"drift": draw_location(key, site.prior, *statistics, params["drift"])}
+        weights = jnp.broadcast_to(
+            started(frame.n_times, self.order) * jnp.exp(-shocks.log_variance), y.shape
+        )
+        statistics = (weights * x * x).sum((0, 1)), (weights * x * y).sum((0, 1))
+        return {name: draw_location(key, site.prior, *statistics, values[name])}
 
     def update(
         self,
@@ -93,11 +129,18 @@ class Drift(Block):
         frame: Frame,
     ) -> Params:
         """New values of the trend's sites and of the volatility's, given the steps of the walk."""
-        drift_key, key = generator.split(key)
-        new = self._draw_drift(drift_key, params, steps, shocks, frame)
-        return new | volatility.update(
-            key, params, steps - self.expected(params | new, shocks, frame), 1, frame
-        )
+        drift_key, momentum_key, key = generator.split(key, 3)
+        values, new, share = self.current(params, frame), {}, jnp.ones(())
+        if self.momentum is not False:
+            departures = steps - values["drift"][None, None]
+            new = self._regress(
+                momentum_key, "momentum", values, delay(departures, 1), departures, shocks, frame
+            )
+            momentum = (values | new)["momentum"][None, None]
+            steps, share = steps - momentum * delay(steps, 1), 1 - momentum
+        new |= self._regress(drift_key, "drift", values, share, steps, shocks, frame)
+        innovations = steps - share * (values | new)["drift"][None, None]
+        return new | volatility.update(key, params, innovations, self.order, frame)
 
     def refresh(
         self, key: PRNGKeyArray, params: Params, steps: Factors, shocks: Shocks, held: Array, frame: Frame
@@ -120,6 +163,7 @@ class LocalSlope(Drift):
         ratio: Fixed values or a prior, (outcome, factor). Gamma with shape 3 and mean 0.15 by default.
     """
 
+    momentum: Setting = field(default=False, init=False, repr=False)
     damping: Setting = field(default=0.95, kw_only=True)
     ratio: Setting = field(default=None, kw_only=True)
 
@@ -156,11 +200,11 @@ class LocalSlope(Drift):
         zeros = jnp.zeros_like(damping)
         return LinearSystem(lags, zeros, zeros, (1 - damping**2 + 1 / _WIDEST_START) ** -0.5)
 
-    def __call__(self, frame: Frame, shocks: Shocks) -> Array:  # type: ignore[override]
+    def __call__(self, frame: Frame, shocks: Shocks) -> Steps:  # type: ignore[override]
         values = self.sample_parameters(frame)
         path = numpyro.sample(_PATH, FactorPaths(self._law(values, frame), frame.shape))
         unit = values[_RATIO][None, None] * jnp.exp(0.5 * shocks.log_variance)
-        return numpyro.deterministic("slope", values["drift"][None, None] + unit * path)
+        return Steps(numpyro.deterministic("slope", values["drift"][None, None] + unit * path))
 
     def start(self, steps: Factors, frame: Frame) -> Params:
         return super().start(steps, frame) | {_RATIO: jnp.full(frame.shape[2:], 0.15)}
@@ -239,7 +283,8 @@ class LocalSlope(Drift):
             return new | {_PATH: path}
         unit = values[_RATIO] * values[_SD]
         shocks = Shocks(2 * jnp.log(values[_SD])[None, None])
-        drift = self._draw_drift(drift_key, values, steps - unit[None, None] * path, shocks, frame)["drift"]
+        rest = steps - unit[None, None] * path
+        drift = self._regress(drift_key, "drift", values, jnp.ones(()), rest, shocks, frame)["drift"]
         # The drift again, now with the slope held: the data hardly tell it from the level of the path.
         ones = jnp.ones((frame.n_times, 1))
         precision, linear = (

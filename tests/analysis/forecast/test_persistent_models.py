@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.tsa.arima.model import ARIMA
 
 import mfdlm_jax as mf
 from tests.analysis.forecast.test_forecast import assert_moments, condition, curves_of
@@ -135,3 +136,13 @@ def test_a_transformed_fit_answers_in_the_units_of_the_data(name, inverse):
         inverse(plain.forecast(H, given=given)["curves"]),
     )
     np.testing.assert_allclose(fit.curves(), inverse(plain.curves()))
+
+
+def test_a_walk_with_momentum_forecasts_as_an_arima():
+    momentum = np.array([-0.5, 0.6])
+    dynamics = mf.RandomWalk(volatility=CONSTANT, trend=mf.Drift(DRIFT, momentum=momentum))
+    fit = handmade(mf.MFDLM(SPLINES, dynamics), small_data(n_outcomes=1), 2, N // 2, factors=FACTORS)
+    futures = fit.forecast(H, draws=N)["factors"]
+    for factor, parameters in enumerate(zip(DRIFT, momentum, SD**2, strict=True)):
+        exact = ARIMA(FACTORS[:, 0, factor], order=(1, 1, 0), trend="t").filter(parameters).get_forecast(H)
+        assert_moments(futures[..., 0, factor], exact.predicted_mean, exact.var_pred_mean)
