@@ -94,7 +94,8 @@ def move(
     last = 2 * n_steps
 
     def split(vector: Array) -> tuple[Array, Array]:
-        return skew(vector[:n_angles].reshape(n_sets, n_angles // n_sets), size), vector[n_angles:]
+        angles, translation = jnp.split(vector, [n_angles])
+        return skew(angles.reshape(n_sets, n_angles // n_sets), size), translation
 
     def leapfrog(index: Array, carry: tuple) -> tuple:
         # The first pass does not drift, and the outer kicks of two steps are one: the gradient is compiled once.

@@ -34,6 +34,8 @@ VARIANCES = np.array(
 )
 #: An innovation known exactly gives information 0.5 on its log variance, and an unobserved one gives none.
 _INFORMATION = 0.03
+#: Waves are local to stretches of about this many times, which costs less than a Fourier transform of the whole path.
+_STRETCH = 32
 
 
 class Process(NamedTuple):
@@ -93,29 +95,20 @@ def _autoregress(coefficient: Array, steps: Array) -> Array:
     )
 
 
-@jax.custom_vjp
-def _hartley(rows: Array) -> Array:
-    """The sums of cos + sin waves with these amplitudes, of norm one. The transform is its own transpose."""
-    size = rows.shape[-1]
-    half = jnp.fft.rfft(rows) * size**-0.5
-    mirrored = (half.real + half.imag)[..., (size - 1) // 2 : 0 : -1]
-    return jnp.concatenate([half.real - half.imag, mirrored], axis=-1)
-
-
-_hartley.defvjp(lambda rows: (_hartley(rows), None), lambda _, rows: (_hartley(rows),))
-
-
 def count_waves(n_times: int, most: int) -> int:
-    """About one for every three times. They reach beyond the series, which leaves its two ends free of each other."""
-    count = min(int(1.1 * n_times) // 3, most)
-    return scipy.fft.next_fast_len(count, real=True) if count > 1 else 0
+    """As many for each stretch of the series as it has times, or fewer, to keep to `most` in all."""
+    n_stretches = -(-n_times // _STRETCH)
+    return n_stretches * min(-(-n_times // n_stretches), most // n_stretches)
 
 
-def slow_waves(amplitudes: Array, n_times: int) -> Array:
-    """A sum (time, ...) of orthonormal waves, one for each amplitude, that are level over a few times."""
-    width = -(-n_times // len(amplitudes))
-    waves = once(_hartley(amplitudes.reshape(len(amplitudes), -1).T).T * width**-0.5)
-    return jnp.repeat(waves, width, axis=0)[:n_times].reshape(n_times, *amplitudes.shape[1:])
+def cosine_waves(amplitudes: Array, n_times: int) -> Array:
+    """A sum (time, ...) of orthonormal cosines, the slowest ones within each stretch of the series."""
+    n_stretches = -(-n_times // _STRETCH)
+    length, count = -(-n_times // n_stretches), len(amplitudes) // n_stretches
+    cosines = scipy.fft.idct(np.eye(length), axis=0, norm="ortho")[:, :count]
+    waves = cosines @ once(amplitudes.reshape(count, -1))
+    waves = once(waves.reshape(length, n_stretches, -1).swapaxes(0, 1))
+    return waves.reshape(-1, *amplitudes.shape[1:])[:n_times]
 
 
 class Pseudodata(NamedTuple):

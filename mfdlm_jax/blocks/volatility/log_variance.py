@@ -18,7 +18,7 @@ from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.sums import total, total_of
 from mfdlm_jax.kernels.system import delay
-from mfdlm_jax.kernels.volatility import Process, slow_waves
+from mfdlm_jax.kernels.volatility import Process, cosine_waves
 
 _NAMES = ("volatility_level", "volatility_persistence", "volatility_sd")
 #: By default the path's stationary standard deviation, not that of its steps, is half-normal with this scale. That
@@ -123,7 +123,7 @@ class LogVarianceProcess(Block):
         process = self.process(new, frame)
         shocks = self.process(old, frame).informed().shocks(old[self.path_name])
         if self.path_name in waves:
-            shocks += slow_waves(waves[self.path_name], frame.n_times)[None]
+            shocks += cosine_waves(waves[self.path_name], frame.n_times)[None]
         informed = process.informed()
         path = informed.path(shocks)
         log_jacobian = informed.log_jacobian(frame.n_series, frame.n_times).sum()

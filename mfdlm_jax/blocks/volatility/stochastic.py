@@ -22,7 +22,7 @@ from mfdlm_jax.runtime.hints import once
 _OFFSET = 1e-24
 #: A stochastic variance counts as at least this share of them. Further down the smoother would lose every digit.
 _LEAST_VARIANCE = 1e-11
-_MOST_WAVES = 6000
+_MOST_WAVES = 20_000
 #: By default the levels of one factor differ by about this much between outcomes, each on its own scale. So an
 #: outcome that cannot see a factor borrows its size from those that can.
 _CENTRE, _POOLED_SD = "volatility_centre", 1.0

@@ -134,22 +134,21 @@ class CollapsedMove:
 
         The metric was learnt for each curve, and curves may since have changed places: `identity` says which is where.
         """
-        offset = 0
-
-        def take(shape: tuple[int, ...], dims: tuple[str, ...]) -> Array:
-            nonlocal offset
-            offset += math.prod(shape)
-            part = vector[offset - math.prod(shape) : offset].reshape(shape)
-            return relabelling.relabel(part, Site(dims, shape), identity) if self._relabels(frame) else part
-
-        weak = take(_weak_shape(frame), ("set", "direction", "factor"))
+        free, paths = self._unconstrained(params, frame), self.model.dynamics.path_waves(frame)
+        parts = [
+            Site(("set", "direction", "factor"), _weak_shape(frame)),
+            *(Site(self.layout[name].dims, value.shape) for name, value in free.items()),
+            *(Site(("wave", *PER_SERIES), shape) for shape in paths.values()),
+        ]
+        pieces = jax.lax.split(vector, [math.prod(part.shape) for part in parts])
+        pieces = [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
+        if self._relabels(frame):
+            pieces = [relabelling.relabel(*pair, identity) for pair in zip(pieces, parts, strict=True)]
+        weak, *others = pieces
         declared = self.model.layout(frame)
-        shifts = {}
-        for name, value in self._unconstrained(params, frame).items():
-            unit = declared[name].unit if name in declared else 1.0
-            shifts[name] = unit * take(value.shape, self.layout[name].dims)
-        shapes = self.model.dynamics.path_waves(frame)
-        waves = {name: take(shape, ("wave", *PER_SERIES)) for name, shape in shapes.items()}
+        units = {name: declared[name].unit if name in declared else 1.0 for name in free}
+        shifts = {name: units[name] * piece for name, piece in zip(free, others, strict=False)}
+        waves = dict(zip(paths, others[len(free) :], strict=True))
         if self.model.loadings.orthonormal and self._relabels(frame):
             rotation = jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
         return _Step(rotation, weak, shifts, waves)
