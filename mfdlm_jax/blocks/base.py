@@ -148,7 +148,7 @@ class Block:
         )
 
     def path_waves(self, frame: Frame) -> dict[str, tuple[int, ...]]:
-        """For paths whose slow waves the collapsed move should shift, the shape (wave, outcome, factor) of those."""
+        """For paths to which the collapsed move should add waves, the shape (wave, outcome, factor) of those."""
         return self._gather(lambda part: part.path_waves(frame))
 
     def carry(self, old: Params, new: Params, waves: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:

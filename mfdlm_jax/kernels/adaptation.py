@@ -17,7 +17,6 @@ from mfdlm_jax.kernels.matrices import diagonals, inverse_root
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.
 DENSE_LIMIT = 200
-_TARGET_ACCEPTANCE = 0.8
 #: Coordinates are on natural scales, so none needs a curvature below this.
 _FLOOR = 1.0
 _OUTLIER = 4.0
@@ -122,13 +121,20 @@ def learns_metric(sweep: Array, warmup: ArrayLike) -> Array:
 
 
 def adapt(
-    tuning: Tuning, gradient: Array, acceptance: Array, sweep: Array, warmup: ArrayLike, n_tied: int = 0
+    tuning: Tuning,
+    gradient: Array,
+    acceptance: Array,
+    sweep: Array,
+    warmup: ArrayLike,
+    n_tied: int = 0,
+    target: float = 0.8,
 ) -> Tuning:
-    """One step of warm-up adaptation; afterwards the identity. Old gradients are forgotten polynomially."""
+    """One step of warm-up towards the `target` acceptance rate; afterwards the identity.
+
+    Old gradients are forgotten polynomially.
+    """
     learning = learns_metric(sweep, warmup)
     usable = learning & jnp.isfinite(gradient).all()
     tuning = when(usable, lambda: _learn_metric(tuning, gradient, n_tied), tuning)
     gain = jnp.where(sweep < warmup, jnp.where(learning, 0.2, 0.05), 0.0)
-    return tuning._replace(
-        log_step=jnp.minimum(tuning.log_step + gain * (acceptance - _TARGET_ACCEPTANCE), 0.0)
-    )
+    return tuning._replace(log_step=jnp.minimum(tuning.log_step + gain * (acceptance - target), 0.0))

@@ -26,9 +26,6 @@ from mfdlm_jax.kernels.adaptation import Tuning
 from mfdlm_jax.kernels.matrices import inverse_root
 from mfdlm_jax.runtime.hints import once
 
-#: The share of its momentum that a trajectory inherits, so that motion along a ridge goes on from sweep to sweep.
-_PERSISTENCE = 0.6
-
 
 def skew(angles: Float[Array, "set pair"], size: int) -> Float[Array, "set size size"]:
     """Skew matrices with `angles` above the diagonal."""
@@ -75,6 +72,7 @@ def move(
     tuning: Tuning,
     n_steps: ArrayLike,
     inherited: Array,
+    persistence: float,
     lift: Callable[[Array, Array], Array] = lambda rotation, step: step,
 ) -> Trajectory:
     """One trajectory from the identity and zero. `inherited` is the last one's momentum, or zeros for the first.
@@ -83,8 +81,8 @@ def move(
     cross a forbidden region but not end there. The metric covers the angles first and then the shift. If part of the
     shift turns with the rotation, `lift(rotation, step)` gives the change of the shift for a step taken there.
 
-    Each step takes two gradients. Its size is jittered by up to 30%. The momentum is refreshed in part and
-    reversed on refusal (Horowitz 1991).
+    Each step takes two gradients. Its size is jittered by up to 30%. The share `persistence` of the momentum is
+    kept, so that motion along a ridge goes on from sweep to sweep. A refusal reverses it (Horowitz 1991).
     """
     n_angles = n_sets * size * (size - 1) // 2
     dimension = len(inherited)
@@ -115,7 +113,7 @@ def move(
         at_start = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), (value, gradient), at_start)
         return _Phase(turned, shift, momentum + kick * tuning.root.times(gradient)), at_start, value
 
-    kept = jnp.where(inherited.any(), _PERSISTENCE, 0.0)
+    kept = jnp.where(inherited.any(), persistence, 0.0)
     momentum = kept * inherited + jnp.sqrt(1 - kept**2) * noise[:dimension]
     identity = jnp.broadcast_to(jnp.eye(size), (n_sets, size, size))
     start = _Phase(identity, jnp.zeros(dimension - n_angles), momentum)

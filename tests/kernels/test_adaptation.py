@@ -15,7 +15,7 @@ def test_adaptation_learns_the_curvature_and_stops_after_warm_up(rng):
     def history(gradients):
         def step(tuning, inputs):
             acceptance = jnp.exp(-jnp.exp(tuning.log_step))
-            return (adaptation.adapt(tuning, inputs[0], acceptance, inputs[1], 6000),) * 2
+            return (adaptation.adapt(tuning, inputs[0], acceptance, inputs[1], 6000, target=0.9),) * 2
 
         return jax.lax.scan(step, adaptation.initial_tuning(2, 1, 10.0), (gradients, jnp.arange(6010)))[1]
 
@@ -24,7 +24,7 @@ def test_adaptation_learns_the_curvature_and_stops_after_warm_up(rng):
     # The forgetting leaves about 1,000 effective gradients, so a variance is known to 5%.
     close(root @ covariance[:2, :2] @ root.T, np.eye(2), atol=0.2)
     close(tunings.root.diagonal[-1] ** 2 * covariance[2, 2], 1, atol=0.2)
-    close(np.exp(-np.exp(tunings.log_step[-1])), adaptation._TARGET_ACCEPTANCE)
+    close(np.exp(-np.exp(tunings.log_step[-1])), 0.9)
     assert all((leaf[5999:] == leaf[-1]).all() for leaf in jax.tree.leaves(tunings))
 
 

@@ -39,7 +39,7 @@ def test_chains_from_one_point_reach_the_law(rng, limit):
                 rotation, x = position[0] @ turn[0], position[1] + shift[0]
                 return (PULL * rotation).sum() - 2 * (x - rotation[0, 1]) ** 2, x < limit
 
-            end = hamiltonian.move(key, log_density, 1, 3, tuning, 2, position[2])
+            end = hamiltonian.move(key, log_density, 1, 3, tuning, 2, position[2], 0.85)
             return (position[0] @ end.rotation[0], position[1] + end.shift[0], end.momentum), end.acceptance
 
         return jax.lax.map(
@@ -66,7 +66,7 @@ def test_a_standard_normal_is_integrated_without_error():
         def log_density(turn, shift):
             return -0.5 * ((shift - 1) ** 2).sum(), jnp.array(True)
 
-        return hamiltonian.move(key, log_density, 1, 1, tuning, 2, jnp.zeros(502))
+        return hamiltonian.move(key, log_density, 1, 1, tuning, 2, jnp.zeros(502), 0.6)
 
     end = run(trajectory, random_key(0), tuning)
     close(end.acceptance, 1.0)

@@ -37,17 +37,28 @@ from mfdlm_jax.runtime import backend
 #: Trajectories have at most this many steps, and fewer while warm-up learns the metric.
 _MOST_STEPS, _MOST_EARLY_STEPS = 8, 2
 _TYPICAL_STEP = 0.35
-#: A third of the period of a well-scaled coordinate: a little past independence, which helps the slower ones.
-_DURATION = 2.1
-#: Angles and log variances move together along ridges, where distance gained grows with the length of a trajectory.
-#: So it does for the angles that only the prior of a VAR's matrices determines.
-_LONG_DURATION = 3.6
-#: A move that may run at only some sweeps goes nearly to the far side.
-_RARE_DURATION = 2.8
 #: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
 _MOST_SHIFTED = 300
 #: Of two factors, the one whose innovations are r times larger is ranked first with odds r to this power.
 _RANKING_POWER = 4.0
+
+
+class Gait(NamedTuple):
+    """A trajectory's length in time, the share of momentum that it inherits, and the acceptance rate aimed at."""
+
+    duration: float
+    persistence: float = 0.6
+    acceptance: float = 0.8
+
+
+#: A third of the period of a well-scaled coordinate: a little past independence, which helps the slower ones.
+_USUAL = Gait(2.1)
+#: A move that may run at only some sweeps goes nearly to the far side.
+_RARE = Gait(2.8)
+#: For the angles that only the prior of a VAR's matrices determines, distance grows with the length of a trajectory.
+_LONG = Gait(3.6)
+#: Angles and log variances move together along long ridges. The motion must outlast a sweep, and seldom be reversed.
+_ALONG_RIDGES = Gait(3.6, persistence=0.85, acceptance=0.9)
 
 
 class _Step(NamedTuple):
@@ -57,7 +68,7 @@ class _Step(NamedTuple):
         rotation: R, for each set of curves U, which goes to UR.
         weak: The change of the curves along the directions that the data barely see.
         shifts: The change of each shifted site, on its unconstrained scale.
-        waves: The slow waves added to each carried path.
+        waves: The waves added to each carried path.
     """
 
     rotation: Array
@@ -98,6 +109,13 @@ class CollapsedMove:
     def integrated(self) -> tuple[str, ...]:
         """The paths of the dynamics that are integrated out in place of factors. The move draws them anew."""
         return self.model.dynamics.integrable if self.group == () else ()
+
+    def gait(self, frame: Frame) -> Gait:
+        if self.model.dynamics.path_waves(frame):
+            return _ALONG_RIDGES
+        if self.group == ():
+            return _LONG
+        return _RARE if frame.n_series >= MANY_SERIES else _USUAL
 
     def rotation_shape(self, frame: Frame) -> tuple[int, int]:
         loadings = self.model.loadings
@@ -268,11 +286,11 @@ class CollapsedMove:
             weak = change[:size].reshape(_weak_shape(frame)) @ rotation.mT
             return jnp.concatenate([weak.ravel(), change[size:]])
 
-        duration = _LONG_DURATION if model.dynamics.path_waves(frame) or self.group == () else _DURATION
-        if frame.n_series >= MANY_SERIES:
-            duration = max(duration, _RARE_DURATION)
-        tuning, n_steps = _steps(tuning, duration, brief)
-        end = hamiltonian.move(key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, lift)
+        gait = self.gait(frame)
+        tuning, n_steps = _steps(tuning, gait.duration, brief)
+        end = hamiltonian.move(
+            key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, gait.persistence, lift
+        )
         step = self._step(params, frame, identity, end.rotation, end.shift)
         new = self._position(params, frame, step, parts).params
         if self.integrated:

@@ -230,7 +230,10 @@ class Gibbs:
             key, state.params, problem, moments, state.tuning.identity, tuning, momentum, brief
         )
         n_tied = self.collapsed.n_curve_coordinates(problem.frame)
-        adapted = adaptation.adapt(tuning, end.first_gradient, end.acceptance, state.sweep, warmup, n_tied)
+        target = self.collapsed.gait(problem.frame).acceptance
+        adapted = adaptation.adapt(
+            tuning, end.first_gradient, end.acceptance, state.sweep, warmup, n_tied, target
+        )
         changed = {name: value for name, value in params.items() if not self.layout[name].per_time}
         stats = state.stats | {"acceptance_rate": end.acceptance}
         return state.updated("rotation", changed)._replace(params=params, stats=stats), adapted, end.momentum
