@@ -164,3 +164,17 @@ def test_interweaving_is_a_regression_on_the_standardised_path(rng, data, noise_
         spread = np.linalg.inv(design.T * precision @ design + prior)
         close(mean[k::2], design @ spread @ (design.T @ (precision * value) + prior @ [level_prior[0], 0]))
         close(covariance[k::2, k::2], design @ spread @ design.T)
+
+
+@pytest.mark.parametrize("n_times", [1, 5, 32, 64, 70, 496])
+def test_waves_reach_every_path(n_times):
+    count = volatility.count_waves(n_times, most=1000)
+    waves = np.asarray(volatility.cosine_waves(np.eye(count), n_times))
+    close(waves @ waves.T, np.eye(n_times))
+
+
+def test_too_few_waves_are_the_slowest_of_each_stretch():
+    assert volatility.count_waves(64, most=5) == 4
+    waves = np.asarray(volatility.cosine_waves(np.eye(4), 64))
+    slowest = [np.full(32, 32**-0.5), np.cos(np.pi * (np.arange(32) + 0.5) / 32) / 4]
+    close(waves, np.hstack([np.kron(np.eye(2), wave[:, None]) for wave in slowest]))

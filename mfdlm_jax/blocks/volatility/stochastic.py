@@ -63,8 +63,8 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         return jnp.where(path > least, path, least)
 
     def path_waves(self, frame: Frame) -> dict[str, tuple[int, ...]]:
-        # The mixture moves the slow waves of a log variance little, least of all where its factor is barely seen,
-        # and the angles between curves can move only together with those waves.
+        # The mixture moves a log variance little, least of all where its factor is barely seen, and the angles between
+        # curves can move only together with it.
         waves = volatility.count_waves(frame.n_times, _MOST_WAVES // (frame.n_outcomes * frame.n_factors))
         return {self.path_name: (waves, *frame.shape[2:])} if waves and frame.n_series == 1 else {}
 
