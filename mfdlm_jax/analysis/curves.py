@@ -178,8 +178,8 @@ def _outcome_places(fit: Posterior, names: xr.DataArray) -> np.ndarray:
 def _in_units(fit: Posterior, values: np.ndarray, tau: np.ndarray, *places: np.ndarray) -> np.ndarray:
     """Curves (..., tau) back from the fitted scale, given the series, step and outcome of each. Changes stay on it."""
     series, step, outcome = (np.expand_dims(place, -1) for place in places)
-    if fit.transform.cohorts is not None:
-        values = values + fit.transform.cohort_effect(fit.data.time, step, outcome, tau)
+    if fit.transform.has_offset:
+        values = values + fit.transform.offset(fit.data.time, series, step, outcome, tau)
     return values if fit.data.levels is not None else fit.transform.inverse(values, outcome, (series, step))
 
 

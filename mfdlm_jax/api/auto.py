@@ -21,6 +21,7 @@ from mfdlm_jax.blocks.volatility.shared import SharedVolatility
 from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
+from mfdlm_jax.data.carry_over import Setting, weights_of
 from mfdlm_jax.data.terms import relative_to_usual
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
@@ -126,7 +127,7 @@ def auto(
     volatility: bool | None = None,
     linked: int | None = None,
     transform: str | None = None,
-    carry_over: float | None = None,
+    carry_over: Setting = None,
     cohort: bool | None = None,
     covariates: Any = None,
     calendar: Sequence[str] | None = None,
@@ -166,6 +167,7 @@ def auto(
     scaled = Transform.of(transform, data).apply(data)
     if carry_over is None and dynamics is None and linked is None and not cohort:
         carry_over, reasons["carry_over"] = choose_carry_over(scaled)
+    carry_over = carry_over if weights_of(carry_over) else None
     if cohort is None and not carry_over and transform != "running":
         cohort, reasons["cohort"] = choose_cohort(scaled)
     data = Transform.of(transform, data, carry_over, cohort).apply(data)
@@ -220,7 +222,7 @@ def auto(
         regression,
         mean=MeanCurve() if on_grid else None,
         transform=transform,
-        carry_over=carry_over or None,
+        carry_over=carry_over,
         cohort=cohort or None,
         priors=priors,
     )

@@ -277,7 +277,7 @@ def _score(
     origin = past.time[-1]
     n_factors = recent.bound.problem.frame.n_factors
     # On a scale that moves, the random walk would no longer be the last curve.
-    transform = replace(recent.bound.transform, carry_over=None, cohorts=None)
+    transform = recent.bound.transform.without_offset()
     if transform.running is not None:
         transform = Transform.of("spikes", past)
     if past.levels is not None and future.levels is not None:

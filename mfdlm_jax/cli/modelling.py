@@ -62,11 +62,12 @@ class ModelOptions(CovariateOptions):
         _model("--transform", "Fit on this scale. Results come back in the data's units."),
     ] = None
     carry_over: Annotated[
-        float | None,
+        str | None,
         _model(
             "--carry-over",
-            "Start each curve of a folded series where the last ended, with this weight on its last point; 0 not to.",
-            metavar="W",
+            "Start each curve of a folded series where the last ended, with this weight on its last point; 0 not to. "
+            "A second weight lets the shape change.",
+            metavar="W[,S]",
         ),
     ] = None
     cohort: Annotated[
@@ -98,7 +99,7 @@ class ModelOptions(CovariateOptions):
         name = self.dynamics or ("lagged-var" if self.lags is not None else None)
         if not self.auto:
             return self._from_flags(
-                name or ("ar" if reading.diff or self.carry_over else "random-walk"), table
+                name or ("ar" if reading.diff or self._carry_over else "random-walk"), table
             )
         from mfdlm_jax.api.auto import auto
 
@@ -107,7 +108,7 @@ class ModelOptions(CovariateOptions):
             "volatility": self.volatility or None,
             "linked": self.linked,
             "transform": self.transform,
-            "carry_over": self.carry_over,
+            "carry_over": self._carry_over,
             "cohort": self.cohort,
             "calendar": self._calendar,
         }
@@ -131,6 +132,13 @@ class ModelOptions(CovariateOptions):
             if self.calendar is None
             else [name.strip() for name in self.calendar.split(",") if name != "none"]
         )
+
+    @property
+    def _carry_over(self) -> Any:
+        if self.carry_over is None:
+            return None
+        weights = _numbers(self.carry_over, float, "--carry-over", "0.5 or 0.3,0.2")
+        return weights[0] if len(weights) == 1 else tuple(weights)
 
     @property
     def _lags(self) -> Any:
@@ -158,7 +166,7 @@ class ModelOptions(CovariateOptions):
                     f"The loadings of {path} have {model.loadings.n_factors} factors. Leave out --factors."
                 )
             model = model.with_factors(self.factors)
-        model = model if self.carry_over is None else replace(model, carry_over=self.carry_over)
+        model = model if self.carry_over is None else replace(model, carry_over=self._carry_over)
         model = model if self.cohort is None else replace(model, cohort=self.cohort)
         return replace(model, priors=self.priors or model.priors, transform=self.transform or model.transform)
 
@@ -178,7 +186,7 @@ class ModelOptions(CovariateOptions):
             else mf.Regression(table, intercept=intercept, calendar=self._calendar or None),
             priors=self.priors or "default",
             transform=self.transform,
-            carry_over=self.carry_over,
+            carry_over=self._carry_over,
             cohort=self.cohort,
         )
 

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, attached, cells_of
 from mfdlm_jax.data.calendar import show_time
-from mfdlm_jax.data.carry_over import CarryOver
+from mfdlm_jax.data.carry_over import CarryOver, Setting, Weights, weights_of
 from mfdlm_jax.data.cohort import Cohorts, years_of
 from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.data.running import Running, advanced, pulled_back
@@ -46,13 +46,17 @@ _BENDS_AT = {"asinh": 1.0, "spikes": 3.0, "running": 3.0}
 Place = tuple[Any, Any]
 
 
+def _all_series(data: Curves) -> np.ndarray:
+    return np.arange(len(data.values[0]))[:, None, None]
+
+
 @dataclass(frozen=True, eq=False)
 class Transform:
     """link((value - centre) / scale), with a centre and a scale for each outcome. Without a `name`, the identity.
 
     Past the `reach` of the data, asinh goes on as a straight line. Otherwise a forecast with heavy tails would have
     no mean, and one draw could make its average. Where they are `running`, each curve has its own centre and scale.
-    A `carry_over` then takes off the level at which the curve before ended, or `cohorts` their effect.
+    The fitted scale is that less an `offset`: a `carry_over` from the curves before, or the effect of `cohorts`.
     """
 
     name: str | None = None
@@ -65,22 +69,22 @@ class Transform:
 
     @classmethod
     def of(
-        cls, name: str | None, data: Curves, carry_over: float | None = None, cohort: bool | None = None
+        cls, name: str | None, data: Curves, carry_over: Setting = None, cohort: bool | None = None
     ) -> Self:
-        transform = cls._of_link(name, data)
-        if cohort and (data.levels is not None or carry_over or transform.running):
+        transform, weights = cls._of_link(name, data), weights_of(carry_over)
+        if cohort and (data.levels is not None or weights or transform.running):
             raise InputError(
                 "A cohort effect goes with neither diff(), carry_over nor the transform running. Leave one out."
             )
         if cohort:
             return replace(transform, cohorts=Cohorts.of(transform.apply(data)))
-        if not carry_over:
+        if weights is None:
             return transform
         if data.levels is not None or EXPOSURES in data.beside:
             raise InputError(
                 "carry_over takes levels, and neither changes nor counts. Leave it out (--carry-over)."
             )
-        return replace(transform, carry_over=CarryOver.of(transform.apply(data), carry_over))
+        return replace(transform, carry_over=CarryOver.of(transform.apply(data), weights))
 
     @classmethod
     def _of_link(cls, name: str | None, data: Curves) -> Self:
@@ -114,19 +118,28 @@ class Transform:
         return replace(link, carry_over=self.carry_over and self.carry_over.through(link.apply(data)))
 
     @property
-    def label(self) -> tuple[str | None, float | None, bool]:
+    def label(self) -> tuple[str | None, Weights | None, bool]:
         """Equal for transforms of the same data that are the same."""
-        return self.name, None if self.carry_over is None else self.carry_over.weight, bool(self.cohorts)
+        return self.name, None if self.carry_over is None else self.carry_over.weights, bool(self.cohorts)
 
-    def cohort_effect(self, time: pd.Index, steps: Any, outcome: int | np.ndarray, tau: np.ndarray) -> Any:
+    def offset(self, time: pd.Index, series: Any, steps: Any, outcome: Any, tau: np.ndarray) -> Any:
         """What cells at `time[steps]` have beyond the fitted scale: `forward` leaves it in, and `inverse` needs it."""
+        if self.carry_over is not None:
+            return self.carry_over.at(time, series, steps, outcome, tau)
         return 0.0 if self.cohorts is None else self.cohorts.at(years_of(time)[steps], outcome, tau)
+
+    @property
+    def has_offset(self) -> bool:
+        return self.carry_over is not None or self.cohorts is not None
+
+    def without_offset(self) -> Self:
+        return replace(self, carry_over=None, cohorts=None)
 
     def place(self, data: Curves) -> Place:
         """Of the values (series, time, point) of any outcome of `data`."""
-        if (history := self.running or self.carry_over) is None:
+        if self.running is None:
             return 0, -1
-        return np.arange(len(data.values[0]))[:, None, None], history.time.get_indexer(data.time)[:, None]
+        return _all_series(data), self.running.time.get_indexer(data.time)[:, None]
 
     def _location(self, outcome: int | np.ndarray, place: Place) -> tuple[np.ndarray, np.ndarray]:
         if self.running is None:
@@ -138,11 +151,7 @@ class Transform:
         return (values - centre) / scale
 
     def forward(self, values: np.ndarray, outcome: int | np.ndarray, place: Place = (0, -1)) -> np.ndarray:
-        """Values on the fitted scale; `outcome` holds their outcomes' places. Impossible ones are not finite."""
-        values = self._linked(values, outcome, place)
-        return values if self.carry_over is None else values - self.carry_over.levels[*place, outcome]
-
-    def _linked(self, values: np.ndarray, outcome: int | np.ndarray, place: Place) -> np.ndarray:
+        """Values through the link; `outcome` holds their outcomes' places. Impossible ones are not finite."""
         if self.name is None:
             return values
         with np.errstate(all="ignore"):
@@ -162,8 +171,6 @@ class Transform:
 
     def inverse(self, values: np.ndarray, outcome: int | np.ndarray, place: Place = (0, -1)) -> np.ndarray:
         """Values in the user's units."""
-        if self.carry_over is not None:
-            values = values + self.carry_over.levels[*place, outcome]
         if self.name is None:
             return values
         centre, scale = self._location(outcome, place)
@@ -173,11 +180,11 @@ class Transform:
         """Simulated curves (draw, series, step, outcome, point) after the data, in the user's units.
 
         Each moves a running centre and scale as data would, by its values at its `own` points (outcome, point).
-        A `carry_over` must have been added already.
+        The offset must have been added already.
         """
         outcomes = np.arange(len(own))[:, None]
         if self.running is None:
-            return replace(self, carry_over=None).inverse(futures, outcomes)
+            return self.inverse(futures, outcomes)
         last = self.running.centre[:, -1], self.running.scale[:, -1]
         centre, scale = last
         futures = self._unlinked(futures, outcomes)
@@ -191,9 +198,9 @@ class Transform:
         needs = LINKS[str(self.name)].needs
         return InputError(f"{where} is {value:g}, and the transform {self.name} needs values {needs}.")
 
-    def _without_cohorts(self, data: Curves) -> Curves:
+    def _less_offset(self, data: Curves) -> Curves:
         steps = np.arange(len(data.time))[:, None]
-        effects = [self.cohort_effect(data.time, steps, *pair) for pair in enumerate(data.tau)]
+        effects = [self.offset(data.time, _all_series(data), steps, *pair) for pair in enumerate(data.tau)]
         data = replace(
             data, values=tuple(own - effect for own, effect in zip(data.values, effects, strict=True))
         )
@@ -205,9 +212,9 @@ class Transform:
 
     def apply(self, data: Curves) -> Curves:
         """The curves on the fitted scale. Changes become the changes of the transformed levels."""
-        if self.cohorts is not None:
-            return self._without_cohorts(replace(self, cohorts=None).apply(data))
-        if self.name is None and self.carry_over is None:
+        if self.has_offset:
+            return self._less_offset(self.without_offset().apply(data))
+        if self.name is None:
             return data
         if data.levels is not None:
             return self.apply(data.levels).diff()

@@ -1,7 +1,6 @@
 """The model: blocks composed into one ordinary NumPyro model."""
 
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -30,6 +29,7 @@ from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.blocks.same_point import SamePoint, at_points
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data import carry_over as carrying
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS
 from mfdlm_jax.data.transforms import LINKS, Transform
 from mfdlm_jax.errors import InputError
@@ -53,7 +53,7 @@ class Model(Block):
     priors: str = field(default="default", kw_only=True)
     scale: Any = field(default=None, kw_only=True)
     transform: str | None = field(default=None, kw_only=True)
-    carry_over: float | None = field(default=None, kw_only=True)
+    carry_over: carrying.Setting = field(default=None, kw_only=True)
     cohort: bool | None = field(default=None, kw_only=True)
     counts: Counts | None = field(default=None, kw_only=True, repr=False)
     same_point: SamePoint | None = field(default=None, kw_only=True, repr=False)
@@ -67,12 +67,7 @@ class Model(Block):
         checks.within(self.scale, "scale", 0)
         if self.transform is not None:
             checks.one_of(self.transform, "transform (--transform)", LINKS)
-        if self.carry_over is not None and not (
-            isinstance(self.carry_over, Real) and 0 <= self.carry_over <= 1
-        ):
-            raise InputError(
-                f"carry_over (--carry-over) must be one number from 0 to 1, such as 0.5; got {self.carry_over!r}."
-            )
+        carrying.weights_of(self.carry_over)
         if self.cohort not in (None, True, False):
             raise InputError(f"cohort must be True or False; got {self.cohort!r}.")
         needed, n_factors = self.dynamics.fewest_factors, self.loadings.n_factors

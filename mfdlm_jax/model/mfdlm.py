@@ -28,6 +28,7 @@ class MFDLM(Model):
             follow the curves) or "logit", to fit on that scale. Curves and forecasts come back in the data's units.
         carry_over: For one long series that was folded into curves: fit each curve less the level at which the last
             ended. That level is smoothed exponentially along the series, and this is the weight of its last point.
+            A second number is the weight of the last curve in a shape that changes, which is then taken off too.
         cohort: For yearly curves over age: estimate an effect of the year of birth first, and fit what it leaves.
         counts, same_point: Leave them out: they are set from data with exposures, and from covariates that are curves.
         reasons: Why these blocks, if `mf.auto` chose them. Such a model is sampled until it has converged.

@@ -10,6 +10,7 @@ from numpyro import handlers
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.data import Curves
+from mfdlm_jax.data.carry_over import weights_of
 from mfdlm_jax.data.transforms import LINKS
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels.generator import random_key
@@ -49,7 +50,7 @@ def simulate(
         raise InputError("Simulation needs the number of factors: mf.SplineLoadings(n_factors=3).")
     if model.transform == "running":
         raise InputError("The transform running starts from data. Simulate with spikes or no transform.")
-    if model.carry_over or model.cohort:
+    if weights_of(model.carry_over) or model.cohort:
         raise InputError("What carry_over or cohort takes off comes from data. Simulate without it.")
     checks.seed(seed)
     template = _template(model, tau, n_times, outcomes, n_series)

@@ -145,7 +145,7 @@ def fitted_label(fit: Posterior, *outcomes: str) -> str:
     if fit.transform.name is not None:
         name = f"{fit.transform.name}({name})"
     if fit.transform.carry_over is not None:
-        name += " less the last level"
+        name += " less carry-over"
     if fit.transform.cohorts is not None:
         name += " less cohort"
     return literal(name if fit.data.levels is None else f"change in {name}")

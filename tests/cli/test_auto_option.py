@@ -66,11 +66,14 @@ def test_flags_hold_with_and_without_it(auto, rates):
 
 
 @pytest.mark.parametrize("auto", [False, True])
-@pytest.mark.parametrize("setting", [{"cohort": True}, {"carry_over": 0.4}], ids=str)
-def test_what_is_taken_off_the_curves_holds_too(setting, auto, rates):
-    model = ModelOptions(auto=auto, **setting).build()
+@pytest.mark.parametrize(
+    ("name", "given", "expected"),
+    [("cohort", True, True), ("carry_over", "0.4", 0.4), ("carry_over", "0.4,0.2", (0.4, 0.2))],
+)
+def test_what_is_taken_off_the_curves_holds_too(name, given, expected, auto, rates):
+    model = ModelOptions(auto=auto, **{name: given}).build()
     model = model(mf.read_curves("rates.csv")) if auto else model
-    assert {name: getattr(model, name) for name in setting} == setting
+    assert getattr(model, name) == expected
 
 
 @pytest.mark.parametrize(
@@ -80,6 +83,8 @@ def test_what_is_taken_off_the_curves_holds_too(setting, auto, rates):
         ("--auto --lags 1 --dynamics ar", "Leave one out"),
         ("--auto --model m.py", "--auto cannot be used"),
         ("--cohort --carry-over 1", "Leave one out"),
+        ("--carry-over half", "0.5 or 0.3,0.2"),
+        ("--carry-over 0.1,0.2,0.3", "two of them"),
         ("--auto --knots 3,50", "strictly between 0 and 19"),
         ("--auto --dynamics common-trend", "only one"),
     ],

@@ -208,7 +208,8 @@ def simulate(
     if transform.carry_over is not None:
         seen = _cells(data, steps[n_past - 1 : n_past], points)[:, 0]
         curves = transform.carry_over.ahead(np.where(np.isnan(seen), last, seen), curves, points, own)
-    curves += transform.cohort_effect(times, *np.ix_(np.arange(len(times)), np.arange(shape[1]), points))
+    else:
+        curves += transform.offset(times, *np.ix_(*map(np.arange, curves.shape[1:4]), points))
     if accumulate or data.levels is None:
         curves = transform.inverse_ahead(curves, own)
     if not np.array_equal(points, wanted):

@@ -73,7 +73,7 @@ def read_given(given: Any, data: Curves, times: pd.Index, transform: Transform) 
     if pd.MultiIndex.from_arrays(parts).has_duplicates:
         raise InputError("given has two values for one cell. Keep one.")
     values = transform.forward(numbers[:, 1], parts[2], (series, -1))
-    values = values - transform.cohort_effect(times, steps, parts[2], tau)
+    values = values - transform.offset(times, series, steps, parts[2], tau)
     if not np.isfinite(values).all():
         raise transform.refusal(numbers[np.isfinite(values).argmin(), 1], "A given value")
     order = np.argsort(steps, kind="stable")

@@ -1,9 +1,13 @@
 """Whether the curves are pieces of one wandering series, so that each starts where the last one ended."""
 
+from functools import cache
+from itertools import product
+
 import numpy as np
 
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES
+from mfdlm_jax.data.carry_over import Setting
 from mfdlm_jax.data.components import completed
 from mfdlm_jax.data.transforms import Transform
 
@@ -13,10 +17,9 @@ _FEWEST_STEPS, _LONG_SERIES = 8, 100
 _JOINED = 3.0
 #: Above this autocorrelation, the last curve's level forecasts the next better than their mean does.
 _WANDERING = 0.5
-#: Of a random walk along the series, carry_over leaves a little over half. A smaller gain is lost again, as a trend
-#: follows slow changes of the growth and of the seasons better than departures that return to their mean.
-_MOST_LEFT = 0.6
-_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1)
+_LEVEL_WEIGHTS, _SHAPE_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1), (0.1, 0.2, 0.4)
+#: A shape that changes must cut the variance by this share, as it also picks up what an AR would forecast better.
+_CLEAR_GAIN = 0.1
 
 
 def _variance(curves: np.ndarray) -> np.ndarray:
@@ -38,21 +41,24 @@ def _simple_variance(curves: np.ndarray) -> np.ndarray:
     return np.minimum(_variance(np.diff(curves, axis=1)), _variance(curves - lines))
 
 
-def choose_carry_over(data: Curves) -> tuple[float | None, str]:
+def choose_carry_over(data: Curves) -> tuple[Setting, str]:
     """The `carry_over` for curves on the fitted scale, and its reason."""
     if data.levels is not None or EXPOSURES in data.beside or len(data.grid) < 2:
         return None, ""
     if not (_FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _run_on(curves := completed(data))):
         return None, ""
     simple = _simple_variance(curves) + 1e-300
-    left = {
-        weight: (_variance(completed(Transform.of(None, data, weight).apply(data))[:, 1:]) / simple).mean()
-        for weight in _WEIGHTS
-    }
-    best = min(left, key=left.__getitem__)
-    if left[best] > _MOST_LEFT:
+
+    @cache
+    def left(setting: Setting) -> float:
+        return float(
+            (_variance(completed(Transform.of(None, data, setting).apply(data))[:, 1:]) / simple).mean()
+        )
+
+    fixed = min(_LEVEL_WEIGHTS, key=left)
+    changing = min(product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS), key=left)
+    best: Setting = changing if left(changing) < (1 - _CLEAR_GAIN) * left(fixed) else fixed
+    if left(best) >= 1:
         return None, ""
-    return (
-        best,
-        f"each curve starts where the last ended, which leaves {left[best]:.0%} of the variance of a trend",
-    )
+    reason = "each curve starts where the last ended" + ", and their shape changes" * (best == changing)
+    return best, f"{reason}; that leaves {left(best):.0%} of the variance of a trend"
