@@ -4,6 +4,7 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+from scipy.signal import lfilter
 
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES
@@ -34,11 +35,20 @@ def _run_on(curves: np.ndarray) -> bool:
     return bool((wander & (_variance(across) < _JOINED * _variance(np.diff(curves, axis=3)))).all())
 
 
+def _after_smoothing(curves: np.ndarray) -> np.ndarray:
+    """The least variance that a mean, or exponential smoothing with a drift, leaves of the next curve."""
+    steps = np.diff(curves, axis=1)
+    # With weight w, the errors follow e[t] = step[t] - drift + (1 - w) e[t-1].
+    errors = (lfilter([1], [1, weight - 1], steps - steps.mean((0, 1)), axis=1) for weight in _LEVEL_WEIGHTS)
+    return np.min([_variance(curves), *map(_variance, errors)], axis=0)
+
+
 def _simple_variance(curves: np.ndarray) -> np.ndarray:
-    """What a drift leaves, or a line in time at each point if that is less."""
+    """What is left by forecasts that ignore the order of the points: smoothing, or a line in time at each point."""
     time = np.arange(curves.shape[1]) - (curves.shape[1] - 1) / 2
     lines = np.einsum("stcp,t,u->sucp", curves, time / (time @ time), time)
-    return np.minimum(_variance(np.diff(curves, axis=1)), _variance(curves - lines))
+    level = curves.mean(3, keepdims=True)
+    return np.minimum(_after_smoothing(level) + _after_smoothing(curves - level), _variance(curves - lines))
 
 
 def choose_carry_over(data: Curves) -> tuple[Setting, str]:
