@@ -167,8 +167,7 @@ def auto(
     scaled = Transform.of(transform, data).apply(data)
     if carry_over is None and dynamics is None and linked is None and not cohort:
         carry_over, reasons["carry_over"] = choose_carry_over(scaled)
-    carried = weights_of(carry_over)
-    carry_over = carry_over if carried else None
+    carry_over = carry_over if weights_of(carry_over) else None
     if cohort is None and not carry_over and transform != "running":
         cohort, reasons["cohort"] = choose_cohort(scaled)
     data = Transform.of(transform, data, carry_over, cohort).apply(data)
@@ -209,9 +208,8 @@ def auto(
     if on_grid and EXPOSURES in data.beside:
         # Poisson noise hides the rest from a quick look.
         properties = {"along_tau": "the overdispersion of counts may vary along tau"}
-    # A shape that changes, or each outcome's own departures from shared factors, would persist already.
-    wanders = choice.walks or (carried is not None and not carried.shape)
-    if on_grid and wanders and not (sharing and EXPOSURES in data.beside):
+    # With shared factors, each outcome's own departures persist already.
+    if on_grid and (choice.walks or carry_over) and not (sharing and EXPOSURES in data.beside):
         # The components took the most persistent part of these very data, so the residuals understate it.
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
     reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"

@@ -1,5 +1,6 @@
 """Whether the curves are pieces of one wandering series, so that each starts where the last one ended."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -17,7 +18,9 @@ _FEWEST_STEPS, _LONG_SERIES = 8, 100
 _JOINED = 3.0
 #: Above this autocorrelation, the last curve's level forecasts the next better than their mean does.
 _WANDERING = 0.5
-_LEVEL_WEIGHTS, _SHAPE_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1), (0.0, 0.1, 0.2, 0.4)
+_LEVEL_WEIGHTS, _SHAPE_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1), (0.1, 0.2, 0.4)
+#: A shape that changes must cut the variance by this share, as it also picks up what an AR would forecast better.
+_CLEAR_GAIN = 0.1
 
 
 def _variance(curves: np.ndarray) -> np.ndarray:
@@ -58,12 +61,17 @@ def choose_carry_over(data: Curves) -> tuple[Setting, str]:
     if not (_FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _run_on(curves := completed(data))):
         return None, ""
     simple = _simple_variance(curves) + 1e-300
-    left = {
-        weights: (_variance(completed(Transform.of(None, data, weights).apply(data))[:, 1:]) / simple).mean()
-        for weights in product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS)
-    }
-    level, shape = best = min(left, key=left.__getitem__)
-    if left[best] >= 1:
+
+    @cache
+    def left(setting: Setting) -> float:
+        return float(
+            (_variance(completed(Transform.of(None, data, setting).apply(data))[:, 1:]) / simple).mean()
+        )
+
+    fixed = min(_LEVEL_WEIGHTS, key=left)
+    changing = min(product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS), key=left)
+    best: Setting = changing if left(changing) < (1 - _CLEAR_GAIN) * left(fixed) else fixed
+    if left(best) >= 1:
         return None, ""
-    reason = "each curve starts where the last ended" + ", and their shape changes" * bool(shape)
-    return best if shape else level, f"{reason}; that leaves {left[best]:.0%} of the variance of a trend"
+    reason = "each curve starts where the last ended" + ", and their shape changes" * (best == changing)
+    return best, f"{reason}; that leaves {left(best):.0%} of the variance of a trend"
