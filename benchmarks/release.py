@@ -33,7 +33,10 @@ def _figures(fit: Any, names: list[str]) -> dict[str, float]:
 
 
 def economies(mf: Any, cases: Any, draws: Any = 1000) -> dict[str, float]:
-    return _figures(mf.fit(*cases.case("economies"), draws=draws, seed=1), ["loadings", "gamma"])
+    return _figures(
+        mf.fit(*cases.case("economies"), draws=draws, seed=int(os.environ["MFDLM_SEED"])),
+        ["loadings", "gamma"],
+    )
 
 
 def economies_converged(mf: Any, cases: Any) -> dict[str, float]:
@@ -97,6 +100,8 @@ WORKS = {
     "batch": [batch],
     "unpacking": [unpacking],
 }
+#: Effective sample sizes, and where a run stops, vary much with the seed. So these works are run with several.
+SEEDS = {"economies": (1, 2, 3), "converged": (1, 2, 3), "more_rows": (1, 1, 1)}
 #: The work, the figure, its label, and whether more is better.
 ROWS = [
     (
@@ -127,7 +132,7 @@ def _child(function: str) -> None:
     print(json.dumps(figures | {"megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3}))
 
 
-def _measure(checkout: Path, work: str) -> dict[str, float]:
+def _measure(checkout: Path, work: str, seed: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         # A release that has no cache of its own gets JAX's, as its command line had.
         own = (checkout / "mfdlm_jax" / "runtime" / "cache.py").exists()
@@ -136,11 +141,27 @@ def _measure(checkout: Path, work: str) -> dict[str, float]:
             began = time.perf_counter()
             printed = subprocess.run(
                 [sys.executable, "-P", __file__, "--child", function.__name__],
-                env=environment | {"PYTHONPATH": str(checkout)},
+                env=environment | {"PYTHONPATH": str(checkout), "MFDLM_SEED": str(seed)},
                 capture_output=True,
                 check=True,
             ).stdout
     return dict(json.loads(printed.splitlines()[-1]), process=time.perf_counter() - began)
+
+
+def _row(pairs: list[list[dict[str, float]]], figure: str, label: str, more_is_better: bool) -> list[Any]:
+    """Geometric means over the seeds with which both checkouts converged."""
+    label = label.format(**pairs[0][1])
+    kept = [
+        pair
+        for pair in pairs
+        if all(run.get("r_hat", 1) <= 1.01 and run.get("ess", 400) >= 400 for run in pair)
+    ]
+    if not kept:
+        return [label, "", "", "not converged"]
+    if len(pairs) > 1:
+        label += f" ({len(kept)} of {len(pairs)} runs)"
+    old, new = np.exp(np.log([[run[figure] for run in pair] for pair in kept]).mean(0)).tolist()
+    return [label, old, new, new / old if more_is_better else old / new]
 
 
 def main(earlier: Path, works: list[str]) -> None:
@@ -150,21 +171,13 @@ def main(earlier: Path, works: list[str]) -> None:
         compileall.compile_dir(checkout / "mfdlm_jax", quiet=1)  # As installing does.
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     for work in works or WORKS:
-        results[work] = [_measure(checkout, work) for checkout in (earlier.resolve(), ROOT)]
+        results[work] = [
+            [_measure(checkout, work, seed) for checkout in (earlier.resolve(), ROOT)]
+            for seed in SEEDS.get(work, (1,))
+        ]
         print(work, results[work], flush=True)
         RESULTS.write_text(json.dumps(results, indent=1) + "\n")
-    rows = []
-    for work, figure, label, more_is_better in (row for row in ROWS if row[0] in results):
-        old, new = (run[figure] for run in results[work])
-        converged = all(run.get("r_hat", 1) <= 1.01 and run.get("ess", 400) >= 400 for run in results[work])
-        rows.append(
-            [
-                label.format(**results[work][1]),
-                old,
-                new,
-                (new / old if more_is_better else old / new) if converged else "not converged",
-            ]
-        )
+    rows = [_row(results[work], *rest) for work, *rest in ROWS if work in results]
     table = markdown(["Work", "Release 0.1.0", "Now", "Times better"], rows)
     replace_section(ROOT / "docs" / "performance.md", "release", table)
 

@@ -150,6 +150,13 @@ def test_each_property_of_the_noise_is_found_alone(random, name):
     assert [other for other in errors if getattr(noise, other)] == [name]
 
 
+def test_curves_with_many_ties_get_no_heavy_tails(random):
+    values = random.normal(size=(T, 1)) + 0.3 * random.standard_t(3, (T, len(TAU)))
+    assert mf.auto(mf.Curves.from_arrays(values, TAU), quiet=True).noise.heavy_tails
+    values[: T // 5] = values[: T // 5, :1]
+    assert not getattr(mf.auto(mf.Curves.from_arrays(values, TAU), quiet=True).noise, "heavy_tails", False)
+
+
 def test_rates_that_span_orders_of_magnitude_are_logged(random):
     logs = observe(random, 0.05 * np.cumsum(shocks(random), axis=0), noise=0.02, tau=TAU).to_xarray()
     rates = np.exp(logs + 7 * logs["tau"])

@@ -34,8 +34,23 @@ def levels(values, n_fitted):
     return np.r_[fitted[0].mean(), smoother.fit(WEIGHT, optimized=False).level[11::12]] + trend
 
 
-def carry_of(values):
-    return Transform.of(None, mf.Curves.from_arrays(values, MONTHS), WEIGHT).carry_over
+def changing_shapes(values, n_fitted, weights):
+    """What is taken off each curve and the next, by Holt and Winters' recursion one month at a time."""
+    fitted, discount = values[:n_fitted], (1 - weights[1]) ** np.arange(n_fitted)
+    first = shape = np.average(fitted - fitted.mean(1, keepdims=True), 0, discount)
+    growth, carried = np.diff(fitted.mean(1)).mean(), []
+    level = fitted[0].mean() - growth
+    for curve in values:
+        carried.append(level + shape - first)
+        level += growth
+        for value, season in zip(curve, shape, strict=True):
+            level += weights[0] * (value - season - level)
+        shape = shape + weights[1] * (curve - curve.mean() - shape)
+    return np.array([*carried, level + shape - first])
+
+
+def carry_of(values, weights):
+    return Transform.of(None, mf.Curves.from_arrays(values, MONTHS), weights).carry_over
 
 
 def test_each_curve_is_fitted_less_the_smoothed_level_before_it():
@@ -46,11 +61,12 @@ def test_each_curve_is_fitted_less_the_smoothed_level_before_it():
     assert_allclose(fitted, logs - levels(logs, 20)[:-1, None])
 
 
-def test_missing_points_and_curves_leave_a_steady_series_on_its_line():
+@pytest.mark.parametrize("weights", [WEIGHT, (WEIGHT, 0.2)])
+def test_missing_points_and_curves_leave_a_steady_series_on_its_line(weights):
     values = np.arange(120.0).reshape(10, 12) + SEASON
-    expected = carry_of(values).levels
+    expected = carry_of(values, weights).carried
     values[0], values[4], values[6, 3], values[9, 5:] = np.nan, np.nan, np.nan, np.nan
-    assert_allclose(carry_of(values).levels, expected, atol=1e-3)
+    assert_allclose(carry_of(values, weights).carried, expected, atol=1e-3)
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +101,30 @@ def test_new_and_simulated_curves_move_the_level(steady):
             assert_allclose(np.log(forecast[series, :, 0]), logs[-3:, 2:4], atol=1e-5)
 
 
+def test_a_shape_that_changes_is_carried_through_storage_updates_and_futures(tmp_path):
+    weights, values = (WEIGHT, 0.2), folded(25) + np.outer(np.arange(25), SEASON)
+    data, departure = mf.Curves.from_arrays({"a": values}, MONTHS), 2 + 3 * SEASON
+    handmade(motionless(carry_over=weights), data.head(20), mean_values=departure).save(tmp_path / "fit.nc")
+    fit = mf.load(tmp_path / "fit.nc")
+    assert_allclose(
+        fit.curves().squeeze(), changing_shapes(values[:20], 20, weights)[:-1] + departure, atol=1e-4
+    )
+    updated = fit.update(data.select(start=data.time[20]), draws=2)
+    for _ in range(3):
+        values = np.vstack([values, changing_shapes(values, 20, weights)[-1] + departure])
+    assert_allclose(updated.forecast(3, draws=2)["mean"].squeeze(), values[-3:], atol=1e-4)
+    cell = {"outcome": "a", "time": data.time[20], "tau": 3.0}
+    assert_allclose(
+        fit.forecast(1, given=pd.DataFrame([cell | {"value": 70.0}]), draws=2)["mean"].sel(cell), 70.0
+    )
+
+
+def test_between_points_the_carry_over_is_interpolated():
+    carry = carry_of(folded(20), (WEIGHT, 0.4))
+    tau = np.array([1.0, 2.25, 12.0])
+    assert_allclose(carry.at(carry.time, 0, 7, 0, tau), np.interp(tau, MONTHS, carry.carried[0, 7, 0]))
+
+
 def test_an_unfinished_last_curve_widens_the_forecast_by_what_its_end_may_be():
     """With white departures of sd 1 and all weight on the last point, the variance is 1, or 2 if that is missing."""
     dynamics = mf.AR(0, mean=False, volatility=mf.ConstantVolatility(1e-8))
@@ -113,8 +153,9 @@ def test_what_a_carry_cannot_do_is_refused_with_a_remedy(steady):
         fit.model.bind(data.diff())
     with pytest.raises(mf.InputError, match="Simulate without it"):
         fit.model.simulate(tau=MONTHS, n_times=10)
-    with pytest.raises(mf.InputError, match="from 0 to 1"):
-        replace(fit.model, carry_over=1.5)
+    for wrong in (1.5, (0.5, -0.1), (0.1, 0.2, 0.3), "0.5"):
+        with pytest.raises(mf.InputError, match="from 0 to 1"):
+            replace(fit.model, carry_over=wrong)
     other = handmade(replace(fit.model, carry_over=None), fit.data)
     with pytest.raises(mf.InputError, match=r"different transforms.*mf\.backtest"):
         mf.compare({"with": fit, "without": other})
@@ -128,14 +169,27 @@ def test_auto_takes_it_for_a_folded_walk_and_prints_it():
     assert mf.auto(data, quiet=True, carry_over=0).carry_over is None
 
 
+def test_auto_lets_seasons_change_that_do():
+    seasons = np.random.default_rng(1).normal(size=(90, 1)).cumsum(0) * np.cos(np.pi * MONTHS / 2 - 0.8)
+    chosen = mf.auto(mf.Curves.from_arrays(folded(90, noise=1) + seasons, MONTHS), quiet=True)
+    assert chosen.carry_over[1] > 0 and f"carry_over={chosen.carry_over}" in chosen.reasons
+
+
+def shifted_whole(seed=0):
+    """Noisy curves that wander all at once, as death rates do. They seem to join, and are far from a line."""
+    random = np.random.default_rng(seed)
+    return random.normal(size=(90, 1)).cumsum(0) + 2 * random.normal(size=(90, 12))
+
+
 @pytest.mark.parametrize(
     "values",
     [
         folded(90)[:, ::-1],
         folded(90, noise=10),
         np.random.default_rng(0).normal(size=(90, 12)) + SEASON,
+        shifted_whole(),
     ],
-    ids=["curves that do not join", "mostly noise", "no wandering"],
+    ids=["curves that do not join", "mostly noise", "no wandering", "curves that wander whole"],
 )
 def test_auto_leaves_it_out_otherwise(values):
     assert mf.auto(mf.Curves.from_arrays(values, MONTHS), quiet=True).carry_over is None

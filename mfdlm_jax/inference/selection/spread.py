@@ -18,6 +18,8 @@ _POINTS_PER_FACTOR = 3
 _CLEAR_PERSISTENCE, _CLEAR_KURTOSIS = 0.1, 7.0
 #: Student-t noise makes a sweep several times dearer, which is worth it up to this many cells.
 _MOST_HEAVY_CELLS = 20_000
+#: Where this share of values repeat their neighbour, Student-t noise may shrink to nothing and lose its mean.
+_MANY_TIES = 0.1
 _CLEAR_CORRELATION = 0.3
 _SPIKE_STEPS = 7
 #: For normal innovations this ratio is at most 3.
@@ -74,6 +76,11 @@ def is_smooth(residuals: np.ndarray) -> bool:
         return bool(np.nanmean(standard[..., 1:] * standard[..., :-1]) > _SMOOTH)
 
 
+def _is_stepped(values: np.ndarray) -> bool:
+    steps = np.diff(values, axis=2)
+    return bool((steps == 0).sum() > _MANY_TIES * np.isfinite(steps).sum())
+
+
 def _properties(residuals: np.ndarray, values: np.ndarray, n_factors: int) -> dict[str, str]:
     found = {}
     sd = np.sqrt(np.nanmean(residuals**2, axis=(0, 1)))
@@ -113,6 +120,6 @@ def noise_properties(
     if smooth:
         # A property holds for all outcomes, and one with smooth residuals cannot bear a varying scale.
         return {name: reason for name, reason in found.items() if name == "persistent"}
-    if sum(own.size for own in residuals) > _MOST_HEAVY_CELLS:
+    if sum(own.size for own in residuals) > _MOST_HEAVY_CELLS or any(map(_is_stepped, data.values)):
         found.pop("heavy_tails", None)
     return found
