@@ -177,8 +177,9 @@ class Runner:
             except Exception as error:
                 self._halve(error)
                 continue
-            excess = program_memory(self.program) / (_MEMORY_SHARE * device_memory())
-            if shape is None or shape.rows * shape.columns == 1 or excess <= 1:
+            if shape is None or shape.rows * shape.columns == 1:
+                return
+            if (excess := program_memory(self.program) / (_MEMORY_SHARE * device_memory())) <= 1:
                 return
             self.packing.most = max(int(shape.rows * shape.columns / excess), 1)
 
