@@ -74,4 +74,4 @@ def choose_carry_over(data: Curves) -> tuple[Setting, str]:
     if left(best) >= 1:
         return None, ""
     reason = "each curve starts where the last ended" + ", and their shape changes" * (best == changing)
-    return best, f"{reason}; that leaves {left(best):.0%} of the variance of a trend"
+    return best, f"{reason}; that leaves {left(best):.0%} of the variance of simpler forecasts"
