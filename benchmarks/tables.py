@@ -43,7 +43,7 @@ def _nuts(values: dict[str, Any]) -> str:
         for sampler, run in values[f"nuts_{name}"].items():
             mixing = ["warming up", ""] if run["r_hat"] is None else [f"{run['r_hat']:.3f}", run["ess"]]
             ratio = run["gibbs_ratio"] or (
-                f"at least {run['ratio_at_least']:.2g}" if run["ratio_at_least"] else ""
+                f"at least {run['ratio_at_least']:,.0f}" if run["ratio_at_least"] else ""
             )
             spent = [run["compile_seconds"], run["seconds"], f"{run['transitions']:,}"]
             rows.append(
