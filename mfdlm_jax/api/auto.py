@@ -21,7 +21,7 @@ from mfdlm_jax.blocks.volatility.shared import SharedVolatility
 from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
-from mfdlm_jax.data.carry_over import Setting, weights_of
+from mfdlm_jax.data.carry_over import CarrySetting, weights_of
 from mfdlm_jax.data.terms import relative_to_usual
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
@@ -127,7 +127,7 @@ def auto(
     volatility: bool | None = None,
     linked: int | None = None,
     transform: str | None = None,
-    carry_over: Setting = None,
+    carry_over: CarrySetting = None,
     cohort: bool | None = None,
     covariates: Any = None,
     calendar: Sequence[str] | None = None,

@@ -26,7 +26,7 @@ from mfdlm_jax.errors import InputError
 _PASSES = 5
 
 #: The weight of the level alone, or those of the level and of the shape.
-Setting = float | tuple[float, float] | None
+CarrySetting = float | tuple[float, float] | None
 
 
 class Weights(NamedTuple):

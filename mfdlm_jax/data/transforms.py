@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, attached, cells_of
 from mfdlm_jax.data.calendar import show_time
-from mfdlm_jax.data.carry_over import CarryOver, Setting, Weights, weights_of
+from mfdlm_jax.data.carry_over import CarryOver, CarrySetting, Weights, weights_of
 from mfdlm_jax.data.cohort import Cohorts, years_of
 from mfdlm_jax.data.curves import Curves
 from mfdlm_jax.data.running import Running, advanced, pulled_back
@@ -69,7 +69,7 @@ class Transform:
 
     @classmethod
     def of(
-        cls, name: str | None, data: Curves, carry_over: Setting = None, cohort: bool | None = None
+        cls, name: str | None, data: Curves, carry_over: CarrySetting = None, cohort: bool | None = None
     ) -> Self:
         transform, weights = cls._of_link(name, data), weights_of(carry_over)
         if cohort and (data.levels is not None or weights or transform.running):

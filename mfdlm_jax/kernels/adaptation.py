@@ -17,6 +17,7 @@ from mfdlm_jax.kernels.matrices import diagonals, inverse_root
 
 #: At most this many coordinates have a dense metric; warm-up could not estimate more.
 DENSE_LIMIT = 200
+USUAL_ACCEPTANCE = 0.8
 #: Coordinates are on natural scales, so none needs a curvature below this.
 _FLOOR = 1.0
 _OUTLIER = 4.0
@@ -127,7 +128,7 @@ def adapt(
     sweep: Array,
     warmup: ArrayLike,
     n_tied: int = 0,
-    target: float = 0.8,
+    target: float = USUAL_ACCEPTANCE,
 ) -> Tuning:
     """One step of warm-up towards the `target` acceptance rate; afterwards the identity.
 

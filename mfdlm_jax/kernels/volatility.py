@@ -95,16 +95,22 @@ def _autoregress(coefficient: Array, steps: Array) -> Array:
     )
 
 
+def _stretches(n_times: int) -> tuple[int, int]:
+    """Their number and their length. The last may reach beyond the series."""
+    n_stretches = -(-n_times // _STRETCH)
+    return n_stretches, -(-n_times // n_stretches)
+
+
 def count_waves(n_times: int, most: int) -> int:
     """As many for each stretch of the series as it has times, or fewer, to keep to `most` in all."""
-    n_stretches = -(-n_times // _STRETCH)
-    return n_stretches * min(-(-n_times // n_stretches), most // n_stretches)
+    n_stretches, length = _stretches(n_times)
+    return n_stretches * min(length, most // n_stretches)
 
 
 def cosine_waves(amplitudes: Array, n_times: int) -> Array:
     """A sum (time, ...) of orthonormal cosines, the slowest ones within each stretch of the series."""
-    n_stretches = -(-n_times // _STRETCH)
-    length, count = -(-n_times // n_stretches), len(amplitudes) // n_stretches
+    n_stretches, length = _stretches(n_times)
+    count = len(amplitudes) // n_stretches
     cosines = scipy.fft.idct(np.eye(length), axis=0, norm="ortho")[:, :count]
     waves = cosines @ once(amplitudes.reshape(count, -1))
     waves = once(waves.reshape(length, n_stretches, -1).swapaxes(0, 1))

@@ -29,8 +29,8 @@ from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.blocks.regression import Regression
 from mfdlm_jax.blocks.same_point import SamePoint, at_points
 from mfdlm_jax.data import Curves
-from mfdlm_jax.data import carry_over as carrying
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS
+from mfdlm_jax.data.carry_over import CarrySetting, weights_of
 from mfdlm_jax.data.transforms import LINKS, Transform
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator, projection
@@ -53,7 +53,7 @@ class Model(Block):
     priors: str = field(default="default", kw_only=True)
     scale: Any = field(default=None, kw_only=True)
     transform: str | None = field(default=None, kw_only=True)
-    carry_over: carrying.Setting = field(default=None, kw_only=True)
+    carry_over: CarrySetting = field(default=None, kw_only=True)
     cohort: bool | None = field(default=None, kw_only=True)
     counts: Counts | None = field(default=None, kw_only=True, repr=False)
     same_point: SamePoint | None = field(default=None, kw_only=True, repr=False)
@@ -67,7 +67,7 @@ class Model(Block):
         checks.within(self.scale, "scale", 0)
         if self.transform is not None:
             checks.one_of(self.transform, "transform (--transform)", LINKS)
-        carrying.weights_of(self.carry_over)
+        weights_of(self.carry_over)
         if self.cohort not in (None, True, False):
             raise InputError(f"cohort must be True or False; got {self.cohort!r}.")
         needed, n_factors = self.dynamics.fewest_factors, self.loadings.n_factors

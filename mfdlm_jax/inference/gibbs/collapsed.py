@@ -20,7 +20,7 @@ from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.inference.gibbs.pace import MANY_SERIES
 from mfdlm_jax.inference.symmetry import in_order
 from mfdlm_jax.kernels import generator, hamiltonian, projection, weak_directions
-from mfdlm_jax.kernels.adaptation import Tuning
+from mfdlm_jax.kernels.adaptation import USUAL_ACCEPTANCE, Tuning
 from mfdlm_jax.kernels.curves import log_likelihood_change
 from mfdlm_jax.kernels.hamiltonian import Trajectory
 from mfdlm_jax.kernels.projection import Loadings, Moments
@@ -48,7 +48,7 @@ class Gait(NamedTuple):
 
     duration: float
     persistence: float = 0.6
-    acceptance: float = 0.8
+    acceptance: float = USUAL_ACCEPTANCE
 
 
 #: A third of the period of a well-scaled coordinate: a little past independence, which helps the slower ones.

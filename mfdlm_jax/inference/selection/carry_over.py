@@ -8,7 +8,7 @@ import scipy
 
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES
-from mfdlm_jax.data.carry_over import Setting
+from mfdlm_jax.data.carry_over import CarrySetting
 from mfdlm_jax.data.components import completed
 from mfdlm_jax.data.transforms import Transform
 
@@ -38,11 +38,9 @@ def _run_on(curves: np.ndarray) -> bool:
 def _after_smoothing(curves: np.ndarray) -> np.ndarray:
     """The least variance that a mean, or exponential smoothing with a drift, leaves of the next curve."""
     steps = np.diff(curves, axis=1)
+    steps -= steps.mean((0, 1))
     # With weight w, the errors follow e[t] = step[t] - drift + (1 - w) e[t-1].
-    errors = (
-        scipy.signal.lfilter([1], [1, weight - 1], steps - steps.mean((0, 1)), axis=1)
-        for weight in _LEVEL_WEIGHTS
-    )
+    errors = (scipy.signal.lfilter([1], [1, weight - 1], steps, axis=1) for weight in _LEVEL_WEIGHTS)
     return np.min([_variance(curves), *map(_variance, errors)], axis=0)
 
 
@@ -54,7 +52,7 @@ def _simple_variance(curves: np.ndarray) -> np.ndarray:
     return np.minimum(_after_smoothing(level) + _after_smoothing(curves - level), _variance(curves - lines))
 
 
-def choose_carry_over(data: Curves) -> tuple[Setting, str]:
+def choose_carry_over(data: Curves) -> tuple[CarrySetting, str]:
     """The `carry_over` for curves on the fitted scale, and its reason."""
     if data.levels is not None or EXPOSURES in data.beside or len(data.grid) < 2:
         return None, ""
@@ -63,14 +61,14 @@ def choose_carry_over(data: Curves) -> tuple[Setting, str]:
     simple = _simple_variance(curves) + 1e-300
 
     @cache
-    def left(setting: Setting) -> float:
+    def left(setting: CarrySetting) -> float:
         return float(
             (_variance(completed(Transform.of(None, data, setting).apply(data))[:, 1:]) / simple).mean()
         )
 
     fixed = min(_LEVEL_WEIGHTS, key=left)
     changing = min(product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS), key=left)
-    best: Setting = changing if left(changing) < (1 - _CLEAR_GAIN) * left(fixed) else fixed
+    best: CarrySetting = changing if left(changing) < (1 - _CLEAR_GAIN) * left(fixed) else fixed
     if left(best) >= 1:
         return None, ""
     reason = "each curve starts where the last ended" + ", and their shape changes" * (best == changing)
