@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator, variates
+from mfdlm_jax.kernels.branching import when
 from mfdlm_jax.kernels.curves import (
     Coefficients,
     CurveStatistics,
@@ -27,6 +28,10 @@ from mfdlm_jax.runtime.hints import native
 #: On the unit sphere a multiple of the identity in the precision changes nothing. In the proposal it keeps
 #: the radius near one in directions that neither the data nor the penalty determine.
 _SHIFT = 2.0
+#: An over-relaxed proposal has this correlation with the old curve. The tangent step then takes a quarter off it.
+_OVERSHOOT = -0.6
+#: Factors count as uncorrelated while the squared correlations of each with the others sum to less than this.
+_UNCORRELATED = 0.3
 
 
 def _radius_law(a: Array, excess: Array, n: int) -> tuple[Array, Array]:
@@ -57,24 +62,38 @@ def _log_weight(log_radius: Array, a: Array, excess: Array, n: int) -> Array:
 
 
 def _independent_step(
-    old: Array, gradient: Array, precision: Array, draw: Array, n: int, noise: Array, warming: ArrayLike
+    old: Array,
+    gradient: Array,
+    precision: Array,
+    solve: Projector,
+    n: int,
+    noise: Array,
+    warming: ArrayLike,
+    correlation: ArrayLike,
 ) -> tuple[Array, Array]:
-    """An independence Metropolis step that proposes the published `draw`, normalised.
+    """A Metropolis step that proposes the published draw from N(m, Q^-1), m = Q^-1 l, normalised.
 
     It has a direction and a radius; the target is given a radius too, log-normal around where the proposal would
     put it, so that the two densities can be compared. Far from the posterior that ratio refuses even great gains,
-    so while `warming` these are taken regardless. `noise` holds a normal for the old radius and two for the test.
+    so while `warming` these are taken regardless.
+
+    With a `correlation` c, the draw is m + c (r u - m) + sqrt(1 - c^2) e, where r is the old radius and e ~ N(0, Q^-1).
+    That is reversible for the same Gaussian, so the ratio stays as it is. `noise` holds a normal for r, two for the
+    test, and then those for e.
     """
-    radius = jnp.linalg.norm(draw)
-    new = draw / radius
-    new_gradient = gradient - precision @ (new - old)
     a = old @ precision @ old
     excess = old @ gradient
     mode, scale = _radius_law(a, excess, n)
+    old_log_radius = mode + scale * noise[0]
+    change = solve((1 - correlation) * gradient, jnp.sqrt(1 - correlation**2) * noise[3:])
+    draw = old + correlation * jnp.expm1(old_log_radius) * old + change
+    radius = jnp.linalg.norm(draw)
+    new = draw / radius
+    new_gradient = gradient - precision @ (new - old)
     new_weight = _log_weight(jnp.log(radius), new @ precision @ new, new @ new_gradient, n)
-    old_weight = _log_weight(mode + scale * noise[0], a, excess, n)
+    old_weight = _log_weight(old_log_radius, a, excess, n)
     log_density_gain = 0.5 * (new - old) @ (gradient + new_gradient)
-    take = variates.accepted(new_weight - old_weight, noise[1:]) | (warming & (log_density_gain > 20 + n))
+    take = variates.accepted(new_weight - old_weight, noise[1:3]) | (warming & (log_density_gain > 20 + n))
     return jnp.where(take | jnp.isnan(radius), new, old), take
 
 
@@ -124,6 +143,7 @@ def exact_update(
     statistics: CurveStatistics,
     prior: Float[Array, "factor basis"],
     warming: ArrayLike = False,
+    correlation: ArrayLike = 0.0,
 ) -> tuple[Coefficients, Array]:
     """Two Metropolis steps for each curve. Returns the curves and the share of independent proposals accepted."""
     size, n_factors = curves.shape
@@ -141,8 +161,7 @@ def exact_update(
         others = other_curves(curves, k)
         solve = projector(roots[k], others)
         gradient = data_gradient(statistics, k, curves) - prior[k] * old
-        draw = old + solve(gradient, noise[0, 3:])
-        new, taken = _independent_step(old, gradient, precision, draw, n, noise[0, :3], warming)
+        new, taken = _independent_step(old, gradient, precision, solve, n, noise[0], warming, correlation)
         new = _tangent_step(new, gradient - precision @ (new - old), precision, solve, noise[1])
         new -= others @ (new @ others)  # Only rounding error is removed.
         return with_column(curves, k, new / jnp.linalg.norm(new)), accepted + taken / n_factors
@@ -163,6 +182,9 @@ def decorrelated_update(
 
     Factors with large means are nearly collinear, and then no single curve can move without the others. The
     turn depends only on the factors, and the uniform measure is the same in any turned frame.
+
+    If the factors are nearly uncorrelated already, one pass does, and it is over-relaxed (Adler 1981). That offsets
+    the pull of a weak factor's noisy values towards the curve that they were drawn with.
     """
     n_factors = curves.shape[1]
     factor_products = jnp.tensordot(diagonals(statistics.gram).sum(1), statistics.products, 1)
@@ -171,11 +193,19 @@ def decorrelated_update(
     products = jnp.concatenate([statistics.products, as_matrices(jnp.eye(n_factors))])
     gram = jnp.concatenate([statistics.gram, as_matrices(prior)])
 
+    squares = diagonals(factor_products)
+    squared_correlations = factor_products**2 / jnp.outer(squares, squares)
+    one_pass = (squared_correlations.sum(1).max() - 1 < _UNCORRELATED) & jnp.logical_not(warming)
+    correlation = jnp.where(one_pass, _OVERSHOOT, 0.0)
+
     def visit(which: Array, curves: Coefficients) -> Coefficients:
         turn = jnp.where(which == 0, jnp.eye(n_factors), principal_axes)
         turned = CurveStatistics(turn.T[None] @ products @ turn[None], gram, turn.T @ statistics.linear)
         pass_key = jax.random.fold_in(key, which)
-        new, _ = exact_update(pass_key, curves @ turn, turned, jnp.zeros_like(prior), warming)
+        new, _ = exact_update(pass_key, curves @ turn, turned, jnp.zeros_like(prior), warming, correlation)
         return new @ turn.T
 
-    return lax.fori_loop(0, min(n_factors, 2), visit, curves)
+    def visit_if_needed(which: Array, curves: Coefficients) -> Coefficients:
+        return when((which == 0) | ~one_pass, lambda: visit(which, curves), curves)
+
+    return lax.fori_loop(0, min(n_factors, 2), visit_if_needed, curves)

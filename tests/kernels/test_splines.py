@@ -134,6 +134,27 @@ def test_exact_update_moves_when_strong_smoothing_outweighs_the_data(rng):
     assert least_share_moved(draws) > 0.1
 
 
+@pytest.mark.parametrize(("between_factors", "overshoots"), [(0.1, True), (0.95, False)])
+def test_curves_overshoot_only_if_their_factors_are_nearly_uncorrelated(between_factors, overshoots):
+    products, start = 1e4 * np.array([[1, between_factors], [between_factors, 1]]), np.eye(5, 2)
+    statistics = curves.CurveStatistics(products[None], np.eye(5)[None], products @ start.T)
+
+    def draws(key, statistics):
+        return chain(
+            lambda *given: [sphere.decorrelated_update(*given)],
+            key,
+            start,
+            statistics,
+            np.zeros((2, 5)),
+            2000,
+        )
+
+    outside = run(draws, random_key(0), statistics)[:, 2:]
+    # So near the start the law is Gaussian, with the inverse of the products as its covariance.
+    assert outside.var() == pytest.approx(np.linalg.inv(products)[0, 0], rel=0.1)
+    assert ((outside[1:] * outside[:-1]).mean() < -0.2 * outside.var()) == overshoots
+
+
 def features(points):
     """The coordinates of unit vectors and their squares."""
     return np.concatenate([points, points**2], axis=-1)
@@ -151,8 +172,15 @@ def frames(n_factors):
     return np.stack([first, second], axis=2)[..., :n_factors], np.repeat(weights, 1600)
 
 
+def over_relaxed_update(*arguments):
+    return sphere.exact_update(*arguments, correlation=-0.6)
+
+
 @pytest.mark.parametrize("n_factors", [1, 2])
-@pytest.mark.parametrize(("update", "exact"), [(sphere.exact_update, True), (curves.published_update, False)])
+@pytest.mark.parametrize(
+    ("update", "exact"),
+    [(sphere.exact_update, True), (over_relaxed_update, True), (curves.published_update, False)],
+)
 def test_only_the_exact_update_keeps_the_law_on_the_sphere(rng, update, exact, n_factors):
     phi, factors = rng.normal(size=(2, 2, 3)), rng.normal(size=(2, 2, n_factors))
     quadratic = np.einsum("ntj,ntk,npa,npb->jkab", factors, factors, phi, phi)
