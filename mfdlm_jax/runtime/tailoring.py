@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from mfdlm_jax.runtime import backend, plain_algebra
+from mfdlm_jax.runtime.hints import once
 from mfdlm_jax.runtime.rewriting import rewritten
 
 Shapes = list[tuple[int, ...]]
@@ -17,6 +19,8 @@ Shapes = list[tuple[int, ...]]
 _SMALL, _SMALL_SPECTRUM = 32, 12
 #: From this much work, jaxlib before 0.12 hands a batch of matrices to its threads.
 _SPLIT_WORK = 200_000
+#: XLA cuts up a sum of more terms than the first. A product is faster for rows of at least the second.
+_LONG, _WIDE = 32, 16
 #: LAPACK's routines, and at most the work that jaxlib expects of an n x n matrix, in multiples of n^3.
 _LAPACK = {
     "cholesky": (lax.linalg.cholesky_p, 1),
@@ -67,8 +71,32 @@ def _on_one_thread(name: str, shapes: Shapes, params: dict[str, Any]) -> Callabl
     return in_pieces if count > most else None
 
 
+def _long_sum(shape: tuple[int, ...], params: dict[str, Any]) -> Callable[..., Any] | None:
+    """Write a sum over time of wide rows as a product with ones. XLA's own long sums check bounds at every term."""
+    axes = params["axes"]
+    n_leading = 1 + max((axis for axis in axes if shape[axis] > _LONG), default=-1)
+    leading, row = shape[:n_leading], shape[n_leading:]
+    if (
+        not leading
+        or math.prod(row) < _WIDE
+        or any(size > 1 and axis not in axes for axis, size in enumerate(leading))
+    ):
+        return None
+
+    def by_product(array: Any) -> Any:
+        rows = once(array).reshape(math.prod(leading), -1)
+        total = jnp.ones(len(rows), rows.dtype) @ rows
+        return lax.reduce_sum_p.bind(total.reshape((1,) * n_leading + row), **params)
+
+    return by_product
+
+
+def _for_cpu(name: str, shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] | None:
+    if name == "reduce_sum":
+        return _long_sum(shapes[0], params)
+    return _on_one_thread(name, shapes, params) if jax.__version_info__ < (0, 12) else None
+
+
 def tailored(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, of trees of arrays, for the current back end. It does not reach inside a `shard_map`."""
-    if not backend.current().serial:
-        return rewritten(function, _for_accelerator)
-    return rewritten(function, _on_one_thread) if jax.__version_info__ < (0, 12) else function
+    return rewritten(function, _for_cpu if backend.current().serial else _for_accelerator)

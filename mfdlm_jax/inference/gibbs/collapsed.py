@@ -33,6 +33,7 @@ from mfdlm_jax.model.composition import Model
 from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.sites import Site, Sites
 from mfdlm_jax.runtime import backend
+from mfdlm_jax.runtime.hints import once
 
 #: Trajectories have at most this many steps, and fewer while warm-up learns the metric.
 _MOST_STEPS, _MOST_EARLY_STEPS = 8, 2
@@ -159,7 +160,7 @@ class CollapsedMove:
             *(Site(("wave", *PER_SERIES), shape) for shape in paths.values()),
         ]
         pieces = jax.lax.split(vector, [math.prod(part.shape) for part in parts])
-        pieces = [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
+        pieces = [once(piece).reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
         if self._relabels(frame):
             pieces = [relabelling.relabel(*pair, identity) for pair in zip(pieces, parts, strict=True)]
         weak, *others = pieces
