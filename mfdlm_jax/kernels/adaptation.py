@@ -21,6 +21,8 @@ USUAL_ACCEPTANCE = 0.8
 #: Coordinates are on natural scales, so none needs a curvature below this.
 _FLOOR = 1.0
 _OUTLIER = 4.0
+#: The step size has settled after this many sweeps with one metric.
+_STEP_SWEEPS = 70
 #: Gradients go to two estimates in turn, this many at a time, so that the two are nearly independent.
 _RUN = 4
 
@@ -117,8 +119,8 @@ def _learn_metric(tuning: Tuning, gradient: Array, n_tied: int) -> Tuning:
 
 
 def learns_metric(sweep: Array, warmup: ArrayLike) -> Array:
-    """The last sixth of the warm-up tunes the step size alone."""
-    return 6 * sweep < 5 * warmup
+    """The last sixth of the warm-up, or as much of it as is needed, tunes the step size alone."""
+    return (6 * sweep < 5 * warmup) | (sweep < warmup - _STEP_SWEEPS)
 
 
 def adapt(

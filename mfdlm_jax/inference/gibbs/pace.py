@@ -1,8 +1,8 @@
-"""How often the collapsed move runs where there are many series.
+"""How often the collapsed move runs. It is up to four fifths of a sweep.
 
-There it is four fifths of a sweep, and what is asked of trials, such as a contrast, does not depend on how the curves
-are turned. So early warm-up measures how well the angles between curves mix, and the move then runs only as often
-as they need.
+In the middle of a long warm-up it rests. And where there are many series, what is asked of them, such as a contrast,
+does not depend on how the curves are turned. So early warm-up measures how well the angles between curves mix, and the
+move then runs only as often as they need.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,16 @@ _SECOND, _FOURTH = 0.65, 0.45
 #: Between moves the factors swing past their conditional mean, so that errors in their averages cancel. Their squares
 #: then have an autocorrelation of only the square of this.
 _OVERSHOOT = -0.4
+#: This many sweeps bring a chain to the posterior, and as many more teach the move its metric and its step.
+_ENOUGH = 200
+#: Between those the move runs at every fourth sweep. A warm-up beyond the default is for slow chains, which need it.
+_RESTING_PERIOD, _LAST_REST = 4, 800
+
+
+def rests(sweep: Array, warmup: ArrayLike) -> Array:
+    """Whether warm-up leaves out the move at this sweep."""
+    between = (sweep >= _ENOUGH) & (sweep < jnp.minimum(warmup - _ENOUGH, _LAST_REST))
+    return between & (sweep % _RESTING_PERIOD != 0)
 
 
 class Pace(NamedTuple):

@@ -174,10 +174,12 @@ class Gibbs:
     def _collapse_if_due(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
     ) -> ChainState:
-        if state.tuning.pace is None:
-            return self._collapse(key, state, problem, moments, warmup)
-        due = state.tuning.pace.due(state.sweep)
+        due = ~pace.rests(state.sweep, warmup)
+        if state.tuning.pace is not None:
+            due &= state.tuning.pace.due(state.sweep)
         state = when(due, partial(self._collapse, key, state, problem, moments, warmup), state)
+        if state.tuning.pace is None:
+            return state
         learnt = pace.learn(state.tuning.pace, state.params[COEFFICIENTS], state.sweep, warmup)
         return state._replace(tuning=state.tuning._replace(pace=learnt))
 

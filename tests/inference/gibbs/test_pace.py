@@ -1,4 +1,4 @@
-"""The collapsed move runs less often only where the angles mix well."""
+"""The collapsed move runs less often only in a long warm-up, and where the angles mix well."""
 
 import jax
 import numpy as np
@@ -21,6 +21,13 @@ def test_the_period_follows_the_autocorrelation_in_warm_up(rng, x64, correlation
         (curves, np.arange(200)),
     )
     assert learnt.period == period
+
+
+@pytest.mark.parametrize("warmup", [0, 400, 700, 1000, 5000])
+def test_the_move_rests_only_in_the_middle_of_a_long_warm_up(warmup):
+    rests = np.flatnonzero(pace.rests(np.arange(warmup + 1000), warmup))
+    assert len(rests) == {700: 225, 1000: 450, 5000: 450}.get(warmup, 0)
+    assert ((rests >= 200) & (rests < warmup - 200)).all()
 
 
 @pytest.mark.xdist_group("random_walk_in_trials")
