@@ -88,6 +88,6 @@ def turned_states(params: Params, layout: Sites, rotation: Array) -> Params:
     def turn(value: Array, site: Site) -> Array:
         n_outcomes = value.shape[-1] // rotation.shape[-1]
         whole = across_outcomes(jnp.tile(rotation, (n_outcomes // len(rotation), 1, 1))[None, None])[0, 0]
-        return value @ whole if site.dims[-1] == "state" else whole.mT @ value @ whole
+        return (value @ whole if site.dims[-1] == "state" else whole.mT @ value @ whole).reshape(value.shape)
 
     return {name: turn(value, layout[name]) for name, value in params.items() if layout[name].over_states}
