@@ -18,6 +18,7 @@ from mfdlm_jax.kernels.system import (
     grouped,
     initial_weights,
     present,
+    started,
     take_outcomes,
     weights,
 )
@@ -25,17 +26,26 @@ from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 from mfdlm_jax.runtime.hints import once
 
 
-def _bands(lags: Sequence[Array], product: Callable[[Array, Array], Array]) -> list[Array]:
+def _precisions(system: LinearSystem, shape: tuple[int, ...]) -> Array:
+    """The diagonal of W. If it is constant its time axis is one long, so that A'WA is formed once for all times."""
+    if system.log_variance.shape[1] > 1:
+        return weights(system, shape)
+    return jnp.broadcast_to(jnp.exp(-system.log_variance), (len(system.log_variance), 1, *shape[2:]))
+
+
+def _bands(lags: Sequence[Array], product: Callable[[Array, Array], Array], n_times: int) -> list[Array]:
     """The bands, where `product(A[m], A[m+l])` is A[m]' W A[m+l] in the caller's layout."""
     terms: list[list[Array]] = [[] for _ in lags]
     for (m, left), (n, right) in itertools.combinations_with_replacement(present(lags), 2):
-        terms[n - m].append(delay(product(left, right), -m))
+        term = product(left, right)
+        has_innovation = started(n_times, len(lags) - 1).reshape(1, n_times, *(1,) * (term.ndim - 2))
+        terms[n - m].append(delay(jnp.where(has_innovation, term, 0.0), -m))
     return [once(sum(band[1:], band[0])) if band else jnp.zeros_like(terms[0][0]) for band in terms]
 
 
 def group_bands(system: LinearSystem, shape: tuple[int, ...]) -> list[Array]:
     """The bands (series, time, group, n, n) of each independent group of states."""
-    precision = grouped(weights(system, shape), system.width)
+    precision = grouped(_precisions(system, shape), system.width)
 
     def product(left: Array, right: Array) -> Array:
         if system.width == 1:
@@ -43,7 +53,7 @@ def group_bands(system: LinearSystem, shape: tuple[int, ...]) -> list[Array]:
         weighted = jnp.moveaxis(left * precision[:, :, :, None], 4, 2)
         return weighted.mT @ jnp.moveaxis(right, 4, 2)
 
-    bands = _bands(system.lags, product)
+    bands = _bands(system.lags, product, shape[1])
     bands[0] += as_matrices(grouped(initial_weights(system, shape), system.width).mT)
     return bands
 
@@ -57,20 +67,20 @@ def outcome_bands(
     diagonal, and (series, time, outcome, factor, factor) where it does.
     """
     n_outcomes, n_factors = shape[2:]
-    precision = weights(system, shape)
+    precision = _precisions(system, shape)
     initial = take_outcomes(initial_weights(system, shape), outcomes)
     if system.width == 1:  # Nothing is coupled.
         own = take_outcomes(precision, outcomes)
         lags = jax.tree.map(
             lambda lag: take_outcomes(lag.reshape(*lag.shape[:2], *shape[2:]), outcomes), system.lags
         )
-        bands = _bands(lags, lambda left, right: left * right * own)
+        bands = _bands(lags, lambda left, right: left * right * own, shape[1])
     elif system.width == n_outcomes:  # The outcomes of each factor are coupled.
 
         def diagonal(left: Array, right: Array) -> Array:
             return (once(take_outcomes(left * right, outcomes, 3)) * precision[:, :, :, None]).sum(2)
 
-        bands = _bands(system.lags, diagonal)
+        bands = _bands(system.lags, diagonal, shape[1])
     else:  # Everything is coupled.
         flat = precision.reshape(*precision.shape[:2], 1, -1, 1)
 
@@ -78,7 +88,7 @@ def outcome_bands(
             return take_outcomes(lag.reshape(*lag.shape[:3], n_outcomes, n_factors).swapaxes(2, 3), outcomes)
 
         lags = jax.tree.map(columns, system.lags)
-        bands = _bands(lags, lambda left, right: (left * flat).mT @ right)
+        bands = _bands(lags, lambda left, right: (left * flat).mT @ right, shape[1])
         initial = as_matrices(initial)
     bands[0] += initial
     return bands
