@@ -98,9 +98,10 @@ class ModelOptions(CovariateOptions):
             raise InputError(f"--lags gives a lagged VAR, not --dynamics {self.dynamics}. Leave one out.")
         name = self.dynamics or ("lagged-var" if self.lags is not None else None)
         if not self.auto:
-            return self._from_flags(
-                name or ("ar" if reading.diff or self._carry_over else "random-walk"), table
-            )
+            from mfdlm_jax.data.carry_over import weights_of
+
+            stationary = reading.diff or weights_of(self._carry_over)
+            return self._from_flags(name or ("ar" if stationary else "random-walk"), table)
         from mfdlm_jax.api.auto import auto
 
         settings = {"n_factors": self.factors, "knots": self._knots, "dynamics": name, "lags": self._lags}

@@ -77,6 +77,13 @@ def test_what_is_taken_off_the_curves_holds_too(name, given, expected, auto, rat
 
 
 @pytest.mark.parametrize(
+    ("weights", "dynamics"), [("0", mf.RandomWalk), ("0,0", mf.RandomWalk), ("0,0.2", mf.AR)]
+)
+def test_only_a_carry_over_with_some_weight_makes_ar_the_default(weights, dynamics):
+    assert type(ModelOptions(carry_over=weights).build().dynamics) is dynamics
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         ("--auto --lags 1,x", "such as 1,2,7"),
