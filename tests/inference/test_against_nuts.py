@@ -54,7 +54,9 @@ def z_of_difference(first, second):
     ],
 )
 def test_gibbs_and_nuts_agree(dynamics, integrate):
-    assert_agreement(mf.MFDLM(mf.SplineLoadings(2, knots=2), dynamics), short_series(), integrate)
+    # With the factors sampled, NUTS seldom enters the funnel at a unit root, where the mean has its tails.
+    draws = 4000 if integrate is False else 700
+    assert_agreement(mf.MFDLM(mf.SplineLoadings(2, knots=2), dynamics), short_series(), integrate, draws)
 
 
 @pytest.mark.slow
