@@ -35,8 +35,9 @@ from mfdlm_jax.model.sites import Site, Sites
 from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.hints import once
 
-#: Trajectories have at most this many steps, and fewer while warm-up learns the metric.
-_MOST_STEPS, _MOST_EARLY_STEPS = 8, 1
+#: Trajectories have at most this many steps, and fewer while warm-up learns the metric. A single step
+#: there tunes too long a step for later: on the Fed's yields that costs a quarter of the effective draws.
+_MOST_STEPS, _MOST_EARLY_STEPS = 8, 2
 _TYPICAL_STEP = 0.35
 #: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
 _MOST_SHIFTED = 300
