@@ -36,7 +36,7 @@ from mfdlm_jax.runtime import backend
 from mfdlm_jax.runtime.hints import once
 
 #: Trajectories have at most this many steps, and fewer while warm-up learns the metric. A single step
-#: there tunes too long a step for later: on the Fed's yields that costs a quarter of the effective draws.
+#: there would cost the Fed's yields a quarter of their effective draws.
 _MOST_STEPS, _MOST_EARLY_STEPS = 8, 2
 _TYPICAL_STEP = 0.35
 #: The largest sites stay behind if more parameters than this would move, as the step size would shrink.
