@@ -9,12 +9,12 @@ from typing import Any
 
 import lazy_loader
 
-from mfdlm_jax.runtime.collection import uncollected as _uncollected
+from mfdlm_jax.runtime.collection import importing as _importing
 
 _exported, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
-@_uncollected()
+@_importing()
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("mfdlm-jax")

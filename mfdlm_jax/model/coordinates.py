@@ -10,7 +10,7 @@ from mfdlm_jax.blocks import points
 from mfdlm_jax.blocks.base import COEFFICIENTS
 from mfdlm_jax.model.composition import Bound
 from mfdlm_jax.model.sites import Site, Sites
-from mfdlm_jax.runtime.collection import uncollected
+from mfdlm_jax.runtime.collection import importing
 
 
 def stored_grid(bound: Bound) -> np.ndarray:
@@ -51,7 +51,7 @@ def axis_labels(bound: Bound) -> dict[str, Any]:
     return labels | ({} if data.series is None else {"series": np.array(data.series.tolist())})
 
 
-@uncollected()  # xarray's first array imports Dask, if that is installed.
+@importing()  # xarray's first array imports Dask, if that is installed.
 def to_dataset(
     values: Mapping[str, np.ndarray], sites: Sites, bound: Bound, leading: Mapping[str, Any]
 ) -> xr.Dataset:
