@@ -88,10 +88,15 @@ def _decorrelating(halves: Array, n_tied: int) -> Array:
     return _validated_root(first[None] @ halves @ first.T[None]) @ first
 
 
+def variance_weight(count: Array) -> Array:
+    """The weight in a running variance of the value that follows `count` others."""
+    return 6 / (count + 12.0)
+
+
 def _learn_metric(tuning: Tuning, gradient: Array, n_tied: int) -> Tuning:
     """Gradients are taken from their running mean, which removes the drift of a chain that is still travelling."""
     count, size = tuning.count, len(tuning.root.dense)
-    recent, weight = jnp.clip(10 / (count + 1.0), 0.05, 1.0), 6 / (count + 12.0)
+    recent, weight = jnp.clip(10 / (count + 1.0), 0.05, 1.0), variance_weight(count)
     change = (gradient - tuning.centre) * jnp.sqrt(1 - recent / 2)
     # One wild gradient of the first sweeps would otherwise freeze its coordinate for the whole run.
     old_scale = lax.rsqrt(tuning.variances + _FLOOR)

@@ -83,6 +83,10 @@ class Autoregressive(Dynamics):
         expected = 0.0 if self.trend is None else self.trend.steps(params, shocks, frame).expected
         return four_axes(expected, frame, "The trend")
 
+    def mean_prior(self, frame: Frame) -> tuple[Array, Array] | None:
+        site = self.parameters(frame).get("mean")
+        return None if site is None else normal_moments(site.prior, site.shape)
+
     def without_mean(self) -> Self:
         return replace(self, mean=False) if self.estimates_mean else self
 

@@ -49,6 +49,10 @@ class Dynamics(Block):
         """Whether the factors have a free mean, beside which an intercept would be redundant."""
         return False
 
+    def mean_prior(self, frame: Frame) -> tuple[Array, Array] | None:
+        """The mean and precision of a normal prior, if the factors' law is centred on a site "mean" that has one."""
+        return None
+
     def without_mean(self) -> Self:
         """The block for a model whose mean curve stands in for a free mean of the factors."""
         return self

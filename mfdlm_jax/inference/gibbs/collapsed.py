@@ -126,7 +126,7 @@ class CollapsedMove:
     def n_curve_coordinates(self, frame: Frame) -> int:
         """The number of angles and of weak directions' coordinates."""
         n_sets, size = self.rotation_shape(frame)
-        return n_sets * size * (size - 1) // 2 + math.prod(_weak_shape(frame))
+        return n_sets * size * (size - 1) // 2 + math.prod(weak_shape(frame))
 
     def dimensions(self, params: Params, frame: Frame) -> tuple[int, int]:
         """The number of all other coordinates, and of the paths' waves."""
@@ -140,6 +140,23 @@ class CollapsedMove:
 
     def _unconstrained(self, params: Params, frame: Frame) -> Params:
         return sites.unconstrain(self._sites, frame, params, self.shifted)
+
+    def _unit(self, name: str, frame: Frame) -> ArrayLike:
+        declared = self.model.layout(frame)
+        return declared[name].unit if name in declared else 1.0
+
+    def has_ridges(self, frame: Frame) -> bool:
+        """Whether curves that keep their identities turn together with volatility paths."""
+        return self.model.loadings.orthonormal and self.gait(frame) is _ALONG_RIDGES and not self._ranks
+
+    def place(self, params: Params, frame: Frame, identity: Array) -> Params:
+        """The curves, and the shifted sites in their units, in the order for which the metric was learnt."""
+        free = self._unconstrained(params, frame)
+        place = {name: value / self._unit(name, frame) for name, value in free.items()}
+        place[COEFFICIENTS] = params[COEFFICIENTS]
+        if not self._relabels(frame):
+            return place
+        return relabelling.relabelled(place, self.layout, jnp.argsort(identity, axis=1))
 
     @property
     def _ranks(self) -> bool:
@@ -156,7 +173,7 @@ class CollapsedMove:
         """
         free, paths = self._unconstrained(params, frame), self.model.dynamics.path_waves(frame)
         parts = [
-            Site(("set", "direction", "factor"), _weak_shape(frame)),
+            Site(("set", "direction", "factor"), weak_shape(frame)),
             *(Site(self.layout[name].dims, value.shape) for name, value in free.items()),
             *(Site(("wave", *PER_SERIES), shape) for shape in paths.values()),
         ]
@@ -165,9 +182,7 @@ class CollapsedMove:
         if self._relabels(frame):
             pieces = [relabelling.relabel(*pair, identity) for pair in zip(pieces, parts, strict=True)]
         weak, *others = pieces
-        declared = self.model.layout(frame)
-        units = {name: declared[name].unit if name in declared else 1.0 for name in free}
-        shifts = {name: units[name] * piece for name, piece in zip(free, others, strict=False)}
+        shifts = {name: self._unit(name, frame) * piece for name, piece in zip(free, others, strict=False)}
         waves = dict(zip(paths, others[len(free) :], strict=True))
         if self.model.loadings.orthonormal and self._relabels(frame):
             rotation = jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
@@ -282,10 +297,10 @@ class CollapsedMove:
 
         def lift(rotation: Array, change: Array) -> Array:
             """Weak directions are shifted before the curves turn, so a change of the turned curves is turned back."""
-            size = math.prod(_weak_shape(frame))
+            size = math.prod(weak_shape(frame))
             if not size:
                 return change
-            weak = change[:size].reshape(_weak_shape(frame)) @ rotation.mT
+            weak = change[:size].reshape(weak_shape(frame)) @ rotation.mT
             return jnp.concatenate([weak.ravel(), change[size:]])
 
         gait = self.gait(frame)
@@ -317,7 +332,7 @@ def _log_ranking_probability(worth: Array, ranking: Array) -> Array:
     return jnp.log(ordered / (ordered @ np.tri(worth.shape[1]))).sum()
 
 
-def _weak_shape(frame: Frame) -> tuple[int, int, int]:
+def weak_shape(frame: Frame) -> tuple[int, int, int]:
     n_sets, _, n_directions = frame.domain.weak_directions.shape
     return n_sets, n_directions, frame.n_factors
 

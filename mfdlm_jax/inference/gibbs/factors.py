@@ -11,9 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 from mfdlm_jax.blocks.base import FACTORS, Params
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.inference.gibbs.pace import MANY_SERIES
-from mfdlm_jax.kernels import alternating, generator, projection
+from mfdlm_jax.kernels import alternating, generator, projection, variates
+from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
+from mfdlm_jax.kernels.sums import total
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Model
 from mfdlm_jax.model.problem import Problem
@@ -102,6 +104,27 @@ def draw_factors(
         ), None
 
     return lax.scan(single, factors, jnp.array(rest))[0]
+
+
+def shift_mean(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, moments: Moments) -> Params:
+    """The factors' mean together with the factors, if their variance changes over time.
+
+    In a calm stretch a factor hardly departs from its mean, and then neither can move given the other. Adding the same
+    amount to both leaves the departures as they are, so only the curves and the mean's prior have a say.
+    """
+    prior = model.dynamics.mean_prior(frame)
+    if prior is None or model.system(params, frame).log_variance.shape[1] == 1:
+        return {}
+    (centre, prior_precision), mean, factors = prior, params["mean"], params[FACTORS]
+    evidence = projection.evidence(moments, model.loadings.replay(params, frame), factors)
+    curvature = evidence._replace(score=jnp.zeros(factors.shape))
+
+    def fall_in_score(unit: Array) -> Array:
+        return -total(curvature.score_after(jnp.broadcast_to(unit, factors.shape)))
+
+    precision = jax.vmap(fall_in_score, out_axes=2)(jnp.eye(frame.n_factors)) + as_matrices(prior_precision)
+    amount = variates.gaussian(key, precision, total(evidence.score) + prior_precision * (centre - mean))
+    return {"mean": mean + amount, FACTORS: factors + amount[None, None]}
 
 
 def draw_layers(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, evidence: Evidence) -> Params:

@@ -16,8 +16,9 @@ from mfdlm_jax.errors import InputError
 from mfdlm_jax.inference.gibbs import curves, effects, pace, rates
 from mfdlm_jax.inference.gibbs.collapsed import CollapsedMove
 from mfdlm_jax.inference.gibbs.exchange import propose_labels
-from mfdlm_jax.inference.gibbs.factors import Schedule, draw_factors, draw_layers
+from mfdlm_jax.inference.gibbs.factors import Schedule, draw_factors, draw_layers, shift_mean
 from mfdlm_jax.inference.gibbs.inner_nuts import InnerNuts
+from mfdlm_jax.inference.gibbs.ridges import Ridges
 from mfdlm_jax.inference.state import ChainState, first_state
 from mfdlm_jax.inference.symmetry import Symmetry
 from mfdlm_jax.kernels import adaptation, generator, projection
@@ -48,6 +49,7 @@ class GibbsTuning(NamedTuple):
     #: For counts: the curves around which their likelihood is expanded, and the tuning of the move that uses it.
     reference: Array | None
     expanded: Tuning | None
+    ridges: Ridges | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +101,17 @@ class Gibbs:
             core and not counted and frame.n_series >= pace.MANY_SERIES and self.model.loadings.orthonormal
         )
         collapsed = tuning(min(core, adaptation.DENSE_LIMIT), core + waves)
+        identity = jnp.broadcast_to(jnp.arange(frame.n_factors), (n_sets, frame.n_factors))
+        ridged = core and self.collapsed.has_ridges(frame)
         tunings = GibbsTuning(
-            jnp.broadcast_to(jnp.arange(frame.n_factors), (n_sets, frame.n_factors)),
+            identity,
             jnp.zeros(core + waves),
             collapsed,
             tuning(leftover * (leftover <= adaptation.DENSE_LIMIT), leftover),
             pace.first_pace(params[COEFFICIENTS]) if paced else None,
             rates.fitted_log_rates(self.model, params, problem) if counted else None,
             collapsed if counted else None,
+            Ridges(self.collapsed.place(params, frame, identity), jnp.ones(core)) if ridged else None,
         )
         names = ("acceptance_rate",) * bool(core + waves) + ("nuts_acceptance_rate",) * bool(leftover)
         return first_state(params, tunings, names)
@@ -146,6 +151,9 @@ class Gibbs:
             state = state.updated(
                 "factors", draw_layers(next(keys), self.model, state.params, frame, evidence)
             )
+        mean_key = jax.random.fold_in(key, 200)
+        if exact and (new := shift_mean(mean_key, self.model, state.params, frame, moments)):
+            state = state.updated("factors", new)
         # Steps 3 and 4: the evolution and the variances.
         for name, update in self._block_updates():
             state = state.updated(name, update(next(keys), state.params, problem))
@@ -212,9 +220,16 @@ class Gibbs:
     def _collapse(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
     ) -> ChainState:
-        own = state.tuning.collapsed, state.tuning.momentum
+        own = state.tuning.collapsed, state.tuning.momentum, state.tuning.ridges
         state, adapted, momentum = self._trajectory(key, state, problem, moments, warmup, *own)
-        return state._replace(tuning=state.tuning._replace(collapsed=adapted, momentum=momentum))
+        tuning = state.tuning._replace(collapsed=adapted, momentum=momentum)
+        if tuning.ridges is None:
+            return state._replace(tuning=tuning)
+        learn = partial(
+            tuning.ridges.learn, self.collapsed, state.params, problem.frame, tuning.identity, adapted
+        )
+        ridges = when(adaptation.learns_metric(state.sweep, warmup), learn, tuning.ridges)
+        return state._replace(tuning=tuning._replace(ridges=ridges))
 
     def _trajectory(
         self,
@@ -225,11 +240,13 @@ class Gibbs:
         warmup: ArrayLike,
         tuning: Tuning,
         momentum: Array,
+        ridges: Ridges | None = None,
     ) -> tuple[ChainState, Tuning, Array]:
         """The state after a collapsed move, the move's adapted tuning, and its last momentum."""
         brief = adaptation.learns_metric(state.sweep, warmup)
+        hastened = tuning if ridges is None else ridges.hastened(tuning)
         params, end = self.collapsed(
-            key, state.params, problem, moments, state.tuning.identity, tuning, momentum, brief
+            key, state.params, problem, moments, state.tuning.identity, hastened, momentum, brief
         )
         n_tied = self.collapsed.n_curve_coordinates(problem.frame)
         target = self.collapsed.gait(problem.frame).acceptance

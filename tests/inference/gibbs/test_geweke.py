@@ -47,7 +47,7 @@ def prior_curves(random, penalty, count, proposals=300_000):
 @pytest.fixture(scope="module", params=["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
 def replicate(request):
     """A function of (replicates, sweeps, fault) that returns the first and last parameters. It compiles once."""
-    dynamics = mf.CommonTrend(linked=1, volatility=mf.StochasticVolatility())
+    dynamics = mf.CommonTrend(linked=1, mean=dist.Normal(0.0, 0.5), volatility=mf.StochasticVolatility())
     model = mf.MFDLM(
         mf.SplineLoadings(2, knots=0), dynamics, mf.GaussianNoise(dist.LogNormal(0.3, 0.7)), scale=1.0
     )
@@ -148,4 +148,4 @@ def test_the_sweep_keeps_the_joint_distribution(replicate, count, sweeps):
 
 @pytest.mark.parametrize("fault", FAULTS[1:])
 def test_a_wrong_kernel_is_detected(replicate, fault):
-    assert smallest_p_value(*replicate(1500, 24, fault)) < 1e-4
+    assert smallest_p_value(*replicate(2000, 24, fault)) < 1e-4
