@@ -141,9 +141,9 @@ class CollapsedMove:
     def _unconstrained(self, params: Params, frame: Frame) -> Params:
         return sites.unconstrain(self._sites, frame, params, self.shifted)
 
-    def _unit(self, name: str, frame: Frame) -> ArrayLike:
+    def _unit(self, name: str, frame: Frame) -> Array:
         declared = self.model.layout(frame)
-        return declared[name].unit if name in declared else 1.0
+        return jnp.asarray(declared[name].unit if name in declared else 1.0)
 
     def has_ridges(self, frame: Frame) -> bool:
         """Whether curves that keep their identities turn together with volatility paths."""
