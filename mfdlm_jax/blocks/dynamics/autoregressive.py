@@ -85,7 +85,9 @@ class Autoregressive(Dynamics):
 
     def mean_prior(self, frame: Frame) -> tuple[Array, Array] | None:
         site = self.parameters(frame).get("mean")
-        return None if site is None else normal_moments(site.prior, site.shape)
+        # A subclass with a law of its own may use the site in another way.
+        centred = type(self).__call__ is Autoregressive.__call__
+        return normal_moments(site.prior, site.shape) if site and centred else None
 
     def without_mean(self) -> Self:
         return replace(self, mean=False) if self.estimates_mean else self

@@ -52,3 +52,14 @@ def test_the_mean_mixes_though_a_factor_is_calm_for_long(rng):
     model = mf.MFDLM(mf.SplineLoadings(2, knots=2), mf.AR(volatility=volatility))
     fit = mf.fit(model, data, chains=2, warmup=300, draws=600, progress=False)
     assert rhat_and_ess(fit["mean"].to_numpy().reshape(2, 600, -1))[1].min() > 300
+
+
+def test_a_subclass_that_changes_the_law_is_left_out(x64):
+    class Doubled(mf.AR):
+        def __call__(self, frame):
+            system = super().__call__(frame)
+            return system._replace(mean=2 * system.mean)
+
+    frame = mf.MFDLM(mf.SplineLoadings(2, knots=2), mf.AR()).bind(small_data()).problem.frame
+    assert mf.AR().mean_prior(frame) is not None
+    assert Doubled().mean_prior(frame) is None
