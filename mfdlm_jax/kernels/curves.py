@@ -115,6 +115,12 @@ def published_update(
     return visit_all(curves)
 
 
+def angles_between(origin: Array, curves: Array) -> Float[Array, "*set factor factor"]:
+    """The skew matrix of the angles by which `origin` turns into `curves`, to first order."""
+    products = origin.mT @ curves
+    return (products - products.mT) / 2
+
+
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:
     """The QR decomposition with a positive diagonal."""
     basis, triangle = jnp.linalg.qr(matrix)

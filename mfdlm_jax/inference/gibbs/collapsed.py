@@ -141,9 +141,9 @@ class CollapsedMove:
     def _unconstrained(self, params: Params, frame: Frame) -> Params:
         return sites.unconstrain(self._sites, frame, params, self.shifted)
 
-    def _unit(self, name: str, frame: Frame) -> Array:
+    def _units(self, frame: Frame) -> Params:
         declared = self.model.layout(frame)
-        return jnp.asarray(declared[name].unit if name in declared else 1.0)
+        return {name: jnp.asarray(declared[name].unit if name in declared else 1.0) for name in self.shifted}
 
     def has_ridges(self, frame: Frame) -> bool:
         """Whether curves that keep their identities turn together with volatility paths."""
@@ -151,8 +151,8 @@ class CollapsedMove:
 
     def place(self, params: Params, frame: Frame, identity: Array) -> Params:
         """The curves, and the shifted sites in their units, in the order for which the metric was learnt."""
-        free = self._unconstrained(params, frame)
-        place = {name: value / self._unit(name, frame) for name, value in free.items()}
+        free, units = self._unconstrained(params, frame), self._units(frame)
+        place = {name: value / units[name] for name, value in free.items()}
         place[COEFFICIENTS] = params[COEFFICIENTS]
         if not self._relabels(frame):
             return place
@@ -182,7 +182,8 @@ class CollapsedMove:
         if self._relabels(frame):
             pieces = [relabelling.relabel(*pair, identity) for pair in zip(pieces, parts, strict=True)]
         weak, *others = pieces
-        shifts = {name: self._unit(name, frame) * piece for name, piece in zip(free, others, strict=False)}
+        units = self._units(frame)
+        shifts = {name: units[name] * piece for name, piece in zip(free, others, strict=False)}
         waves = dict(zip(paths, others[len(free) :], strict=True))
         if self.model.loadings.orthonormal and self._relabels(frame):
             rotation = jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)

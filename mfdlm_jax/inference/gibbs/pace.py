@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from mfdlm_jax.kernels.curves import angles_between
+
 MANY_SERIES = 10
 #: The angles are watched over these sweeps.
 _FIRST, _LAST = 80, 160
@@ -60,8 +62,7 @@ def first_pace(curves: Array) -> Pace:
 
 def learn(pace: Pace, curves: Array, sweep: Array, warmup: ArrayLike) -> Pace:
     origin = jnp.where(sweep == _FIRST, curves, pace.origin)
-    products = origin.mT @ curves
-    angles = (products - products.mT) / 2
+    angles = angles_between(origin, curves)
     watched = (sweep > _FIRST) & (sweep <= _LAST)
     sums = pace.sums + watched * jnp.stack([angles, angles**2, (angles - pace.angles) ** 2])
     mean, square, squared_step = sums / (_LAST - _FIRST)

@@ -18,6 +18,7 @@ from mfdlm_jax.blocks.base import COEFFICIENTS, Params
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.inference.gibbs.collapsed import CollapsedMove, weak_shape
 from mfdlm_jax.kernels.adaptation import Metric, Tuning, variance_weight
+from mfdlm_jax.kernels.curves import angles_between
 
 #: Beyond this the longer steps would be what limits the step size.
 _MOST_HASTE = 2.0
@@ -56,8 +57,8 @@ class Ridges(NamedTuple):
 
 def _departure(move: CollapsedMove, place: Params, centre: Params, frame: Frame) -> Array:
     """From the centre, in the move's coordinates: angles, weak directions and shifted sites."""
-    products = centre[COEFFICIENTS].mT @ place[COEFFICIENTS]
-    angles = (products - products.mT)[:, *np.triu_indices(frame.n_factors, 1)] / 2
+    rows, columns = np.triu_indices(frame.n_factors, 1)
+    angles = angles_between(centre[COEFFICIENTS], place[COEFFICIENTS])[:, rows, columns]
     weak = frame.domain.weak_directions.mT @ (place[COEFFICIENTS] - centre[COEFFICIENTS])
     shifts = (place[name] - centre[name] for name in move.shifted)
     return jnp.concatenate([part.ravel() for part in (angles, weak, *shifts)])
