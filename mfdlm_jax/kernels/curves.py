@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals, inverse_root, sweep_inverse
 from mfdlm_jax.kernels.sums import total_of
-from mfdlm_jax.runtime.hints import native
+from mfdlm_jax.runtime.hints import any_signs, native
 
 Coefficients = Float[Array, "basis factor"]
 Projector = Callable[[Array, ArrayLike], Array]
@@ -121,6 +121,7 @@ def angles_between(origin: Array, curves: Array) -> Float[Array, "*set factor fa
     return (products - products.mT) / 2
 
 
+@any_signs
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:
     """The QR decomposition with a positive diagonal."""
     basis, triangle = jnp.linalg.qr(matrix)

@@ -13,12 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfdlm_jax.kernels.projection import Loadings
+from mfdlm_jax.runtime.hints import any_signs
 
 
 def _from_spectrum(vectors: Array, values: Array) -> Array:
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
+@any_signs
 def _spectrum(matrix: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     """The eigenvectors of M, the roots of its eigenvalues, and the results of `_square_root`."""
     values, vectors = jnp.linalg.eigh(matrix)

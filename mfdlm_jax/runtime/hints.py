@@ -24,6 +24,8 @@ Arrays = TypeVar("Arrays")
 NO_LIBRARY_FUSION = {"xla_cpu_experimental_ynn_fusion_type": ""}
 #: This pass drops the barriers of `once` before loops are fused, so they take effect only where it is turned off.
 BARRIER_PASS = "cse_barrier_expander"
+#: The name of a call that `any_signs` has marked.
+ANY_SIGNS = "any_signs"
 
 
 class Marking(IntEnum):
@@ -50,6 +52,11 @@ def _set(variable: ContextVar, value: Any) -> Iterator[None]:
 def marking(level: Marking) -> Any:
     """A context in which to trace with this level."""
     return _set(_marking, level)
+
+
+def all_native() -> bool:
+    """Whether loops with products and sums may be made native."""
+    return _marking.get() == Marking.ALL
 
 
 def once(arrays: Arrays) -> Arrays:
@@ -90,3 +97,23 @@ def native(function: Function, products: bool = False) -> Function:
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     return cast(Function, marked)
+
+
+def apart(function: Function) -> Function:
+    """`function` as a call that stays one. Inside a native function it uses every argument, so XLA cannot abort."""
+
+    @functools.wraps(function)
+    def called(*arrays: Any) -> Any:
+        return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
+
+    return cast(Function, called)
+
+
+def any_signs(function: Function) -> Function:
+    """Declare that `function` gives the same whichever signs a QR or spectral decomposition picks for its vectors."""
+
+    def call(*arrays: Any) -> Any:
+        return function(*arrays)
+
+    call.__name__, call.__doc__ = ANY_SIGNS, function.__doc__
+    return cast(Function, jax.jit(call))

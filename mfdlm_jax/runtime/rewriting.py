@@ -23,7 +23,8 @@ _CONTROL = {
 }
 
 
-def _bodies(equation: Any) -> list[Any]:
+def bodies(equation: Any) -> list[Any]:
+    """The programs that a call, a loop or a branch runs."""
     name, params = equation.primitive.name, equation.params
     if name == "custom_linear_solve":
         return [params["jaxprs"].solve]
@@ -37,7 +38,7 @@ def _replacement(equation: Any, rule: Rule) -> Callable[..., Any] | None:
 
 
 def _affected(equation: Any, rule: Rule) -> bool:
-    inner = (each for body in _bodies(equation) for each in body.jaxpr.eqns)
+    inner = (each for body in bodies(equation) for each in body.jaxpr.eqns)
     return _replacement(equation, rule) is not None or any(_affected(each, rule) for each in inner)
 
 
@@ -56,7 +57,7 @@ def _apply(equation: Any, inputs: list[Any], rule: Rule) -> Sequence[Any]:
             sizes = params["const_lengths"]
             inputs = inputs[sizes.matvec + sizes.vecmat :][: sizes.solve] + inputs[sum(sizes) :]
         if primitive.name not in _CONTROL:
-            return _evaluate(_bodies(equation)[0], inputs, rule)
+            return _evaluate(bodies(equation)[0], inputs, rule)
         equation = equation.replace(
             params=params | {key: _retraced(params[key], rule) for key in _CONTROL[primitive.name]}
         )

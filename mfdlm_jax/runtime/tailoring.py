@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mfdlm_jax.runtime import backend, plain_algebra
+from mfdlm_jax.runtime import backend, plain_algebra, small_loops
 from mfdlm_jax.runtime.hints import once
 from mfdlm_jax.runtime.rewriting import rewritten
 
@@ -94,6 +94,8 @@ def _long_sum(shape: tuple[int, ...], params: dict[str, Any]) -> Callable[..., A
 def _for_cpu(name: str, shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] | None:
     if name == "reduce_sum":
         return _long_sum(shapes[0], params)
+    if name == "while":
+        return small_loops.as_one_function(params)
     return _on_one_thread(name, shapes, params) if jax.__version_info__ < (0, 12) else None
 
 
