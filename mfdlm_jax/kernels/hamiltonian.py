@@ -1,6 +1,6 @@
 """Hamiltonian Monte Carlo on rotations and translations together.
 
-The position is a stack of rotation matrices and a vector. The velocity of a rotation R is a skew matrix A, and
+The position is a stack of rotation matrices and two vectors. The velocity of a rotation R is a skew matrix A, and
 R moves to R cayley(A). That preserves Haar measure and is undone by -A, so the leapfrog scheme is reversible and
 volume preserving for any mass matrix, as it is in flat space.
 
@@ -13,6 +13,7 @@ the gradient, and the kinetic energy is p'p / 2. The paper's sampler has no such
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -53,20 +54,29 @@ class Trajectory(NamedTuple):
 
     rotation: Array
     shift: Array
+    waves: Array
     momentum: Array
     acceptance: Array
     first_gradient: Array
 
 
+class _Vector(NamedTuple):
+    """A value for each coordinate. The many waves are kept apart, as joining them costs more than their arithmetic."""
+
+    core: Array
+    waves: Array
+
+
 class _Phase(NamedTuple):
     rotation: Array
     shift: Array
-    momentum: Array
+    waves: Array
+    momentum: _Vector
 
 
 def move(
     key: PRNGKeyArray,
-    log_density: Callable[[Array, Array], tuple[Array, Array]],
+    log_density: Callable[[Array, Array, Array], tuple[Array, Array]],
     n_sets: int,
     size: int,
     tuning: Tuning,
@@ -74,57 +84,66 @@ def move(
     inherited: Array,
     persistence: float,
     lift: Callable[[Array, Array], Array] = lambda rotation, step: step,
+    n_waves: int = 0,
 ) -> Trajectory:
     """One trajectory from the identity and zero. `inherited` is the last one's momentum, or zeros for the first.
 
-    `log_density(rotation, shift)` returns the target and whether the position is allowed; a trajectory may
-    cross a forbidden region but not end there. The metric covers the angles first and then the shift. If part of the
-    shift turns with the rotation, `lift(rotation, step)` gives the change of the shift for a step taken there.
+    `log_density(rotation, shift, waves)` returns the target and whether the position is allowed; a trajectory may
+    cross a forbidden region but not end there. The metric covers the angles, the shift and the waves in that order, and
+    is diagonal in the last. If part of the shift turns with the rotation, `lift(rotation, step)` gives the change of the
+    shift for a step taken there.
 
     Each step takes two gradients. Its size is jittered by up to 30%. The share `persistence` of the momentum is
     kept, so that motion along a ridge goes on from sweep to sweep. A refusal reverses it (Horowitz 1991).
     """
-    n_angles = n_sets * size * (size - 1) // 2
-    dimension = len(inherited)
-    noise = generator.normal(key, (dimension + 3,))
+    n_angles, n_core = n_sets * size * (size - 1) // 2, len(inherited) - n_waves
+    diagonal, wave_root = jnp.split(tuning.root.diagonal, [len(tuning.root.diagonal) - n_waves])
+    root = tuning.root._replace(diagonal=diagonal)
+    noise = generator.normal(key, (len(inherited) + 3,))
     step = jnp.exp(tuning.log_step) * (1 + 0.3 * jnp.tanh(noise[-3]))
     drift, outer_kick, inner_kick = once(_coefficients(2 * step))
     last = 2 * n_steps
 
-    def split(vector: Array) -> tuple[Array, Array]:
-        angles, translation = jnp.split(vector, [n_angles])
+    def split(core: Array) -> tuple[Array, Array]:
+        angles, translation = jnp.split(core, [n_angles])
         return skew(angles.reshape(n_sets, n_angles // n_sets), size), translation
 
     def leapfrog(index: Array, carry: tuple) -> tuple:
         # The first pass does not drift, and the outer kicks of two steps are one: the gradient is compiled once.
         # It carries the point, the value and gradient of the target at the start, and the latest value.
-        (rotation, shift, momentum), at_start, _ = carry
-        spin, translation = split((index > 0) * drift * tuning.root.times(momentum, transposed=True))
+        (rotation, shift, waves, momentum), at_start, _ = carry
+        time = once((index > 0) * drift)
+        spin, translation = split(time * root.times(momentum.core, transposed=True))
         turned = rotation @ cayley(spin)
         shift = once(shift + (lift(rotation, translation) + lift(turned, translation)) / 2)
+        waves = once(waves + time * wave_root * momentum.waves)
 
-        def nearby(vector: Array) -> tuple[Array, Array]:
+        def nearby(local: _Vector) -> tuple[Array, Array]:
             """The target in local coordinates. R + RA is R cayley(A) to first order, enough for a gradient at zero."""
-            spin, translation = split(vector)
-            return log_density(turned + turned @ spin, shift + lift(turned, translation))
+            spin, translation = split(local.core)
+            return log_density(turned + turned @ spin, shift + lift(turned, translation), local.waves)
 
-        value, gradient = once(jax.value_and_grad(nearby, has_aux=True)(jnp.zeros(dimension)))
+        value, gradient = once(jax.value_and_grad(nearby, has_aux=True)(_Vector(jnp.zeros(n_core), waves)))
         kick = jnp.where(index % 2, inner_kick, jnp.where((index == 0) | (index == last), 1, 2) * outer_kick)
+        force = _Vector(root.times(gradient.core), wave_root * gradient.waves)
+        momentum = jax.tree.map(lambda old, push: old + once(kick) * push, momentum, force)
         at_start = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), (value, gradient), at_start)
-        return _Phase(turned, shift, momentum + kick * tuning.root.times(gradient)), at_start, value
+        return _Phase(turned, shift, waves, momentum), at_start, value
 
     kept = jnp.where(inherited.any(), persistence, 0.0)
-    momentum = kept * inherited + jnp.sqrt(1 - kept**2) * noise[:dimension]
+    momentum = kept * inherited + jnp.sqrt(1 - kept**2) * noise[:-3]
     identity = jnp.broadcast_to(jnp.eye(size), (n_sets, size, size))
-    start = _Phase(identity, jnp.zeros(dimension - n_angles), momentum)
+    zeros = _Vector(jnp.zeros(n_core), jnp.zeros(n_waves))
+    start = _Phase(identity, zeros.core[n_angles:], zeros.waves, _Vector(*jnp.split(momentum, [n_core])))
     unset = (jnp.zeros(()), jnp.array(True))
-    carry = (start, (unset, jnp.zeros(dimension)), unset)
-    end, at_start, (log_density_after, allowed) = lax.fori_loop(0, last + 1, leapfrog, carry)
+    end, at_start, (log_density_after, allowed) = lax.fori_loop(
+        0, last + 1, leapfrog, (start, (unset, zeros), unset)
+    )
     (log_density_before, _), first_gradient = at_start
-    kinetic_loss = 0.5 * (momentum @ momentum - end.momentum @ end.momentum)
+    last_momentum = jnp.concatenate(end.momentum)
+    kinetic_loss = 0.5 * (momentum @ momentum - last_momentum @ last_momentum)
     log_ratio = log_density_after - log_density_before + kinetic_loss
     log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
     take = once(allowed & variates.accepted(log_ratio, noise[-2:]))
-    final = jax.tree.map(lambda new, old: jnp.where(take, new, old), end, start._replace(momentum=-momentum))
-    acceptance = jnp.exp(jnp.minimum(log_ratio, 0.0))
-    return Trajectory(final.rotation, final.shift, final.momentum, acceptance, first_gradient)
+    final = jax.tree.map(partial(jnp.where, take), (*end[:3], last_momentum), (*start[:3], -momentum))
+    return Trajectory(*final, jnp.exp(jnp.minimum(log_ratio, 0.0)), jnp.concatenate(first_gradient))

@@ -63,22 +63,24 @@ def _entrywise_inverse(block: Array) -> tuple[Array, Array, Array]:
 
     left = {(i, k): entry(block, i, k) for i in range(size) for k in range(i + 1)}
     unit: dict[tuple[int, int], Array] = {}
+    reciprocals = []
     for j in range(size):
+        reciprocals.append(lax.reciprocal(left[j, j]))
         for i in range(j + 1, size):
-            unit[i, j] = multiplier = lax.neg(lax.div(left[i, j], left[j, j]))
+            unit[i, j] = multiplier = lax.mul(lax.neg(left[i, j]), reciprocals[j])
             for k in range(j + 1, i + 1):
                 left[i, k] = lax.add(left[i, k], lax.mul(multiplier, left[k, j]))
             for k in range(j):
                 unit[i, k] = lax.add(unit[i, k], lax.mul(multiplier, unit[j, k]))
-    scales = [lax.rsqrt(left[j, j]) for j in range(size)]
+    scales = [lax.sqrt(reciprocal) for reciprocal in reciprocals]
     zero = jnp.zeros_like(left[0, 0])
     root = assemble(lambda i, k: lax.mul(scales[i], unit[i, k]) if k < i else scales[i] if k == i else zero)
-    entries = {place: entry(root, *place) for place in left}
-    inverse: dict[tuple[int, int], Array] = {}
+    # The inverse is unit' diag(reciprocals) unit, so the filter need not wait for a square root.
+    weighted = {(i, k): lax.mul(reciprocals[i], unit[i, k]) if k < i else reciprocals[i] for i, k in left}
+    inverse = dict(weighted)
     for i, k in left:
-        inverse[i, k] = lax.mul(entries[i, i], entries[i, k])
         for m in range(i + 1, size):
-            inverse[i, k] = lax.add(inverse[i, k], lax.mul(entries[m, i], entries[m, k]))
+            inverse[i, k] = lax.add(inverse[i, k], lax.mul(unit[m, i], weighted[m, k]))
     pivots = lax.concatenate([left[j, j] for j in range(size)], 0)[:, 0]
     return assemble(lambda i, k: inverse[max(i, k), min(i, k)]), root, pivots
 

@@ -8,6 +8,7 @@ This is the end of step 4 of the appendix, where level, persistence and sd are x
 """
 
 import itertools
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.kernels import generator
-from mfdlm_jax.kernels.sums import total_of
+from mfdlm_jax.kernels.sums import total, total_of
 from mfdlm_jax.kernels.system import delay
 from mfdlm_jax.kernels.tridiagonal import Tridiagonal
 from mfdlm_jax.runtime.hints import once
@@ -80,6 +81,22 @@ class Process(NamedTuple):
         shrink = 2 / (low + high)
         return Process(self.level, *once((self.persistence * shrink**2, self.sd * shrink)))
 
+    def from_informed(self, shocks: Array) -> tuple[Array, Array]:
+        """The path that has these shocks under `informed`, and their log density under this process, less 2 pi's.
+
+        The two precisions differ by the information on the diagonal, and by a term at either end. So with c the path
+        less its level, its own shocks need not be formed: their squares sum to z'z - information c'c + ends.
+        """
+        informed = self.informed()
+        opening = shocks[:, :1] * lax.rsqrt(1 - informed.persistence**2)[None, None]
+        unit = _autoregress(informed.persistence, once(shocks.at[:, :1].set(opening)))
+        ends = (informed.persistence**2 - (self.persistence * informed.sd / self.sd) ** 2)[None]
+        squares = total(shocks**2 - once(_INFORMATION * informed.sd**2)[None, None] * unit**2)
+        squares += (ends * (unit[:, 0] ** 2 + unit[:, -1] ** 2)).sum(0)
+        log_jacobian = informed.log_jacobian(*shocks.shape[:2]) - self.log_jacobian(*shocks.shape[:2])
+        path = once(self.level[None, None] + informed.sd[None, None] * unit)
+        return path, (log_jacobian - squares / 2).sum()
+
     def log_jacobian(self, n_series: int, n_times: int) -> Array:
         """Log determinant of the map from shocks to paths."""
         return n_series * (n_times * jnp.log(self.sd) - 0.5 * jnp.log1p(-(self.persistence**2)))
@@ -112,8 +129,14 @@ def cosine_waves(amplitudes: Array, n_times: int) -> Array:
     n_stretches, length = _stretches(n_times)
     count = len(amplitudes) // n_stretches
     cosines = scipy.fft.idct(np.eye(length), axis=0, norm="ortho")[:, :count]
-    waves = cosines @ once(amplitudes.reshape(count, -1))
-    waves = once(waves.reshape(length, n_stretches, -1).swapaxes(0, 1))
+
+    def by_stretch(matrix: np.ndarray, values: Array) -> Array:
+        return np.tile(matrix, (n_stretches, 1, 1)) @ once(values)
+
+    # XLA has fast code for small products, but not for the transposed form that its own derivative would take.
+    summed = jax.custom_vjp(partial(by_stretch, cosines))
+    summed.defvjp(lambda values: (summed(values), None), lambda _, pull: (by_stretch(cosines.T, pull),))
+    waves = summed(amplitudes.reshape(n_stretches, count, -1))
     return waves.reshape(-1, *amplitudes.shape[1:])[:n_times]
 
 

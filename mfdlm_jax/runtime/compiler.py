@@ -31,6 +31,7 @@ _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,  # 1.2 times
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # 1.2 times
     "xla_cpu_use_fusion_emitters": False,  # 1.15 times, and 1.5 times to compile
+    "xla_cpu_prefer_vector_width": 512,  # 1.1 times, for `gibbs` and where the processor has such vectors
     "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},{BARRIER_PASS}",  # 1.7 times for the barriers
 }
 _MOST_KEPT = 96

@@ -21,6 +21,8 @@ _SMALL, _SMALL_SPECTRUM = 32, 12
 _SPLIT_WORK = 200_000
 #: XLA cuts up a sum of more terms than the first. A product is faster for rows of at least the second.
 _LONG, _WIDE = 32, 16
+#: A product is written out from this many rows, of at most this length.
+_TALL, _NARROW = 1000, 8
 #: LAPACK's routines, and at most the work that jaxlib expects of an n x n matrix, in multiples of n^3.
 _LAPACK = {
     "cholesky": (lax.linalg.cholesky_p, 1),
@@ -91,9 +93,21 @@ def _long_sum(shape: tuple[int, ...], params: dict[str, Any]) -> Callable[..., A
     return by_product
 
 
+def _tall_product(shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] | None:
+    """Write out the product of many short rows with one small matrix. That takes a third of the library's time."""
+    plain = params["dimension_numbers"] in ((((1,), (side,)), ((), ())) for side in (0, 1))
+    if not (plain and len(shapes[0]) == len(shapes[1]) == 2 and shapes[0][0] >= _TALL):
+        return None
+    if not all(1 < size <= _NARROW for size in shapes[1]):
+        return None
+    return lambda *factors: once(plain_algebra.dot_general(*once(factors), **params))
+
+
 def _for_cpu(name: str, shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] | None:
     if name == "reduce_sum":
         return _long_sum(shapes[0], params)
+    if name == "dot_general":
+        return _tall_product(shapes, params)
     if name == "while":
         return small_loops.as_one_function(params)
     return _on_one_thread(name, shapes, params) if jax.__version_info__ < (0, 12) else None

@@ -35,7 +35,7 @@ def test_chains_from_one_point_reach_the_law(rng, limit):
 
     def ends(keys, tuning, limit):
         def step(position, key):
-            def log_density(turn, shift):
+            def log_density(turn, shift, waves):
                 rotation, x = position[0] @ turn[0], position[1] + shift[0]
                 return (PULL * rotation).sum() - 2 * (x - rotation[0, 1]) ** 2, x < limit
 
@@ -63,11 +63,11 @@ def test_a_standard_normal_is_integrated_without_error():
     tuning = adaptation.Tuning(np.log(0.7), root, *[None] * 4)
 
     def trajectory(key, tuning):
-        def log_density(turn, shift):
-            return -0.5 * ((shift - 1) ** 2).sum(), jnp.array(True)
+        def log_density(turn, shift, waves):
+            return -0.5 * ((jnp.append(shift, waves) - 1) ** 2).sum(), jnp.array(True)
 
-        return hamiltonian.move(key, log_density, 1, 1, tuning, 2, jnp.zeros(502), 0.6)
+        return hamiltonian.move(key, log_density, 1, 1, tuning, 2, jnp.zeros(502), 0.6, n_waves=300)
 
     end = run(trajectory, random_key(0), tuning)
     close(end.acceptance, 1.0)
-    assert end.shift.mean() > 0.5
+    assert min(end.shift.mean(), end.waves.mean()) > 0.5

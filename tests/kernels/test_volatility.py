@@ -97,6 +97,20 @@ def test_the_informed_process_adds_a_constant_to_the_precision():
         close(gained[1:-1], volatility._INFORMATION * np.eye(5)[1:-1], atol=1e-9)
 
 
+@pytest.mark.parametrize("n_times", [1, 2, 5])
+def test_informed_shocks_have_the_density_of_their_path(rng, n_times):
+    shocks = rng.normal(size=(2, n_times, 1, 2))
+    path, log_density = run(Process.from_informed, PROCESS, shocks)
+    informed, expected = run(Process.informed, PROCESS), 0.5 * shocks.size * np.log(2 * np.pi)
+    for k in range(2):
+        level, own = PROCESS.level[0, k], stationary_covariance(PROCESS, k)[:n_times, :n_times]
+        root = np.linalg.cholesky(stationary_covariance(informed, k)[:n_times, :n_times])
+        close(path[:, :, 0, k], level + shocks[:, :, 0, k] @ root.T)
+        expected += stats.multivariate_normal(np.full(n_times, level), own).logpdf(path[:, :, 0, k]).sum()
+        expected += len(shocks) * np.log(np.diag(root)).sum()
+    close(log_density, expected)
+
+
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_paths_from_shocks_are_stationary(rng, monkeypatch, backend):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
@@ -173,8 +187,15 @@ def test_waves_reach_every_path(n_times):
     close(waves @ waves.T, np.eye(n_times))
 
 
+def test_the_derivative_of_the_waves_is_their_transpose(rng):
+    count, pull = volatility.count_waves(70, most=30), rng.normal(size=(70, 2))
+    waves = np.asarray(volatility.cosine_waves(np.eye(count), 70))
+    gradient = jax.grad(lambda amplitudes: (pull * volatility.cosine_waves(amplitudes, 70)).sum())
+    close(gradient(np.zeros((count, 2))), waves.T @ pull)
+
+
 def test_too_few_waves_are_the_slowest_of_each_stretch():
     assert volatility.count_waves(64, most=5) == 4
     waves = np.asarray(volatility.cosine_waves(np.eye(4), 64))
     slowest = [np.full(32, 32**-0.5), np.cos(np.pi * (np.arange(32) + 0.5) / 32) / 4]
-    close(waves, np.hstack([np.kron(np.eye(2), wave[:, None]) for wave in slowest]))
+    close(waves, np.kron(np.eye(2), np.transpose(slowest)))

@@ -1,4 +1,4 @@
-"""On a CPU, long sums of wide rows become products, and nothing else does."""
+"""On a CPU, long sums of wide rows become products, and products of many short rows become sums."""
 
 import jax
 import numpy as np
@@ -23,3 +23,20 @@ def test_sums_agree_with_numpy(rng, x64, shape, axes, product, kind):
     lowered = jax.jit(tailored(lambda array: array.sum(axes))).lower(terms)
     assert ("dot_general" in lowered.as_text()) == product
     np.testing.assert_allclose(lowered.compile()(terms), terms.sum(axes), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "left", "right", "product"),
+    [
+        ("ij,jk->ik", (1200, 3), (3, 5), False),
+        ("ij,kj->ik", (1200, 3), (5, 3), False),
+        ("ij,jk->ik", (100, 3), (3, 5), True),
+        ("ij,jk->ik", (1200, 20), (20, 5), True),
+        ("ij,ik->jk", (1200, 3), (1200, 5), True),
+    ],
+)
+def test_products_agree_with_numpy(rng, x64, subscripts, left, right, product):
+    factors = rng.normal(size=left), rng.normal(size=right)
+    lowered = jax.jit(tailored(lambda *factors: jax.numpy.einsum(subscripts, *factors))).lower(*factors)
+    assert ("dot_general" in lowered.as_text()) == product
+    np.testing.assert_allclose(lowered.compile()(*factors), np.einsum(subscripts, *factors), atol=1e-9)

@@ -120,14 +120,10 @@ class LogVarianceProcess(Block):
         return dict(zip(self.names, values, strict=True)) | {self.path_name: path}
 
     def carry(self, old: Params, new: Params, waves: Params, frame: Frame) -> dict[str, tuple[Array, Array]]:
-        process = self.process(new, frame)
         shocks = self.process(old, frame).informed().shocks(old[self.path_name])
         if self.path_name in waves:
             shocks += cosine_waves(waves[self.path_name], frame.n_times)[None]
-        informed = process.informed()
-        path = informed.path(shocks)
-        log_jacobian = informed.log_jacobian(frame.n_series, frame.n_times).sum()
-        return {self.path_name: (path, StationaryPaths(process, path.shape).log_prob(path) + log_jacobian)}
+        return {self.path_name: self.process(new, frame).from_informed(shocks)}
 
     def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         path = params[self.path_name]

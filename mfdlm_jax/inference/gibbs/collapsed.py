@@ -131,8 +131,10 @@ class CollapsedMove:
     def dimensions(self, params: Params, frame: Frame) -> tuple[int, int]:
         """The number of all other coordinates, and of the paths' waves."""
         shifts = sum(value.size for value in jax.eval_shape(self._unconstrained, params, frame).values())
-        waves = sum(math.prod(shape) for shape in self.model.dynamics.path_waves(frame).values())
-        return self.n_curve_coordinates(frame) + shifts, waves
+        return self.n_curve_coordinates(frame) + shifts, self.n_waves(frame)
+
+    def n_waves(self, frame: Frame) -> int:
+        return sum(math.prod(shape) for shape in self.model.dynamics.path_waves(frame).values())
 
     def _sites(self, frame: Frame) -> None:
         self.model.loadings(frame)
@@ -166,8 +168,10 @@ class CollapsedMove:
     def _relabels(self, frame: Frame) -> bool:
         return self._ranks or not frame.sampling.exchangeable
 
-    def _step(self, params: Params, frame: Frame, identity: Array, rotation: Array, vector: Array) -> _Step:
-        """Cut the trajectory's flat vector into its parts.
+    def _step(
+        self, params: Params, frame: Frame, identity: Array, rotation: Array, shift: Array, amplitudes: Array
+    ) -> _Step:
+        """Cut the trajectory's flat vectors into their parts.
 
         The metric was learnt for each curve, and curves may since have changed places: `identity` says which is where.
         """
@@ -175,16 +179,20 @@ class CollapsedMove:
         parts = [
             Site(("set", "direction", "factor"), weak_shape(frame)),
             *(Site(self.layout[name].dims, value.shape) for name, value in free.items()),
-            *(Site(("wave", *PER_SERIES), shape) for shape in paths.values()),
         ]
-        pieces = jax.lax.split(vector, [math.prod(part.shape) for part in parts])
-        pieces = [once(piece).reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
-        if self._relabels(frame):
-            pieces = [relabelling.relabel(*pair, identity) for pair in zip(pieces, parts, strict=True)]
-        weak, *others = pieces
+
+        def cut(vector: Array, parts: list[Site]) -> list[Array]:
+            pieces = jax.lax.split(vector, [math.prod(part.shape) for part in parts]) if parts else []
+            pieces = [once(piece).reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
+            if not self._relabels(frame):
+                return pieces
+            return [relabelling.relabel(*pair, identity) for pair in zip(pieces, parts, strict=True)]
+
+        weak, *others = cut(shift, parts)
         units = self._units(frame)
-        shifts = {name: units[name] * piece for name, piece in zip(free, others, strict=False)}
-        waves = dict(zip(paths, others[len(free) :], strict=True))
+        shifts = {name: units[name] * piece for name, piece in zip(free, others, strict=True)}
+        wave_parts = [Site(("wave", *PER_SERIES), shape) for shape in paths.values()]
+        waves = dict(zip(paths, cut(amplitudes, wave_parts), strict=True))
         if self.model.loadings.orthonormal and self._relabels(frame):
             rotation = jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
         return _Step(rotation, weak, shifts, waves)
@@ -269,8 +277,8 @@ class CollapsedMove:
         table = _own(projection.sandwich(moments.gram, loadings, loadings), self.group or None, 0)
         score = projection.evidence(moments, loadings, params[FACTORS]).of(self.group or None).score
 
-        def log_density(rotation: Array, vector: Array) -> tuple[Array, Array]:
-            step = self._step(params, frame, identity, rotation, vector)
+        def log_density(rotation: Array, shift: Array, waves: Array) -> tuple[Array, Array]:
+            step = self._step(params, frame, identity, rotation, shift, waves)
             new, total, refitted = self._position(params, frame, step, parts)
             system, trace = sites.run(model.factor_law, frame, sites.given(new))
             total += sites.log_probability(trace, skip=skipped)
@@ -307,9 +315,17 @@ class CollapsedMove:
         gait = self.gait(frame)
         tuning, n_steps = _steps(tuning, gait.duration, brief)
         end = hamiltonian.move(
-            key, log_density, *self.rotation_shape(frame), tuning, n_steps, momentum, gait.persistence, lift
+            key,
+            log_density,
+            *self.rotation_shape(frame),
+            tuning,
+            n_steps,
+            momentum,
+            gait.persistence,
+            lift,
+            self.n_waves(frame),
         )
-        step = self._step(params, frame, identity, end.rotation, end.shift)
+        step = self._step(params, frame, identity, end.rotation, end.shift, end.waves)
         new = self._position(params, frame, step, parts).params
         if self.integrated:
             new |= model.dynamics.draw_integrated(
