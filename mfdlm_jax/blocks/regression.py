@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import FACTORS, Block, Parameter, Params, Setting, choose
-from mfdlm_jax.blocks.conditionals import draw_scale
+from mfdlm_jax.blocks.conditionals import draw_scale, normal_moments
 from mfdlm_jax.blocks.design import Design
 from mfdlm_jax.blocks.distributions import FactorPaths, PrecisionGamma
 from mfdlm_jax.blocks.dynamics.autoregressive import draw_mean
@@ -181,6 +181,13 @@ class Regression(Block):
             )
         shape = (len(self.names), *frame.shape[2:])
         return choose(self.coefficients, dist.Normal(0.0, sd[..., None]), "coefficients", shape)
+
+    def static_prior(self, params: Params, frame: Frame) -> tuple[Array, Array] | None:
+        """The mean and precision of the coefficients' prior, if they are static and it is normal."""
+        # A subclass with a law of its own may use the site in another way.
+        if self.varies or type(self).__call__ is not Regression.__call__:
+            return None
+        return normal_moments(self.prior(params, frame), (len(self.names), *frame.shape[2:]))
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         dims, shape = ("covariate", "outcome", "factor"), (frame.covariates.values.shape[1], *frame.shape[2:])

@@ -90,8 +90,8 @@ def move(
 
     `log_density(rotation, shift, waves)` returns the target and whether the position is allowed; a trajectory may
     cross a forbidden region but not end there. The metric covers the angles, the shift and the waves in that order, and
-    is diagonal in the last. If part of the shift turns with the rotation, `lift(rotation, step)` gives the change of the
-    shift for a step taken there.
+    is diagonal in the last. If part of the shift turns with the rotation, `lift(rotation, step)` gives the change of
+    the shift for a step taken there.
 
     Each step takes two gradients. Its size is jittered by up to 30%. The share `persistence` of the momentum is
     kept, so that motion along a ridge goes on from sweep to sweep. A refusal reverses it (Horowitz 1991).

@@ -173,6 +173,15 @@ class Model(Block):
         with numpyro.handlers.block():
             return numpyro.handlers.substitute(self.factor_law, data=params)(frame)
 
+    def mean_terms(self, params: Params, frame: Frame) -> dict[str, tuple[Array, Array, Array]]:
+        """The sites that enter the factors' mean linearly: their covariates, and the moments of their normal priors."""
+        terms = {}
+        if prior := self.dynamics.mean_prior(frame):
+            terms["mean"] = (jnp.ones((frame.n_times, 1)), *prior)
+        if self.regression is not None and (prior := self.regression.static_prior(params, frame)):
+            terms["coefficients"] = (frame.covariates.values, *prior)
+        return terms
+
     def layers(self, params: Params, frame: Frame) -> list[Layer]:
         """The factors themselves, and then any paths that outcomes share."""
         own = Layer(np.arange(frame.n_outcomes), FACTORS, self.system(params, frame))

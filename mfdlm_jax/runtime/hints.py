@@ -99,14 +99,17 @@ def native(function: Function, products: bool = False) -> Function:
     return cast(Function, marked)
 
 
-def apart(function: Function) -> Function:
-    """`function` as a call that stays one. Inside a native function it uses every argument, so XLA cannot abort."""
+def native_with_any_arguments(function: Function) -> Function:
+    """`native`, with products, for a function that may be given constants, or may not need all of its arguments.
 
-    @functools.wraps(function)
-    def called(*arrays: Any) -> Any:
+    XLA aborts if an argument of a native function is unused. So a barrier keeps it from folding constants in, and the
+    function consists of one call, which stays and takes every argument.
+    """
+
+    def call(*arrays: Any) -> Any:
         return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
 
-    return cast(Function, called)
+    return cast(Function, lambda *arrays: native(call, products=True)(*once(arrays)))
 
 
 def any_signs(function: Function) -> Function:

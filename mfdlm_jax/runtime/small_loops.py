@@ -79,4 +79,4 @@ def as_one_function(params: dict[str, Any]) -> Callable[..., Any] | None:
     """What stands in for the `while` loop with these parameters, if it is a small one."""
     if not hints.all_native() or not _suits(params):
         return None
-    return hints.native(hints.apart(rewritten(partial(lax.while_p.bind, **params), _inside)), products=True)
+    return hints.native_with_any_arguments(rewritten(partial(lax.while_p.bind, **params), _inside))

@@ -53,6 +53,23 @@ def test_only_suitable_loops_become_one_function_and_none_changes(monkeypatch, r
     np.testing.assert_allclose(program(*arguments), jax.jit(looping(step))(*arguments), atol=1e-12)
 
 
+@pytest.mark.parametrize("barriers", [True, False], ids=["barriers kept", "barriers dropped"])
+def test_a_loop_may_start_from_a_large_constant_and_carry_an_empty_array(monkeypatch, rng, barriers):
+    if not barriers:
+        monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_disable_hlo_passes", compiler._SKIPPED_PASSES)
+    monkeypatch.setattr(small_loops, "_FEWEST_OPERATIONS", 1)
+    monkeypatch.setattr(small_loops, "_SMALL_RESULT", 10_000)
+    start = rng.normal(size=(60, 60))
+
+    def function(empty, count):
+        return lax.fori_loop(0, count, lambda _, carry: jax.tree.map(jnp.sin, carry), (start, empty))[0]
+
+    arguments = np.zeros(0), np.int32(2)
+    program = compiler.compile_program(function, *arguments)
+    assert " while(" not in program.as_text().split("ENTRY")[1]
+    np.testing.assert_allclose(program(*arguments), np.sin(np.sin(start)), atol=1e-12)
+
+
 @pytest.mark.parametrize("method", ["gibbs", "nuts"])
 def test_a_small_model_has_the_same_draws_either_way(monkeypatch, method):
     monkeypatch.setenv("MFDLM_CACHE", "")

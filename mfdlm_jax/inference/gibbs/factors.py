@@ -15,7 +15,7 @@ from mfdlm_jax.kernels import alternating, generator, projection, variates
 from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
-from mfdlm_jax.kernels.sums import total
+from mfdlm_jax.kernels.system import delay
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Model
 from mfdlm_jax.model.problem import Problem
@@ -23,6 +23,8 @@ from mfdlm_jax.model.problem import Problem
 #: Coupled outcomes form one state if it is this small, or if factorising it takes this few multiplications.
 _SMALL_STATE, _CHEAP_FACTORISATION = 8, 600_000
 _MANY_OUTCOMES, _MANY_CURVES = 21, 2000
+#: At most this many coefficients of an outcome move with its factors: those of the first covariates.
+_MOST_SHIFTED = 200
 
 
 class Schedule(NamedTuple):
@@ -107,24 +109,52 @@ def draw_factors(
 
 
 def shift_mean(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, moments: Moments) -> Params:
-    """The factors' mean together with the factors, if their variance changes over time.
+    """The factors' mean and regression coefficients together with the factors.
 
-    In a calm stretch a factor hardly departs from its mean, and then neither can move given the other. Adding the same
-    amount to both leaves the departures as they are, so only the curves and the mean's prior have a say.
+    A spare factor, or any in a calm stretch, hardly departs from its mean, and then neither can move given the other.
+    Adding the same amount to both leaves the departures as they are, so only the curves and the prior have a say. A
+    mean alone, under a constant variance, mixes well enough without.
     """
-    prior = model.dynamics.mean_prior(frame)
-    if prior is None or model.system(params, frame).log_variance.shape[1] == 1:
+    terms = model.mean_terms(params, frame)
+    if not terms or (list(terms) == ["mean"] and model.system(params, frame).log_variance.shape[1] == 1):
         return {}
-    (centre, prior_precision), mean, factors = prior, params["mean"], params[FACTORS]
+    keys, factors, new = generator.split(key, len(terms)), params[FACTORS], {}
     evidence = projection.evidence(moments, model.loadings.replay(params, frame), factors)
-    curvature = evidence._replace(score=jnp.zeros(factors.shape))
+    most = max(_MOST_SHIFTED // frame.n_factors, 1)
+    for own_key, (name, (covariates, *prior)) in zip(keys, terms.items(), strict=True):
+        current = params[name].reshape(-1, *frame.shape[2:])
+        centre, prior_precision = (part.reshape(current.shape)[:most] for part in prior)
+        design = covariates[:, :most]
+        amount = _draw_amount(own_key, evidence, design, centre - current[:most], prior_precision)
+        change = jnp.einsum("tj,jck->tck", design, amount)[None]
+        new[name] = current.at[:most].add(amount).reshape(params[name].shape)
+        factors += change
+        evidence = evidence._replace(score=evidence.score_after(jnp.broadcast_to(change, factors.shape)))
+    return new | {FACTORS: factors}
 
-    def fall_in_score(unit: Array) -> Array:
-        return -total(curvature.score_after(jnp.broadcast_to(unit, factors.shape)))
 
-    precision = jax.vmap(fall_in_score, out_axes=2)(jnp.eye(frame.n_factors)) + as_matrices(prior_precision)
-    amount = variates.gaussian(key, precision, total(evidence.score) + prior_precision * (centre - mean))
-    return {"mean": mean + amount, FACTORS: factors + amount[None, None]}
+def _draw_amount(
+    key: PRNGKeyArray, evidence: Evidence, design: Array, centre: Array, prior_precision: Array
+) -> Array:
+    """The b (covariate, outcome, factor) with which design[t] b is added to the factors, under a normal prior."""
+    n_series, _, n_outcomes, n_factors = evidence.score.shape
+
+    def by_outcome(array: Array) -> Array:
+        return array.swapaxes(0, 1).reshape(n_outcomes, -1)
+
+    def summed(blocks: Array, other: Array) -> Array:
+        """The sum of the Kronecker products of design[t] other[t]' and blocks[t]."""
+        pairs = (design.T @ other)[None] if blocks.shape[1] == 1 else design[:, :, None] * other[:, None]
+        products = jnp.einsum("tjl,tcab->cjalb", pairs, blocks.mean(0) * n_series)
+        return products.reshape(n_outcomes, design.shape[1] * n_factors, -1)
+
+    precision = summed(evidence.precision, design) + as_matrices(by_outcome(prior_precision))
+    if evidence.lagged is not None:
+        cross = summed(evidence.lagged, delay(design[None], 1)[0])
+        precision += cross + cross.mT
+    linear = jnp.einsum("tj,tck->jck", design, evidence.score.sum(0)) + prior_precision * centre
+    amount = variates.gaussian(key, precision, by_outcome(linear))
+    return amount.reshape(n_outcomes, -1, n_factors).swapaxes(0, 1)
 
 
 def draw_layers(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, evidence: Evidence) -> Params:
