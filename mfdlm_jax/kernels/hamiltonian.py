@@ -145,5 +145,7 @@ def move(
     log_ratio = log_density_after - log_density_before + kinetic_loss
     log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
     take = once(allowed & variates.accepted(log_ratio, noise[-2:]))
-    final = jax.tree.map(partial(jnp.where, take), (*end[:3], last_momentum), (*start[:3], -momentum))
-    return Trajectory(*final, jnp.exp(jnp.minimum(log_ratio, 0.0)), jnp.concatenate(first_gradient))
+    rotation, shift, waves = jax.tree.map(partial(jnp.where, take), end[:3], start[:3])
+    momentum = jnp.where(take, last_momentum, -momentum)
+    acceptance = jnp.exp(jnp.minimum(log_ratio, 0.0))
+    return Trajectory(rotation, shift, waves, momentum, acceptance, jnp.concatenate(first_gradient))

@@ -46,5 +46,8 @@ def test_a_new_decay_is_judged_with_the_factors_integrated_out(rng, x64, monkeyp
         law = stats.multivariate_normal(cov=curves @ curves.T + 0.01 * np.eye(len(curves)))
         return law.logpdf(data.values[0]).sum() + np.log(share * (1 - share))
 
-    here, there = (followed.value.args[0](jnp.ones((1, 1, 1)), jnp.array([x / unit]))[0] for x in (0.0, 0.3))
+    here, there = (
+        followed.value.args[0](jnp.ones((1, 1, 1)), jnp.array([x / unit]), jnp.zeros(0))[0]
+        for x in (0.0, 0.3)
+    )
     assert there - here == pytest.approx(dense(0.3) - dense(0.0), abs=1e-3)
