@@ -6,6 +6,7 @@ XLA's CPU runtime spends about 60 ns on each operation, which is more than the a
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 from jax import lax
@@ -58,7 +59,8 @@ def _fits_inside(equation: Any, any_signs: bool) -> bool:
 
 
 def _suits(params: dict[str, Any]) -> bool:
-    operations = [each for part in ("cond_jaxpr", "body_jaxpr") for each in _operations(params[part])]
+    needed = chain(_operations(params["cond_jaxpr"]), _operations(params["body_jaxpr"]))
+    operations = list(islice(needed, _MOST_OPERATIONS + 1))
     if not _FEWEST_OPERATIONS <= len(operations) <= _MOST_OPERATIONS:
         return False
     if not all(_fits_inside(*each) for each in operations):
