@@ -70,6 +70,15 @@ def _distance(variables: dict[str, xr.DataArray], most: int) -> tuple[float, flo
     return shortfall, excess
 
 
+def _central(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """The variables that are judged strictly, and the log likelihood."""
+    return {
+        name: variable
+        for name, variable in variables.items()
+        if name == "log_likelihood" or variable.attrs.get("judged") != "leniently"
+    }
+
+
 def _lengthened(settings: Settings) -> Settings:
     """The run up to its next check. At the most draws that are kept, every other one makes room."""
     if settings.draws >= CHECKS[-1] and settings.draws % 2 == 0:
@@ -98,6 +107,9 @@ def decide(settings: Settings, variables: dict[str, xr.DataArray]) -> Settings:
     # Chains that agreed at first and have parted since are leaving, one by one, the place where they all began.
     parted = hopeless and not settings.restarts and length < 2 * _PATIENCE
     may_restart = settings.auto_warmup and settings.restarts < _MOST_RESTARTS
+    if early and excess > _PLAIN_EXCESS and not settings.for_forecasts:
+        # In so few draws, one chain's excursion in a hyperparameter looks like disagreement. A longer run mends it.
+        excess = _distance(_central(variables), _SCREENED)[1]
     if may_restart and (early or parted) and excess > _PLAIN_EXCESS:
         # The sweeps go on counting, so the first half of the longer warm-up, with its bolder moves, is not yet over.
         warmup = 2 * settings.sweeps + _EXTRA_WARMUP

@@ -1,6 +1,7 @@
 """The decisions of `draws="auto"`, on chains whose mixing is known."""
 
 import numpy as np
+import pytest
 import xarray as xr
 from scipy import signal
 
@@ -47,6 +48,18 @@ def test_chains_that_leave_their_start_one_by_one_are_waited_for(rng):
     settings, draws = run_until_stopped(autoregressive(rng, 0.8) + 5 * left[..., None])
     assert (settings.restarts, settings.stopped) == (1, "converged")
     assert abs(draws.mean() - 5) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("name", "judged", "restarts"),
+    [("volatility_sd", "leniently", 0), ("gamma", "strictly", 1), ("log_likelihood", "leniently", 1)],
+)
+def test_an_excursion_of_a_hyperparameter_alone_lengthens_the_run(rng, name, judged, restarts):
+    settings = settle({"draws": "auto"})
+    draws = rng.normal(size=(4, settings.draws))
+    draws[0, : settings.draws // 2] += 10
+    decided = decide(settings, {name: xr.DataArray(draws, dims=("chain", "draw"), attrs={"judged": judged})})
+    assert decided.restarts == restarts and decided.draws > settings.draws
 
 
 def test_chains_stuck_apart_are_given_up_early(rng):
