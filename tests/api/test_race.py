@@ -15,9 +15,9 @@ MODEL = mf.MFDLM(mf.SplineLoadings(1, knots=2), mf.AR())
 def test_all_samplers_converge_to_one_posterior(monkeypatch):
     fits, collect = [], race.runs.collect
     monkeypatch.setattr(race.runs, "collect", lambda *given: fits.append(collect(*given)) or fits[-1])
-    table = mf.compare_samplers(MODEL, small_data(), chains=2, warmup=400, draws=1000, progress=False)
+    table = mf.compare_samplers(MODEL, small_data(), chains=2, warmup=400, draws=2000, progress=False)
     assert list(table.index[:3]) == ["gibbs", "numpyro", "blackjax"]
-    assert table["converged"].all() and (table["transitions"] == 2800).all()
+    assert table["converged"].all() and (table["transitions"] == 4800).all()
     rates = table["ess"] / table["seconds"]
     np.testing.assert_allclose(table["gibbs_ratio"], rates["gibbs"] / rates)
     ours, *others = (fit.summary(["noise_sd", "ar", "innovation_sd"]) for fit in fits)
