@@ -75,7 +75,7 @@ def _central(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
     return {
         name: variable
         for name, variable in variables.items()
-        if name == "log_likelihood" or variable.attrs.get("judged") != "leniently"
+        if name == "log_likelihood" or convergence.limits_for(variable) == convergence.LIMITS["strictly"]
     }
 
 
