@@ -19,6 +19,9 @@ from jaxtyping import Array, Float
 from mfdlm_jax.kernels.matrices import SMALL_BLOCK, invert
 from mfdlm_jax.runtime.hints import native, once, short_sum
 
+#: The numbers that a common processor multiplies at once.
+_REGISTER = 4
+
 
 class Tridiagonal(NamedTuple):
     """A batch of Gaussians. Those along `shared` have one precision and differ in their linear terms.
@@ -104,17 +107,21 @@ def _smooth_covariances(filtered: _Filtered, lower: Array) -> tuple[Array, Array
 
     With the gain J = C[t] L[t+1]', the second is X = -S[t+1] J' and the first is S[t] = C[t] - J X.
     """
+    size, batch = filtered.covariance.shape[2:]
+    # With no batch the arithmetic runs along the rows, and twice as fast if zeros fill them up to whole registers.
+    width = size + -size % _REGISTER * (batch == 1 and _REGISTER < size <= SMALL_BLOCK)
 
     def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple:
         later, later_block = carry
         covariance, block = inputs
-        gain = product(_transpose(covariance), _transpose(later_block))
-        cross = -product(later, _transpose(gain))
-        smoothed = covariance - product(gain, cross)
-        kept = cross if block.ndim == 3 else cross.reshape(-1, cross.shape[2])[:: len(cross) + 1]
-        return (smoothed, block), (smoothed, kept)
+        covariance = jnp.pad(covariance, [(0, 0), (0, width - size), (0, 0)])
+        transposed_gain = product(later_block, covariance)
+        cross = -product(later[:, :size], transposed_gain)
+        smoothed = covariance - product(_transpose(transposed_gain[:, :size]), cross)
+        kept = cross[:, :size] if block.ndim == 3 else cross.reshape(-1, batch)[:: width + 1]
+        return (smoothed, block), (smoothed[:, :size], kept)
 
-    start = (jnp.zeros_like(filtered.covariance[0]), jnp.zeros_like(lower[0]))
+    start = (jnp.zeros((size, width, batch)), jnp.zeros_like(lower[0]))
     return lax.scan(step, start, (filtered.covariance, lower), reverse=True)[1]
 
 

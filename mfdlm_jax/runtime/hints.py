@@ -64,12 +64,15 @@ def once(arrays: Arrays) -> Arrays:
     return arrays if _inside.get() or not backend.current().serial else lax.optimization_barrier(arrays)
 
 
-def short_sum(array: Array, axis: int) -> Array:
-    """The sum along a short axis, in a form that any native function may use."""
-    if _marking.get() != Marking.ELEMENTWISE:
-        return array.sum(axis)
+def added_in_turn(array: Array, axis: int) -> Array:
+    """The sum along an axis, term by term."""
     terms = [lax.index_in_dim(array, index, axis, keepdims=False) for index in range(array.shape[axis])]
     return sum(terms[1:], terms[0])
+
+
+def short_sum(array: Array, axis: int) -> Array:
+    """The sum along a short axis, in a form that any native function may use."""
+    return added_in_turn(array, axis) if _marking.get() == Marking.ELEMENTWISE else array.sum(axis)
 
 
 def native(function: Function, products: bool = False) -> Function:

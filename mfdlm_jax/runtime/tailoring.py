@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from mfdlm_jax.runtime import backend, plain_algebra, small_loops
-from mfdlm_jax.runtime.hints import once
+from mfdlm_jax.runtime.hints import added_in_turn, once
 from mfdlm_jax.runtime.rewriting import rewritten
 
 Shapes = list[tuple[int, ...]]
@@ -21,7 +21,7 @@ _SMALL, _SMALL_SPECTRUM = 32, 12
 _SPLIT_WORK = 200_000
 #: XLA cuts up a sum of more terms than the first. A product is faster for rows of at least the second.
 _LONG, _WIDE = 32, 16
-#: A product is written out from this many rows, of at most this length.
+#: A product or a sum is written out from this many rows, of at most this length.
 _TALL, _NARROW = 1000, 8
 #: LAPACK's routines, and at most the work that jaxlib expects of an n x n matrix, in multiples of n^3.
 _LAPACK = {
@@ -93,6 +93,14 @@ def _long_sum(shape: tuple[int, ...], params: dict[str, Any]) -> Callable[..., A
     return by_product
 
 
+def _short_sums(shape: tuple[int, ...], params: dict[str, Any]) -> Callable[..., Any] | None:
+    """Write out many sums of a few terms each. From JAX 0.12 on, XLA's own take up to eight times as long."""
+    axes = params["axes"]
+    if len(axes) != 1 or not 1 < shape[axes[0]] <= _NARROW or math.prod(shape) < _TALL * shape[axes[0]]:
+        return None
+    return partial(added_in_turn, axis=axes[0])
+
+
 def _tall_product(shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] | None:
     """Write out the product of many short rows with one small matrix. That takes a third of the library's time."""
     plain = params["dimension_numbers"] in ((((1,), (side,)), ((), ())) for side in (0, 1))
@@ -105,7 +113,7 @@ def _tall_product(shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] 
 
 def _for_cpu(name: str, shapes: Shapes, params: dict[str, Any]) -> Callable[..., Any] | None:
     if name == "reduce_sum":
-        return _long_sum(shapes[0], params)
+        return _long_sum(shapes[0], params) or _short_sums(shapes[0], params)
     if name == "dot_general":
         return _tall_product(shapes, params)
     if name == "while":
