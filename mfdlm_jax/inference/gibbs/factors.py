@@ -15,7 +15,6 @@ from mfdlm_jax.kernels import alternating, generator, projection, variates
 from mfdlm_jax.kernels.matrices import as_matrices
 from mfdlm_jax.kernels.projection import Moments
 from mfdlm_jax.kernels.smoother import Evidence, Smoother
-from mfdlm_jax.kernels.system import delay
 from mfdlm_jax.model import sites
 from mfdlm_jax.model.composition import Model
 from mfdlm_jax.model.problem import Problem
@@ -119,13 +118,16 @@ def shift_mean(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, mo
     if not terms or (list(terms) == ["mean"] and model.system(params, frame).log_variance.shape[1] == 1):
         return {}
     keys, factors, new = generator.split(key, len(terms)), params[FACTORS], {}
-    evidence = projection.evidence(moments, model.loadings.replay(params, frame), factors)
+    loadings = model.loadings.replay(params, frame)
+    evidence = projection.evidence(moments, loadings, factors)
     most = max(_MOST_SHIFTED // frame.n_factors, 1)
     for own_key, (name, (covariates, *prior)) in zip(keys, terms.items(), strict=True):
         current = params[name].reshape(-1, *frame.shape[2:])
         centre, prior_precision = (part.reshape(current.shape)[:most] for part in prior)
         design = covariates[:, :most]
-        amount = _draw_amount(own_key, evidence, design, centre - current[:most], prior_precision)
+        information = _information(projection.restricted(moments, loadings), design, factors.shape)
+        score = jnp.einsum("tj,tck->jck", design, evidence.score.sum(0))
+        amount = _draw_amount(own_key, information, score, centre - current[:most], prior_precision)
         change = jnp.einsum("tj,jck->tck", design, amount)[None]
         new[name] = current.at[:most].add(amount).reshape(params[name].shape)
         factors += change
@@ -133,27 +135,27 @@ def shift_mean(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, mo
     return new | {FACTORS: factors}
 
 
+def _information(moments: Moments, design: Array, shape: tuple[int, ...]) -> Array:
+    """The precision that curves give to b, if design[t] b is added to their factors. `moments` are in the loadings.
+
+    The covariates then stand to b as factors do to the coefficients of loadings.
+    """
+    covariates = jnp.broadcast_to(design[None, :, None], (*shape[:3], design.shape[1]))
+    products, gram, _ = projection.curve_statistics(moments, covariates, shape[2])
+    return jnp.einsum("cpjl,cpab->cjalb", products, gram).reshape(shape[2], design.shape[1] * shape[3], -1)
+
+
 def _draw_amount(
-    key: PRNGKeyArray, evidence: Evidence, design: Array, centre: Array, prior_precision: Array
+    key: PRNGKeyArray, information: Array, score: Array, centre: Array, prior_precision: Array
 ) -> Array:
-    """The b (covariate, outcome, factor) with which design[t] b is added to the factors, under a normal prior."""
-    n_series, _, n_outcomes, n_factors = evidence.score.shape
+    """The b (covariate, outcome, factor), from the curves' `information` and `score` at zero and a normal prior."""
+    n_outcomes, n_factors = score.shape[1:]
 
     def by_outcome(array: Array) -> Array:
         return array.swapaxes(0, 1).reshape(n_outcomes, -1)
 
-    def summed(blocks: Array, other: Array) -> Array:
-        """The sum of the Kronecker products of design[t] other[t]' and blocks[t]."""
-        pairs = (design.T @ other)[None] if blocks.shape[1] == 1 else design[:, :, None] * other[:, None]
-        products = jnp.einsum("tjl,tcab->cjalb", pairs, blocks.mean(0) * n_series)
-        return products.reshape(n_outcomes, design.shape[1] * n_factors, -1)
-
-    precision = summed(evidence.precision, design) + as_matrices(by_outcome(prior_precision))
-    if evidence.lagged is not None:
-        cross = summed(evidence.lagged, delay(design[None], 1)[0])
-        precision += cross + cross.mT
-    linear = jnp.einsum("tj,tck->jck", design, evidence.score.sum(0)) + prior_precision * centre
-    amount = variates.gaussian(key, precision, by_outcome(linear))
+    precision = information + as_matrices(by_outcome(prior_precision))
+    amount = variates.gaussian(key, precision, by_outcome(score + prior_precision * centre))
     return amount.reshape(n_outcomes, -1, n_factors).swapaxes(0, 1)
 
 
