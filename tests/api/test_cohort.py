@@ -144,8 +144,9 @@ def test_what_a_cohort_effect_cannot_do_is_refused_with_a_remedy(steady):
         (curves(log_rates(0)), None),
         (curves(log_rates(), YEARS - 1980), None),
         (curves(gaussian_filter1d(log_rates(), 2)), None),
+        (curves(log_rates() - 0.01 * (AGES - 50) ** 2), None),
     ],
-    ids=["a wave", "dates", "no wave", "no calendar years", "smoothed"],
+    ids=["a wave", "dates", "no wave", "no calendar years", "smoothed", "rates that peak and fade"],
 )
 def test_auto_takes_it_where_it_is_plain(data, chosen):
     assert mf.auto(data, quiet=True).cohort is chosen

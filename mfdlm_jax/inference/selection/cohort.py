@@ -4,6 +4,7 @@ import numpy as np
 
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.cohort import estimate, years_of
+from mfdlm_jax.data.components import observed_mean
 from mfdlm_jax.inference.selection.factors import principal_components
 from mfdlm_jax.inference.selection.spread import is_smooth
 
@@ -24,9 +25,17 @@ def _over_age(data: Curves) -> bool:
     return bool(calendar and ages and len(data.grid) <= _MOST_AGES and np.diff(years).min() >= 1)
 
 
+def _rises_with_age(values: np.ndarray) -> bool:
+    """Death rates do. Where rates peak and fade, as births do, a cohort makes up at one age what it missed at another."""
+    _, middle, old = np.array_split(observed_mean(values, (0, 1)), 3)
+    return bool(observed_mean(old, 0) > observed_mean(middle, 0))
+
+
 def choose_cohort(data: Curves) -> tuple[bool, str]:
     """Whether curves on the fitted scale get a `cohort` effect, and the reason."""
     if data.levels is not None or len(data.outcomes) > _MOST_OUTCOMES or not _over_age(data):
+        return False, ""
+    if not all(map(_rises_with_age, data.values)):
         return False, ""
     # The estimate takes the noise to be independent from age to age, and would mistake smooth noise for cohorts.
     if any(map(is_smooth, principal_components(data, None, np.ones((len(data.time), 1))).residuals)):
