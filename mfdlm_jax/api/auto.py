@@ -178,18 +178,20 @@ def auto(
     sharing = find_sharing(data, shared) if shared or (dynamics is None and linked is None) else None
     # Shared factors are chosen as for one outcome that stands for all.
     leading, kind = (data, dynamics) if sharing is None else (sharing.pooled, None)
-    scores, residuals, reasons["loadings"] = principal_components(
+    scores, residuals, reasons["loadings"], level = principal_components(
         leading, n_factors, design, spare=not (sharing or EXPOSURES in data.beside)
     )
     daily = str(data._steps) == "daily"
-    choice = choose_dynamics(scores, kind, coupled=sharing is None, daily=daily, returning=bool(carry_over))
+    choice = choose_dynamics(
+        scores, kind, coupled=sharing is None, daily=daily, returning=bool(carry_over), level=level
+    )
     choice = choice if lags is None else choice._replace(lags=tuple(lags))
     if sharing is not None:
         residuals = principal_components(data, scores.shape[3], design).residuals
     smooth = any(map(spread.is_smooth, residuals))
     free = n_factors is None and sharing is None and EXPOSURES not in data.beside
     if free and choice.walks and (count := count_for_walks(data, scores)) < scores.shape[3]:
-        scores, residuals, _ = principal_components(data, count, design)
+        scores, residuals, *_ = principal_components(data, count, design)
         reasons["loadings"] = "further components do not last, and as walks they would carry noise on"
     block, why = _dynamics(
         choice, smooth, leading, kind, volatility, linked, transform in FOR_SPIKES, sharing is not None

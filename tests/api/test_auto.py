@@ -50,6 +50,19 @@ def test_a_trend_is_found_in_a_short_and_noisy_series(random):
     assert isinstance(choose(random, factors, noise=0.6).dynamics.trend, mf.Drift)
 
 
+def test_a_trend_is_found_though_a_few_wild_points_make_the_components(rng):
+    """So it is with the death rates of a small population, whose young ages have a handful of deaths."""
+
+    def has_trend(drift):
+        level = np.cumsum(drift + 0.01 * rng.normal(size=(20, 1)), axis=0)
+        values = level + np.where(np.arange(60) < 20, 1.0, 0.1) * rng.normal(size=(20, 60))
+        dynamics = mf.auto(mf.Curves.from_arrays(values, np.arange(60)), quiet=True).dynamics
+        return getattr(dynamics, "trend", None) is not None
+
+    assert sum(has_trend(-0.02) for _ in range(10)) >= 9
+    assert sum(has_trend(0.0) for _ in range(10)) <= 2
+
+
 def test_a_trend_under_smooth_noise_gets_momentum(random):
     factors = np.cumsum(0.7 + 0.1 * shocks(random)[:40], axis=0)
     rough = random.normal(size=(40, 1, 90))

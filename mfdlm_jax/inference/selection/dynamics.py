@@ -94,10 +94,10 @@ def _drift_errors(scores: np.ndarray) -> float:
 
 
 def _is_fleeting(scores: np.ndarray) -> bool:
-    """Whether the next scores are plainly nearer to their mean than to the last ones, and do not drift."""
+    """Whether the next scores are plainly nearer to their mean than to the last ones."""
     steps, departures = np.diff(scores, axis=1), scores - scores.mean(1, keepdims=True)
     nearer = (departures**2).mean() < (steps**2).mean()
-    return scores.shape[1] >= _FEWEST_STEPS and nearer and _drift_errors(scores) <= _PLAIN_DRIFT
+    return scores.shape[1] >= _FEWEST_STEPS and nearer
 
 
 def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -237,6 +237,7 @@ def choose_dynamics(
     coupled: bool = True,
     daily: bool = False,
     returning: bool = False,
+    level: np.ndarray | None = None,
 ) -> Choice:
     """Go from the simplest model to richer ones, and take each that wins clearly.
 
@@ -245,6 +246,7 @@ def choose_dynamics(
         coupled: Whether to try VARs.
         daily: Whether the steps are days, for which the usual weekly lags are tried first.
         returning: Whether the scores are known to return to a mean.
+        level: The curves' averages (series, time, outcome). These show a drift even if noisy points make the scores.
     """
     flat = scores.reshape(*scores.shape[:2], -1)
     n_series, n_times = flat.shape[:2]
@@ -269,7 +271,8 @@ def choose_dynamics(
                 )
     kinds = (among,) if among else _RETURNING if returning else None
     allowed = [key for key in candidates if kinds is None or key[0] in kinds] or [("ar", ())]
-    if _is_fleeting(flat):
+    errors = max(_drift_errors(own) for own in (flat, level) if own is not None)
+    if _is_fleeting(flat) and errors <= _PLAIN_DRIFT:
         # A fitted walk would carry each passing departure on, so here it is the walks that must win clearly.
         allowed.sort(key=lambda key: key[0] in ("random-walk", "trend", "slope"))
     best, reason = allowed[0], "the series are too short to try others"
@@ -290,8 +293,8 @@ def choose_dynamics(
         # Noise can hide a trend from forecasts a few steps ahead, though not from the whole series. And in a short
         # one an autoregression can mimic a trend for a while.
         doubtful = best[0] == "random-walk" or (best[0] not in ("trend", "slope") and n_times < _LONG_SERIES)
-        if kinds is None and doubtful and (errors := _drift_errors(flat)) > _PLAIN_DRIFT:
-            best, reason = ("trend", ()), f"a factor drifts, by {errors:.0f} standard errors"
+        if kinds is None and doubtful and errors > _PLAIN_DRIFT:
+            best, reason = ("trend", ()), f"the curves drift, by {errors:.0f} standard errors"
     innovations = _innovations(candidates[best](flat), flat, max(best[1], default=1))
     innovations, turns = innovations.reshape(n_series, -1, *scores.shape[2:]), best[0] == "slope"
     reason = reason if among is None else "as asked"

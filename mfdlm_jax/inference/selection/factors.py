@@ -21,17 +21,21 @@ _PERSISTENCE = 0.8
 _LASTING = 0.5
 #: With this many points for each, walks need not be seen to last.
 _POINTS_PER_WALK = 8
+#: In a curve's level, no point counts as having less than this share of the mean square of the changes.
+_CALMEST = 0.01
 
 
 class Components(NamedTuple):
     """Centred curves as `scores` (series, time, outcome, factor), with each outcome in units of its own changes.
 
     `residuals` has, for each outcome, what they leave at its own points (series, time, point); NaN where missing.
+    `level` (series, time, outcome) is each curve's average, in which the points count less the more they jump.
     """
 
     scores: np.ndarray
     residuals: list[np.ndarray]
     reason: str
+    level: np.ndarray
 
 
 def _above_noise(rows: np.ndarray) -> int:
@@ -90,7 +94,8 @@ def principal_components(
     for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
         nearest = np.minimum(np.searchsorted(grid, tau), len(grid) - 1)
         residuals.append(np.where(np.isnan(values), np.nan, left[:, :, outcome, nearest]))
-    return Components(scores, residuals, reason)
+    jumps = np.maximum((np.diff(curves, axis=1) ** 2).mean((0, 1)), _CALMEST)
+    return Components(scores, residuals, reason, (curves / jumps).sum(3) / (1 / jumps).sum(1))
 
 
 def count_for_walks(data: Curves, scores: np.ndarray) -> int:
