@@ -40,7 +40,7 @@ notebooks: install
 
 # The tests that lean on other packages, with the lowest declared versions and with the newest.
 NEWEST ?= python3.13
-DEPENDENT = tests/data tests/cli tests/plots tests/posterior tests/report tests/api/test_arviz.py tests/api/test_adapters.py
+DEPENDENT = tests/data tests/cli tests/plots tests/posterior tests/report tests/runtime tests/kernels tests/api/test_arviz.py tests/api/test_adapters.py
 test-versions: test-lowest test-newest
 test-lowest test-newest: install
 	$(BIN)/python -m pip install --quiet uv

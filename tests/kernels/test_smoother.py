@@ -160,27 +160,30 @@ def test_long_series_with_tiny_variances_keep_their_digits(rng, parallel):
     )
 
 
-def random_gaussian(rng, size, diagonal_lags, shared):
-    root = rng.normal(size=(5, 2, size, size))
-    lower = 0.5 * rng.normal(size=(5, size, 2) if diagonal_lags else (5, size, size, 2))
+def random_gaussian(rng, size, diagonal_lags, shared, batch=2):
+    root = rng.normal(size=(5, batch, size, size))
+    lower = 0.5 * rng.normal(size=(5, size, batch) if diagonal_lags else (5, size, size, batch))
     lower[0] = 0
     diagonal = np.moveaxis(root @ root.mT + 5 * np.eye(size), 1, 3)
-    return tridiagonal.Tridiagonal(diagonal, lower, rng.normal(size=(5, size, 2, shared)))
+    return tridiagonal.Tridiagonal(diagonal, lower, rng.normal(size=(5, size, batch, shared)))
 
 
 @pytest.mark.parametrize(
-    ("solver", "size", "diagonal_lags", "shared"),
+    ("solver", "size", "diagonal_lags", "shared", "count"),
     [
-        (tridiagonal, 1, True, 1),
-        (tridiagonal, 3, True, 2),
-        (tridiagonal, 3, False, 1),
-        (tridiagonal, tridiagonal.SMALL_BLOCK, True, 1),
-        (tridiagonal, tridiagonal.SMALL_BLOCK + 1, False, 2),
-        (cyclic, 2, False, 2),
+        (tridiagonal, 1, True, 1, 2),
+        (tridiagonal, 3, True, 2, 2),
+        (tridiagonal, 3, False, 1, 2),
+        (tridiagonal, 5, False, 2, 1),
+        (tridiagonal, 6, True, 1, 1),
+        (tridiagonal, tridiagonal.SMALL_BLOCK, True, 1, 2),
+        (tridiagonal, tridiagonal.SMALL_BLOCK + 1, False, 2, 2),
+        (cyclic, 2, False, 2, 2),
     ],
 )
-def test_gradient_of_the_log_partition_equals_the_dense_one(rng, solver, size, diagonal_lags, shared):
-    gaussian, weights = random_gaussian(rng, size, diagonal_lags, shared), np.array([0.7, -2.0])
+def test_gradient_of_the_log_partition_equals_the_dense_one(rng, solver, size, diagonal_lags, shared, count):
+    gaussian = random_gaussian(rng, size, diagonal_lags, shared, count)
+    weights = np.array([0.7, -2.0])[:count]
     value, gradient = run(jax.value_and_grad(lambda g: jnp.dot(solver.log_partition(g), weights)), gaussian)
     total = 0.0
     for batch, weight in enumerate(weights):

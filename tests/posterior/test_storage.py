@@ -208,7 +208,7 @@ def test_a_run_interrupted_in_warm_up_resumes_and_refuses_changes(fit, tmp_path,
 
 @pytest.mark.parametrize("start", ["1500-01-01", "2400-01-01"])
 def test_a_fit_on_distant_dates_opens_again(start, tmp_path):
-    time = pd.DatetimeIndex((np.datetime64(start) + np.arange(40)).astype("M8[us]"))
+    time = pd.DatetimeIndex((np.datetime64(start) + np.arange(40).astype("m8[D]")).astype("M8[us]"))
     handmade(small_model(), replace(small_data(), time=time, _calendar=None)).save(tmp_path / "fit.nc")
     fit = mf.load(tmp_path / "fit.nc")
     assert fit["factors"].indexes["time"].equals(time) and fit.data.time.equals(time)

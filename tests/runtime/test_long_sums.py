@@ -1,4 +1,4 @@
-"""On a CPU, long sums of wide rows become products, and products of many short rows become sums."""
+"""On a CPU, long sums of wide rows become products, and products and sums of many short rows are written out."""
 
 import jax
 import numpy as np
@@ -23,6 +23,17 @@ def test_sums_agree_with_numpy(rng, x64, shape, axes, product, kind):
     lowered = jax.jit(tailored(lambda array: array.sum(axes))).lower(terms)
     assert ("dot_general" in lowered.as_text()) == product
     np.testing.assert_allclose(lowered.compile()(terms), terms.sum(axes), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "written_out"),
+    [((300, 3, 4), (1,), True), ((1200, 2), (1,), True), ((30, 3, 4), (1,), False), ((1200, 9), (1,), False)],
+)
+def test_short_sums_agree_with_numpy(rng, x64, shape, axes, written_out):
+    terms = rng.normal(size=shape)
+    lowered = jax.jit(tailored(lambda array: array.sum(axes))).lower(terms)
+    assert ("reduce" not in lowered.as_text()) == written_out
+    np.testing.assert_allclose(lowered.compile()(terms), terms.sum(axes), atol=1e-12)
 
 
 @pytest.mark.parametrize(
