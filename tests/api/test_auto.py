@@ -107,6 +107,15 @@ def test_fleeting_scores_are_not_taken_for_a_walk(rng):
     assert sum(choice.walks for choice in choices) <= 4
 
 
+def test_twenty_curves_tell_noise_from_a_walk(rng):
+    def walks(scores):
+        return sum(choose_dynamics(own[None]).walks for own in scores)
+
+    noise = rng.normal(size=(40, 20, 1, 2))
+    assert walks(noise) <= 8
+    assert walks(noise.cumsum(1)) >= 32
+
+
 def test_a_short_series_gets_no_wandering_level(rng):
     def choice(walk):
         curves = walk.reshape(90, 24)

@@ -22,6 +22,8 @@ _FEWEST_STEPS = 30
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
 #: In a series this long, a VAR that gains this much at one step is taken, whatever it loses further ahead.
 _LONG_SERIES, _LARGE_GAIN = 100, 0.15
+#: From these numbers of steps on, scores are fleeting below these autocorrelations. A short walk's can be low by luck.
+_FLEETING = ((15, 0.25), (30, 0.5))
 #: A drift of this many standard errors needs no validation.
 _PLAIN_DRIFT = 4.0
 #: `LaggedVAR`'s prior sd of a coefficient on a state's own past, and the steps taken to learn that of the others.
@@ -95,9 +97,8 @@ def _drift_errors(scores: np.ndarray) -> float:
 
 def _is_fleeting(scores: np.ndarray) -> bool:
     """Whether the next scores are plainly nearer to their mean than to the last ones."""
-    steps, departures = np.diff(scores, axis=1), scores - scores.mean(1, keepdims=True)
-    nearer = (departures**2).mean() < (steps**2).mean()
-    return scores.shape[1] >= _FEWEST_STEPS and nearer
+    squared_step, variance = (np.diff(scores, axis=1) ** 2).mean(), scores.var(1).mean()
+    return any(scores.shape[1] >= n and squared_step > 2 * (1 - limit) * variance for n, limit in _FLEETING)
 
 
 def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.ndarray, np.ndarray]:
