@@ -26,7 +26,7 @@ def _over_age(data: Curves) -> bool:
 
 
 def _rises_with_age(values: np.ndarray) -> bool:
-    """Death rates do. Where rates peak and fade, as births do, a cohort makes up at one age what it missed at another."""
+    """Death rates do. Birth rates peak and fade, and a cohort makes up at one age what it missed at another."""
     _, middle, old = np.array_split(observed_mean(values, (0, 1)), 3)
     return bool(observed_mean(old, 0) > observed_mean(middle, 0))
 
