@@ -7,6 +7,7 @@ come last, so that the arithmetic on small blocks runs along contiguous memory.
 This solves step 2 of the appendix, which cites the covariance form. Below, D[t] = P[t, t] and L[t] = P[t, t-1].
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -109,7 +110,8 @@ def _smooth_covariances(filtered: _Filtered, lower: Array) -> tuple[Array, Array
     """
     size, batch = filtered.covariance.shape[2:]
     # With no batch the arithmetic runs along the rows, and twice as fast if zeros fill them up to whole registers.
-    width = size + -size % _REGISTER * (batch == 1 and _REGISTER < size <= SMALL_BLOCK)
+    filled = batch == 1 and _REGISTER < size <= SMALL_BLOCK
+    width = _REGISTER * math.ceil(size / _REGISTER) if filled else size
 
     def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple:
         later, later_block = carry

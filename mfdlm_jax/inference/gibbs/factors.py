@@ -120,12 +120,13 @@ def shift_mean(key: PRNGKeyArray, model: Model, params: Params, frame: Frame, mo
     keys, factors, new = generator.split(key, len(terms)), params[FACTORS], {}
     loadings = model.loadings.replay(params, frame)
     evidence = projection.evidence(moments, loadings, factors)
+    in_loadings = projection.restricted(moments, loadings)
     most = max(_MOST_SHIFTED // frame.n_factors, 1)
     for own_key, (name, (covariates, *prior)) in zip(keys, terms.items(), strict=True):
         current = params[name].reshape(-1, *frame.shape[2:])
         centre, prior_precision = (part.reshape(current.shape)[:most] for part in prior)
         design = covariates[:, :most]
-        information = _information(projection.restricted(moments, loadings), design, factors.shape)
+        information = _information(in_loadings, design, factors.shape)
         score = jnp.einsum("tj,tck->jck", design, evidence.score.sum(0))
         amount = _draw_amount(own_key, information, score, centre - current[:most], prior_precision)
         change = jnp.einsum("tj,jck->tck", design, amount)[None]
