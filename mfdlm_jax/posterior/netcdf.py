@@ -23,9 +23,15 @@ _NAMESAKE = "_nc4_non_coord_"
 
 
 class _PatientFile(io.FileIO):
-    """A file that keeps an error of writing until it is left: told of a full disk, HDF5 can crash the process."""
+    """A file that keeps an error of writing until it is left: told of a full disk, HDF5 can crash the process.
 
-    error: OSError | None = None
+    HDF5 also reads back what it wrote, and follows the addresses that it finds. So what the disk refuses is kept.
+    """
+
+    def __init__(self, path: FilePath) -> None:
+        super().__init__(path, "w+")
+        self.error: OSError | None = None
+        self.refused: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
         left = memoryview(data)
@@ -34,7 +40,19 @@ class _PatientFile(io.FileIO):
                 left = left[super().write(left) :]
         except OSError as error:
             self.error = error
+        if len(left):
+            self.refused.append((self.tell(), bytes(left)))
         return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        wanted, start = memoryview(buffer), self.tell()
+        wanted[:] = bytes(len(wanted))  # Beyond the file's end HDF5 expects zeros, and h5py supplies none.
+        super().readinto(wanted)
+        for place, data in self.refused:
+            first, last = max(start, place), min(start + len(wanted), place + len(data))
+            if first < last:
+                wanted[first - start : last - start] = data[first - place : last - place]
+        return len(wanted)
 
     def truncate(self, size: int | None = None) -> int:
         try:
@@ -58,7 +76,7 @@ def write_groups(path: FilePath, groups: Mapping[str, xr.Dataset]) -> None:
 
 
 def _write_file(path: FilePath, groups: Mapping[str, xr.Dataset]) -> None:
-    with _PatientFile(path, "w+") as stream, h5py.File(stream, "w", track_order=True) as file:
+    with _PatientFile(path) as stream, h5py.File(stream, "w", track_order=True) as file:
         for name, dataset in groups.items():
             _write_group(file if name == "/" else file.create_group(name, track_order=True), dataset)
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mfdlm_jax.posterior.netcdf import write_groups
+from mfdlm_jax.posterior.netcdf import _PatientFile, write_groups
+from tests.support.disk import full_beyond
 
 DATASETS = {
     "numbers": xr.Dataset(
@@ -58,3 +59,19 @@ def test_it_reads_back_as_xarrays_own_file_does(name, group, tmp_path):
 def test_a_device_is_written_to():
     write_groups(os.devnull, {"/": DATASETS["numbers"]})
     assert not os.path.isfile(os.devnull)
+
+
+@pytest.mark.parametrize("room", [0, 3, 6])
+def test_what_a_full_disk_refused_is_read_back_and_zeros_beyond_it(room, tmp_path):
+    buffer = bytearray(b"?" * 10)
+    with (
+        pytest.raises(OSError, match="too large"),
+        _PatientFile(tmp_path / "file") as file,
+        full_beyond(room),
+    ):
+        for place, data in [(0, b"abcde"), (7, b"fg"), (2, b"XY")]:
+            file.seek(place)
+            file.write(data)
+        file.seek(1)
+        file.readinto(buffer)
+    assert buffer == b"bXYe\0\0fg\0\0"

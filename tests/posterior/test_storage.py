@@ -21,6 +21,7 @@ from mfdlm_jax.inference.driver import run
 from mfdlm_jax.model import specification
 from mfdlm_jax.posterior import storage
 from tests.support.catalogue import CASES
+from tests.support.disk import full_beyond
 from tests.support.handmade import handmade
 from tests.support.simulators import small_data, small_model
 
@@ -148,14 +149,12 @@ def test_truncated_foreign_missing_and_newer_files_get_clear_errors(stored, tmp_
 
 @pytest.mark.parametrize("share", [0.0, 0.001, 0.5, 0.999])
 def test_a_disk_that_fills_up_leaves_the_old_file(fit, stored, share):
-    resource = pytest.importorskip("resource")
-    before, limits = stored.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * len(before)), limits[1]))
-    try:
-        with pytest.raises(mf.InputError, match=r"File too large\. Free some space"):
-            fit.save(stored)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    before = stored.read_bytes()
+    with (
+        pytest.raises(mf.InputError, match=r"File too large\. Free some space"),
+        full_beyond(int(share * len(before))),
+    ):
+        fit.save(stored)
     assert stored.read_bytes() == before
     assert list(stored.parent.iterdir()) == [stored]
 
