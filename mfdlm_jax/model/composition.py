@@ -52,9 +52,10 @@ class Model(Block):
     mean: MeanCurve | None = field(default=None, kw_only=True)
     priors: str = field(default="default", kw_only=True)
     scale: Any = field(default=None, kw_only=True)
-    transform: str | None = field(default=None, kw_only=True)
-    carry_over: CarrySetting = field(default=None, kw_only=True)
-    cohort: bool | None = field(default=None, kw_only=True)
+    # These three act on the data before any program sees them, so models that differ in them share programs.
+    transform: str | None = field(default=None, kw_only=True, compare=False)
+    carry_over: CarrySetting = field(default=None, kw_only=True, compare=False)
+    cohort: bool | None = field(default=None, kw_only=True, compare=False)
     counts: Counts | None = field(default=None, kw_only=True, repr=False)
     same_point: SamePoint | None = field(default=None, kw_only=True, repr=False)
     reasons: str | None = field(default=None, kw_only=True, compare=False, repr=False)

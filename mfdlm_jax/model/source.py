@@ -16,7 +16,7 @@ def _arguments(block: Any) -> dict[str, str]:
     for field in fields(block):
         default = field.default if field.default_factory is MISSING else field.default_factory()
         text = _source(getattr(block, field.name))
-        if field.init and field.compare and (default is MISSING or text != _source(default)):
+        if field.init and field.repr and (default is MISSING or text != _source(default)):
             arguments[field.name] = text
     return arguments
 

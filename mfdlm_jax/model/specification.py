@@ -25,7 +25,7 @@ class UnknownPart(Exception):
 
 
 def _settings(block: Block, notes: bool) -> dict[str, Any]:
-    """What a block was built from. Fields that are left out of comparisons are `notes`."""
+    """What a block was built from. Fields that are left out of comparisons are `notes`: no program reads them."""
     if not is_dataclass(block):
         return vars(block)
     return {f.name: getattr(block, f.name) for f in fields(block) if f.init and (notes or f.compare)}

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -91,6 +92,22 @@ def test_a_padded_fit_with_a_mean_a_trend_and_persistent_noise_is_the_same_as_al
     names = ("noise_profile", "noise_persistence", "innovation_sd", "slope_ratio")
     padded, alone = mf.fit_batch(model, data, **SETTINGS)["a/b"], mf.fit(model, data["a/b"], **SETTINGS)
     assert_same_posterior(padded, alone, names)
+
+
+@grouped
+def test_models_that_differ_in_what_is_done_to_the_data_share_a_program_and_keep_their_own():
+    data = small_data()
+    models = {"plain": small_model(), "other": replace(small_model(), transform="asinh", carry_over=0.5)}
+    assert len(pad_to_buckets({name: model.bind(data) for name, model in models.items()}, Settings())) == 1
+    waiting = iter(models.values())
+    batch = mf.fit_batch(lambda _: next(waiting), dict.fromkeys(models, data), **SETTINGS)
+    for name, model in models.items():
+        assert (batch[name].model.transform, batch[name].model.carry_over) == (
+            model.transform,
+            model.carry_over,
+        )
+        assert_same_posterior(batch[name], mf.fit(model, data, **SETTINGS), ["noise_sd"])
+    assert abs(np.log(batch["other"]["noise_sd"] / batch["plain"]["noise_sd"]).mean()) > 0.2
 
 
 def test_very_different_lengths_and_own_blocks_are_not_padded():

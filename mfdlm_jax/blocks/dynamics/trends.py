@@ -61,7 +61,7 @@ class Drift(Block):
     """
 
     drift: Setting = None
-    fading: float | None = field(default=None, kw_only=True)
+    fading: float | None = field(default=None, kw_only=True, compare=False)
     momentum: Setting = field(default=False, kw_only=True)
 
     timeless = True
