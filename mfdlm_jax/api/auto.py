@@ -75,10 +75,13 @@ def _dynamics(
     name: str | None,
     volatility: bool | None,
     linked: int | None,
-    spikes: bool,
+    unsteady: str | None,
     shared: bool,
 ) -> tuple[Dynamics, list[str]]:
-    """The block for the validated choice, with its volatility and its links; and the reasons."""
+    """The block for the validated choice, with its volatility and its links; and the reasons.
+
+    `unsteady` is a reason for a volatility that the innovations need not show.
+    """
     reasons = [choice.reason]
     settings: dict[str, Any] = {}
     squares = (choice.innovations**2).sum((2, 3))
@@ -87,7 +90,7 @@ def _dynamics(
     if volatility is None and not choice.turns:
         found += [f"the innovations' sd varies {ratio:.1f}-fold over time"] if ratio else []
         found += [f"the innovations have heavy tails, with a kurtosis of {kurtosis:.0f}"] if kurtosis else []
-        found += ["spikes need heavy tails"] * spikes
+        found += [unsteady] if unsteady else []
     if found:
         settings["volatility"] = SharedVolatility()
         reasons.append(found[0])
@@ -193,9 +196,10 @@ def auto(
     if free and choice.walks and (count := count_for_walks(data, scores)) < scores.shape[3]:
         scores, residuals, *_ = principal_components(data, count, design)
         reasons["loadings"] = "further components do not last, and as walks they would carry noise on"
-    block, why = _dynamics(
-        choice, smooth, leading, kind, volatility, linked, transform in FOR_SPIKES, sharing is not None
-    )
+    unsteady = "spikes need heavy tails" if transform in FOR_SPIKES else None
+    if carry_over:
+        unsteady = "a short series that wanders may not keep the variance that it has had"
+    block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, unsteady, sharing is not None)
     if sharing is not None:
         transient = smooth and EXPOSURES not in data.beside
         block = SharedFactors(block, sharing.groups, transient=transient)

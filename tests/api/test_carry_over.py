@@ -164,15 +164,26 @@ def test_what_a_carry_cannot_do_is_refused_with_a_remedy(steady):
 def test_auto_takes_it_for_a_folded_walk_and_prints_it():
     data = mf.Curves.from_arrays(folded(90), MONTHS)
     chosen = mf.auto(data, quiet=True)
-    assert chosen.carry_over == 1 and isinstance(chosen.dynamics, mf.AR | mf.LaggedVAR)
-    assert "carry_over=1.0" in chosen.reasons
+    assert chosen.carry_over == (1, 0.1) and isinstance(chosen.dynamics, mf.AR | mf.LaggedVAR)
+    assert "carry_over=(1.0, 0.1)" in chosen.reasons
     assert mf.auto(data, quiet=True, carry_over=0).carry_over is None
 
 
+def test_it_comes_with_a_volatility_unless_that_is_refused():
+    data = mf.Curves.from_arrays(folded(30), MONTHS)
+    assert isinstance(mf.auto(data, quiet=True).dynamics.volatility, mf.SharedVolatility)
+    assert isinstance(mf.auto(data, quiet=True, volatility=False).dynamics.volatility, mf.ConstantVolatility)
+
+
+def test_auto_takes_it_though_each_january_brings_a_jump():
+    jumps = 3 * np.random.default_rng(1).normal(size=(90, 1)).cumsum(0)
+    assert mf.auto(mf.Curves.from_arrays(folded(90) + jumps, MONTHS), quiet=True).carry_over[0] >= 0.7
+
+
 def test_auto_lets_seasons_change_that_do():
-    seasons = np.random.default_rng(1).normal(size=(90, 1)).cumsum(0) * np.cos(np.pi * MONTHS / 2 - 0.8)
+    seasons = 3 * np.random.default_rng(1).normal(size=(90, 1)).cumsum(0) * np.cos(np.pi * MONTHS / 2 - 0.8)
     chosen = mf.auto(mf.Curves.from_arrays(folded(90, noise=1) + seasons, MONTHS), quiet=True)
-    assert chosen.carry_over[1] > 0 and f"carry_over={chosen.carry_over}" in chosen.reasons
+    assert chosen.carry_over[1] > 0.1 and f"carry_over={chosen.carry_over}" in chosen.reasons
 
 
 def shifted_whole(seed=0):

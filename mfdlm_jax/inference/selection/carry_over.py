@@ -14,13 +14,12 @@ from mfdlm_jax.data.transforms import Transform
 
 #: In a long series, a VAR around a wandering level can learn the same and more.
 _FEWEST_STEPS, _LONG_SERIES = 8, 100
-#: Curves join up if the step from one to the next has at most this many times the variance of a step inside one.
-_JOINED = 3.0
 #: Above this autocorrelation, the last curve's level forecasts the next better than their mean does.
 _WANDERING = 0.5
 _LEVEL_WEIGHTS, _SHAPE_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1), (0.1, 0.2, 0.4)
-#: A shape that changes must cut the variance by this share, as it also picks up what an AR would forecast better.
-_CLEAR_GAIN = 0.1
+#: The simple forecasts are the best of many, with hindsight. A carry-over may leave this multiple of their variance,
+#: unless it takes the least weight: curves that move all at once do so, as their last points say no more than others.
+_ALLOWANCE = 1.1
 
 
 def _variance(curves: np.ndarray) -> np.ndarray:
@@ -28,11 +27,9 @@ def _variance(curves: np.ndarray) -> np.ndarray:
     return curves.var((0, 1)).mean(1)
 
 
-def _run_on(curves: np.ndarray) -> bool:
-    across = curves[:, 1:, :, :1] - curves[:, :-1, :, -1:]
+def _wander(curves: np.ndarray) -> bool:
     level = curves.mean(3)
-    wander = np.diff(level, axis=1).var((0, 1)) < 2 * (1 - _WANDERING) * level.var(1).mean(0)
-    return bool((wander & (_variance(across) < _JOINED * _variance(np.diff(curves, axis=3)))).all())
+    return bool((np.diff(level, axis=1).var((0, 1)) < 2 * (1 - _WANDERING) * level.var(1).mean(0)).all())
 
 
 def _after_smoothing(curves: np.ndarray) -> np.ndarray:
@@ -56,7 +53,7 @@ def choose_carry_over(data: Curves) -> tuple[CarrySetting, str]:
     """The `carry_over` for curves on the fitted scale, and its reason."""
     if data.levels is not None or EXPOSURES in data.beside or len(data.grid) < 2:
         return None, ""
-    if not (_FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _run_on(curves := completed(data))):
+    if not (_FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _wander(curves := completed(data))):
         return None, ""
     simple = _simple_variance(curves) + 1e-300
 
@@ -66,10 +63,12 @@ def choose_carry_over(data: Curves) -> tuple[CarrySetting, str]:
             (_variance(completed(Transform.of(None, data, setting).apply(data))[:, 1:]) / simple).mean()
         )
 
-    fixed = min(_LEVEL_WEIGHTS, key=left)
-    changing = min(product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS), key=left)
-    best: CarrySetting = changing if left(changing) < (1 - _CLEAR_GAIN) * left(fixed) else fixed
-    if left(best) >= 1:
+    # The shape always changes: seasons that have been steady seldom stay so, and a small weight costs little.
+    best = min(product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS), key=left)
+    share = min(left(best), left(best[0]))
+    if share >= (_ALLOWANCE if best[0] > min(_LEVEL_WEIGHTS) else 1):
         return None, ""
-    reason = "each curve starts where the last ended" + ", and their shape changes" * (best == changing)
-    return best, f"{reason}; that leaves {left(best):.0%} of the variance of simpler forecasts"
+    return (
+        best,
+        f"each curve starts where the last ended, which leaves {share:.0%} of the variance of simpler forecasts",
+    )
