@@ -131,7 +131,7 @@ def backtest(
             whole = large and not any(np.isnan(values[:, -every:]).any() for values in latest.values)
             recent = refreshed(
                 recent, random, None, min(_SWEEPS_PER_STEP * every, _MOST_SWEEPS), whole
-            ).trimmed()
+            ).trimmed(length)
         past = _steps(data, end - length, end)
         future = _steps(data, end, end + steps[-1])
         for scored in _score(

@@ -155,6 +155,19 @@ def test_a_function_chooses_from_each_window_and_scores_are_in_the_users_units(u
     assert whole["squared_error"] == pytest.approx(np.mean(errors**2)) and whole["cells"] == len(errors)
 
 
+def test_the_updates_of_a_short_window_have_one_length_and_so_one_program(unsampled, monkeypatch):
+    steps = []
+
+    def refreshed(recent, *_):
+        steps.append(list(recent.bound.data.time))
+        return recent
+
+    monkeypatch.setattr(backtesting, "refreshed", refreshed)
+    data = small_data(n_times=25)
+    mf.backtest(small_model(), data, origins=4, forecast_draws=10, progress=False)
+    assert steps == [list(data.time[start : start + 22]) for start in range(3)]
+
+
 @pytest.mark.parametrize(
     ("n_times", "horizon", "window", "expected"),
     [(111, 1, None, (100, 11)), (60, 1, None, (20, 40)), (57, 20, None, (1, 37)), (60, 1, 50, (10, 50))],

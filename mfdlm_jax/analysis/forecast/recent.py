@@ -49,10 +49,14 @@ class Recent:
     def count(self) -> int:
         return len(self.states[FACTORS])
 
-    def trimmed(self) -> Self:
-        """Without the steps that no longer matter. Programs then do not depend on the length of the data."""
+    def trimmed(self, most: int | None = None) -> Self:
+        """Without the steps that no longer matter, and with at most `most`.
+
+        Programs then do not depend on the length of the data.
+        """
         model, data = self.bound.model, self.bound.data
         length = model.dynamics.n_lags + WINDOW * (1 + (_trailing_gap(data) + STALE) // WINDOW)
+        length = min(length, most or length)
         if not model.forgets or length >= len(data.time):
             return self
         steps = slice(len(data.time) - length, len(data.time))
