@@ -14,12 +14,12 @@ from mfdlm_jax.data.transforms import Transform
 
 #: In a long series, a VAR around a wandering level can learn the same and more.
 _FEWEST_STEPS, _LONG_SERIES = 8, 100
-#: Above this autocorrelation, the last curve's level forecasts the next better than their mean does.
-_WANDERING = 0.5
+#: The level may wander if its autocorrelation is above this. That of a short, noisy walk is often below a half.
+_WANDERING = 0.25
 _LEVEL_WEIGHTS, _SHAPE_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1), (0.1, 0.2, 0.4)
-#: The simple forecasts are the best of many, with hindsight. A carry-over may leave this multiple of their variance,
-#: unless it takes the least weight: curves that move all at once do so, as their last points say no more than others.
-_ALLOWANCE = 1.1
+#: The simple forecasts are the best of many, with hindsight. So a carry-over may leave this share more variance for
+#: each weight above its least. Noisy curves that move all at once take the least of both.
+_ALLOWANCE = 0.05
 
 
 def _variance(curves: np.ndarray) -> np.ndarray:
@@ -66,9 +66,7 @@ def choose_carry_over(data: Curves) -> tuple[CarrySetting, str]:
     # The shape always changes: seasons that have been steady seldom stay so, and a small weight costs little.
     best = min(product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS), key=left)
     share = min(left(best), left(best[0]))
-    if share >= (_ALLOWANCE if best[0] > min(_LEVEL_WEIGHTS) else 1):
+    if share >= 1 + _ALLOWANCE * np.greater(best, (min(_LEVEL_WEIGHTS), min(_SHAPE_WEIGHTS))).sum():
         return None, ""
-    return (
-        best,
-        f"each curve starts where the last ended, which leaves {share:.0%} of the variance of simpler forecasts",
-    )
+    reason = f"that leaves {share:.0%} of the variance of the best simpler forecast in hindsight"
+    return best, f"each curve starts where the last ended, and their shape may change; {reason}"
