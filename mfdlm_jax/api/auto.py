@@ -17,7 +17,6 @@ from mfdlm_jax.blocks.mean import MeanCurve, points_repeat
 from mfdlm_jax.blocks.noise.composed import ComposedNoise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
 from mfdlm_jax.blocks.regression import Regression
-from mfdlm_jax.blocks.volatility.shared import SharedVolatility
 from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
@@ -33,6 +32,7 @@ from mfdlm_jax.inference.selection.factors import count_for_walks, principal_com
 from mfdlm_jax.inference.selection.fading import choose_fading
 from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.inference.selection.transform import FOR_SPIKES, choose_transform
+from mfdlm_jax.inference.selection.volatility import choose_volatility
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.problem import usable
 from mfdlm_jax.model.source import as_python
@@ -78,29 +78,21 @@ def _dynamics(
     unsteady: str | None,
     shared: bool,
 ) -> tuple[Dynamics, list[str]]:
-    """The block for the validated choice, with its volatility and its links; and the reasons.
-
-    `unsteady` is a reason for a volatility that the innovations need not show.
-    """
+    """The block for the validated choice, with its volatility and its links; and the reasons."""
     reasons = [choice.reason]
     settings: dict[str, Any] = {}
-    squares = (choice.innovations**2).sum((2, 3))
-    ratio, kurtosis = spread.volatility_range(squares), spread.tail_weight(squares)
-    found = ["a volatility was asked for"] if volatility else []
-    if volatility is None and not choice.turns:
-        found += [f"the innovations' sd varies {ratio:.1f}-fold over time"] if ratio else []
-        found += [f"the innovations have heavy tails, with a kurtosis of {kurtosis:.0f}"] if kurtosis else []
-        found += [unsteady] if unsteady else []
-    if found:
-        settings["volatility"] = SharedVolatility()
-        reasons.append(found[0])
+    alone = len(data.outcomes) == 1 and not shared
+    changing, why = choose_volatility(choice, volatility, smooth and alone, unsteady)
+    if changing:
+        settings["volatility"] = changing
+        reasons.append(why)
     if choice.name == "trend":
         # Smooth noise ends up in the factors, where a local slope would extrapolate it.
         noisy = smooth and not choice.turns
         momentum = noisy and not shared
         fading, why = choose_fading(data)
         drift = Drift(fading=fading, momentum=momentum)
-        settings["trend"] = drift if found or noisy else LocalSlope(fading=fading)
+        settings["trend"] = drift if changing or noisy else LocalSlope(fading=fading)
         reasons += [why] * bool(why)
         reasons += [
             "the noise is smooth, so the factors hold some, which their next step takes back"
@@ -197,7 +189,7 @@ def auto(
         scores, residuals, *_ = principal_components(data, count, design)
         reasons["loadings"] = "further components do not last, and as walks they would carry noise on"
     unsteady = "spikes need heavy tails" if transform in FOR_SPIKES else None
-    if carry_over:
+    if carry_over and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         unsteady = "a short series that wanders may not keep the variance that it has had"
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, unsteady, sharing is not None)
     if sharing is not None:

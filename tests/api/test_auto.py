@@ -159,6 +159,21 @@ def test_a_changing_variance_is_found(random):
     assert isinstance(model.dynamics.volatility, mf.SharedVolatility)
 
 
+def test_the_factors_of_smooth_walks_have_a_volatility_each(random):
+    """As in interpolated yields, only a minor factor has wild spells. It must not widen the others' intervals."""
+
+    def volatility(wild, noise):
+        steps = random.normal(size=(T, 10)) * 0.6 ** np.arange(10)
+        steps[T // 2 :, 3] *= wild
+        values = steps.cumsum(0) @ np.cos(np.pi * np.outer(np.arange(10), TAU))
+        data = mf.Curves.from_arrays(values + noise * random.normal(size=values.shape), TAU)
+        return type(mf.auto(data, dynamics="random-walk", quiet=True).dynamics.volatility)
+
+    assert volatility(wild=5, noise=0) is mf.StochasticVolatility
+    assert volatility(wild=1, noise=0) is mf.ConstantVolatility
+    assert volatility(wild=30, noise=0.5) is mf.SharedVolatility
+
+
 @pytest.mark.parametrize("name", ["along_tau", "persistent", "volatile", "heavy_tails"])
 def test_each_property_of_the_noise_is_found_alone(random, name):
     white = 0.4 * random.normal(size=(T, 1, len(TAU)))

@@ -175,6 +175,11 @@ def test_it_comes_with_a_volatility_unless_that_is_refused():
     assert isinstance(mf.auto(data, quiet=True, volatility=False).dynamics.volatility, mf.ConstantVolatility)
 
 
+def test_a_long_series_can_show_that_it_needs_no_volatility():
+    chosen = mf.auto(mf.Curves.from_arrays(folded(200), MONTHS), carry_over=1, quiet=True)
+    assert isinstance(chosen.dynamics.volatility, mf.ConstantVolatility)
+
+
 def test_auto_takes_it_though_each_january_brings_a_jump():
     jumps = 3 * np.random.default_rng(1).normal(size=(90, 1)).cumsum(0)
     assert mf.auto(mf.Curves.from_arrays(folded(90) + jumps, MONTHS), quiet=True).carry_over[0] >= 0.7
