@@ -28,7 +28,7 @@ from mfdlm_jax.inference.selection.carry_over import choose_carry_over
 from mfdlm_jax.inference.selection.cohort import choose_cohort
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
-from mfdlm_jax.inference.selection.factors import count_for_walks, principal_components
+from mfdlm_jax.inference.selection.factors import count_for_var, count_for_walks, principal_components
 from mfdlm_jax.inference.selection.fading import choose_fading
 from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.inference.selection.transform import FOR_SPIKES, choose_transform
@@ -188,8 +188,12 @@ def auto(
     if free and choice.walks and (count := count_for_walks(data, scores)) < scores.shape[3]:
         scores, residuals, *_ = principal_components(data, count, design)
         reasons["loadings"] = "further components do not last, and as walks they would carry noise on"
+    if free and choice.lags and (count := count_for_var(data)) < scores.shape[3]:
+        scores, residuals, *_ = principal_components(data, count, design)
+        reasons["loadings"] = "in so few steps, further factors would only slow a VAR of several outcomes"
     unsteady = "spikes need heavy tails" if transform in FOR_SPIKES else None
-    if carry_over and len(data.time) < spread.STEPS_FOR_VOLATILITY:
+    rough_walk = choice.name == "random-walk" and not smooth
+    if (carry_over or rough_walk) and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         unsteady = "a short series that wanders may not keep the variance that it has had"
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, unsteady, sharing is not None)
     if sharing is not None:

@@ -45,6 +45,24 @@ def test_a_trend_is_told_from_a_walk(random):
     assert isinstance(choose(random, np.cumsum(steps + 0.7, axis=0)).dynamics.trend, mf.Drift)
 
 
+def test_passing_departures_from_a_slow_walk_are_not_taken_for_a_walk(random):
+    """So are daily loads. Smoothing forecasts them well, but a fitted walk would not smooth what every point shares."""
+    factors = np.cumsum(0.15 * shocks(random), axis=0) + shocks(random)
+    assert not isinstance(choose(random, factors, noise=0.05).dynamics, mf.RandomWalk)
+
+
+def test_a_walk_too_short_to_show_a_steady_variance_gets_a_volatility(rng):
+    factors = np.cumsum(shocks(rng), axis=0)
+    chosen = [choose(rng, factors[:n], dynamics="random-walk").dynamics.volatility for n in (60, T)]
+    assert list(map(type, chosen)) == [mf.SharedVolatility, mf.ConstantVolatility]
+
+
+def test_a_short_var_of_several_outcomes_has_fewer_factors(rng):
+    data = observe(rng, rng.normal(size=(T, 2, 7)), tau=TAU)
+    parts = data, data.select(end=data.time[150]), data.select(end=data.time[150], outcomes="a")
+    assert [mf.auto(part, lags=[1], quiet=True).loadings.n_factors for part in parts] == [7, 6, 7]
+
+
 def test_a_trend_is_found_in_a_short_and_noisy_series(random):
     factors = np.cumsum(0.05 + 0.02 * random.normal(size=(30, 1, 1)), axis=0)
     assert isinstance(choose(random, factors, noise=0.6).dynamics.trend, mf.Drift)

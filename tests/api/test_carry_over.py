@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 from statsmodels.tsa.holtwinters import SimpleExpSmoothing
 
 import mfdlm_jax as mf
@@ -204,8 +205,15 @@ def shifted_whole(seed=0):
         folded(90, noise=10),
         np.random.default_rng(0).normal(size=(90, 12)) + SEASON,
         shifted_whole(),
+        lfilter([1], [1, -0.9], np.random.default_rng(1).normal(size=90 * 12)).reshape(90, 12),
     ],
-    ids=["curves that do not join", "mostly noise", "no wandering", "curves that wander whole"],
+    ids=[
+        "curves that do not join",
+        "mostly noise",
+        "no wandering",
+        "curves that wander whole",
+        "a level that returns",
+    ],
 )
 def test_auto_leaves_it_out_otherwise(values):
     assert mf.auto(mf.Curves.from_arrays(values, MONTHS), quiet=True).carry_over is None

@@ -11,6 +11,7 @@ from mfdlm_jax.data.beside import EXPOSURES
 from mfdlm_jax.data.carry_over import CarrySetting
 from mfdlm_jax.data.components import completed
 from mfdlm_jax.data.transforms import Transform
+from mfdlm_jax.inference.selection.dynamics import least_for_a_walk
 
 #: In a long series, a VAR around a wandering level can learn the same and more.
 _FEWEST_STEPS, _LONG_SERIES = 8, 100
@@ -20,6 +21,8 @@ _LEVEL_WEIGHTS, _SHAPE_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1), (0.1, 0.2, 0.4)
 #: The simple forecasts are the best of many, with hindsight. So a carry-over may leave this share more variance for
 #: each weight above its least. Noisy curves that move all at once take the least of both.
 _ALLOWANCE = 0.05
+#: A level that plainly returns, as that of air pollution does, suits a VAR unless the carry-over gains this share.
+_CLEAR_GAIN = 0.1
 
 
 def _variance(curves: np.ndarray) -> np.ndarray:
@@ -27,9 +30,10 @@ def _variance(curves: np.ndarray) -> np.ndarray:
     return curves.var((0, 1)).mean(1)
 
 
-def _wander(curves: np.ndarray) -> bool:
+def _wander(curves: np.ndarray, least: float) -> bool:
+    """Whether each outcome's level has an autocorrelation above `least`."""
     level = curves.mean(3)
-    return bool((np.diff(level, axis=1).var((0, 1)) < 2 * (1 - _WANDERING) * level.var(1).mean(0)).all())
+    return bool((np.diff(level, axis=1).var((0, 1)) < 2 * (1 - least) * level.var(1).mean(0)).all())
 
 
 def _after_smoothing(curves: np.ndarray) -> np.ndarray:
@@ -53,7 +57,9 @@ def choose_carry_over(data: Curves) -> tuple[CarrySetting, str]:
     """The `carry_over` for curves on the fitted scale, and its reason."""
     if data.levels is not None or EXPOSURES in data.beside or len(data.grid) < 2:
         return None, ""
-    if not (_FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _wander(curves := completed(data))):
+    if not (
+        _FEWEST_STEPS <= len(data.time) < _LONG_SERIES and _wander(curves := completed(data), _WANDERING)
+    ):
         return None, ""
     simple = _simple_variance(curves) + 1e-300
 
@@ -66,7 +72,8 @@ def choose_carry_over(data: Curves) -> tuple[CarrySetting, str]:
     # The shape always changes: seasons that have been steady seldom stay so, and a small weight costs little.
     best = min(product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS), key=left)
     share = min(left(best), left(best[0]))
-    if share >= 1 + _ALLOWANCE * np.greater(best, (min(_LEVEL_WEIGHTS), min(_SHAPE_WEIGHTS))).sum():
+    allowance = _ALLOWANCE * np.greater(best, (min(_LEVEL_WEIGHTS), min(_SHAPE_WEIGHTS))).sum()
+    if share >= (1 + allowance if _wander(curves, least_for_a_walk(len(data.time))) else 1 - _CLEAR_GAIN):
         return None, ""
     reason = f"that leaves {share:.0%} of the variance of the best simpler forecast in hindsight"
     return best, f"each curve starts where the last ended, and their shape may change; {reason}"

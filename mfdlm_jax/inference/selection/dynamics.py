@@ -12,7 +12,7 @@ import numpy as np
 
 _LONGEST_LAG, _MOST_LAGS, _LONGEST_HORIZON = 14, 4, 8
 _WEEKLY, _YEAR = (1, 2, 7), 365
-_RETURNING = ("ar", "lagged-var")
+_WALKS, _RETURNING = ("random-walk", "trend", "slope"), ("ar", "lagged-var")
 _MOST_ORIGINS, _REFITS = 300, 6
 #: A full VAR is tried up to this many states, and with this many steps for each of its coefficients in an equation.
 _MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
@@ -24,6 +24,8 @@ _CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
 _LONG_SERIES, _LARGE_GAIN = 100, 0.15
 #: From these numbers of steps on, scores are fleeting below these autocorrelations. A short walk's can be low by luck.
 _FLEETING = ((15, 0.25), (30, 0.5))
+#: In n steps, a walk's autocorrelation is seldom further below 1 than this over n: Dickey and Fuller's 1% limit.
+_UNIT_ROOT = 19.0
 #: A drift of this many standard errors needs no validation.
 _PLAIN_DRIFT = 4.0
 #: `LaggedVAR`'s prior sd of a coefficient on a state's own past, and the steps taken to learn that of the others.
@@ -95,10 +97,16 @@ def _drift_errors(scores: np.ndarray) -> float:
     return float((np.abs((scores[:, -1] - scores[:, 0]).mean(0)) / np.sqrt(spread + 1e-300)).max())
 
 
+def least_for_a_walk(n_times: int) -> float:
+    """The autocorrelation below which a series of this length is no random walk."""
+    return 1 - _UNIT_ROOT / n_times
+
+
 def _is_fleeting(scores: np.ndarray) -> bool:
-    """Whether the next scores are plainly nearer to their mean than to the last ones."""
-    squared_step, variance = (np.diff(scores, axis=1) ** 2).mean(), scores.var(1).mean()
-    return any(scores.shape[1] >= n and squared_step > 2 * (1 - limit) * variance for n, limit in _FLEETING)
+    """Whether the scores plainly return to their mean."""
+    n_times = scores.shape[1]
+    limit = max([least_for_a_walk(n_times), *(limit for n, limit in _FLEETING if n_times >= n)])
+    return bool((np.diff(scores, axis=1) ** 2).mean() > 2 * (1 - limit) * scores.var(1).mean())
 
 
 def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -224,7 +232,7 @@ class Choice(NamedTuple):
     @property
     def walks(self) -> bool:
         """Whether every factor is a random walk, with a trend or without."""
-        return self.name in ("random-walk", "trend")
+        return self.name in _WALKS
 
     @property
     def returns(self) -> bool:
@@ -273,9 +281,11 @@ def choose_dynamics(
     kinds = (among,) if among else _RETURNING if returning else None
     allowed = [key for key in candidates if kinds is None or key[0] in kinds] or [("ar", ())]
     errors = max(_drift_errors(own) for own in (flat, level) if own is not None)
-    if _is_fleeting(flat) and errors <= _PLAIN_DRIFT:
-        # A fitted walk would carry each passing departure on, so here it is the walks that must win clearly.
-        allowed.sort(key=lambda key: key[0] in ("random-walk", "trend", "slope"))
+    if kinds is None and _is_fleeting(flat) and errors <= _PLAIN_DRIFT:
+        # A fitted walk would carry on each passing departure that its stand-in smooths away. So walks are not tried,
+        # but for a trend that noise could hide in a short series. That comes last, and must win clearly.
+        trends = [("trend", ()), ("slope", ())] * (n_times < _LONG_SERIES)
+        allowed = [key for key in allowed if key[0] not in _WALKS] + trends
     best, reason = allowed[0], "the series are too short to try others"
     if n_times >= 8:
         unit = _losses(_last, flat, horizon).mean(1, keepdims=True) + 1e-300

@@ -27,12 +27,14 @@ def choose_volatility(
     """
     if asked is False or (asked is None and choice.turns):
         return None, ""
-    if smooth and choice.name == "random-walk" and not unsteady:
-        # The minor factors of interpolated curves hold the interpolation's own calm and wild spells. They outnumber
-        # the others, so a shared volatility would follow them, and with it the intervals of the whole curve.
-        if widest := _widest_range(choice.innovations[:, :, 0]):
-            reason = f"a factor's sd varies {widest:.1f}-fold over time, and in smooth curves each goes its own way"
-            return StochasticVolatility(), reason
+    # The minor factors of interpolated curves hold the interpolation's own calm and wild spells. They outnumber the
+    # others, so a shared volatility would follow them, and with it the intervals of the whole curve.
+    separate = smooth and choice.name == "random-walk" and not unsteady
+    if separate and (widest := _widest_range(choice.innovations[:, :, 0])):
+        reason = (
+            f"a factor's sd varies {widest:.1f}-fold over time, and smooth curves need a volatility for each"
+        )
+        return StochasticVolatility(), reason
     if asked:
         return SharedVolatility(), "a volatility was asked for"
     squares = (choice.innovations**2).sum((2, 3))
