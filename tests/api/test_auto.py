@@ -134,6 +134,15 @@ def test_twenty_curves_tell_noise_from_a_walk(rng):
     assert walks(noise.cumsum(1)) >= 32
 
 
+def test_forty_curves_tell_a_moderate_autoregression_from_a_walk(rng):
+    def walks(persistence):
+        scores = autoregression(rng.normal(size=(40, 40, 2, 2)), persistence).swapaxes(0, 1)
+        return sum(choose_dynamics(own[None]).name == "random-walk" for own in scores)
+
+    assert walks(0.65) <= 4
+    assert walks(1.0) >= 28
+
+
 def test_a_short_series_gets_no_wandering_level(rng):
     def choice(walk):
         curves = walk.reshape(90, 24)

@@ -12,6 +12,7 @@ from statsmodels.tsa.holtwinters import SimpleExpSmoothing
 import mfdlm_jax as mf
 from mfdlm_jax.data.transforms import Transform
 from tests.support.handmade import handmade, motionless
+from tests.support.simulators import small_data
 
 MONTHS = np.arange(1.0, 13)
 SEASON = np.sin(MONTHS / 12 * 2 * np.pi)
@@ -217,3 +218,7 @@ def shifted_whole(seed=0):
 )
 def test_auto_leaves_it_out_otherwise(values):
     assert mf.auto(mf.Curves.from_arrays(values, MONTHS), quiet=True).carry_over is None
+
+
+def test_auto_seldom_takes_an_autoregression_of_whole_curves_for_one():
+    assert sum(bool(mf.auto(small_data(seed), quiet=True).carry_over) for seed in range(12)) <= 1

@@ -11,7 +11,6 @@ from mfdlm_jax.data.beside import EXPOSURES
 from mfdlm_jax.data.carry_over import CarrySetting
 from mfdlm_jax.data.components import completed
 from mfdlm_jax.data.transforms import Transform
-from mfdlm_jax.inference.selection.dynamics import least_for_a_walk
 
 #: In a long series, a VAR around a wandering level can learn the same and more.
 _FEWEST_STEPS, _LONG_SERIES = 8, 100
@@ -23,6 +22,8 @@ _LEVEL_WEIGHTS, _SHAPE_WEIGHTS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1), (0.1, 0.2, 0.4)
 _ALLOWANCE = 0.05
 #: A level that plainly returns, as that of air pollution does, suits a VAR unless the carry-over gains this share.
 _CLEAR_GAIN = 0.1
+#: It does if in n steps its autocorrelation is further below 1 than this over n: Dickey and Fuller's 1% limit.
+_RETURNING = 19.0
 
 
 def _variance(curves: np.ndarray) -> np.ndarray:
@@ -53,6 +54,18 @@ def _simple_variance(curves: np.ndarray) -> np.ndarray:
     return np.minimum(_after_smoothing(level) + _after_smoothing(curves - level), _variance(curves - lines))
 
 
+def _after_autoregression(curves: np.ndarray) -> np.ndarray:
+    """The variance that is left by an AR(1) of the curves' level, and another of their shape."""
+    centred = curves - curves.mean((0, 1))
+    level = centred.mean(3, keepdims=True)
+    left = np.zeros(curves.shape[2])
+    for part in (level, centred - level):
+        now, before = part[:, 1:], part[:, :-1]
+        slope = (now * before).sum((0, 1, 3)) / ((before**2).sum((0, 1, 3)) + 1e-300)
+        left += _variance(now - slope[:, None] * before)
+    return left
+
+
 def choose_carry_over(data: Curves) -> tuple[CarrySetting, str]:
     """The `carry_over` for curves on the fitted scale, and its reason."""
     if data.levels is not None or EXPOSURES in data.beside or len(data.grid) < 2:
@@ -73,7 +86,9 @@ def choose_carry_over(data: Curves) -> tuple[CarrySetting, str]:
     best = min(product(_LEVEL_WEIGHTS, _SHAPE_WEIGHTS), key=left)
     share = min(left(best), left(best[0]))
     allowance = _ALLOWANCE * np.greater(best, (min(_LEVEL_WEIGHTS), min(_SHAPE_WEIGHTS))).sum()
-    if share >= (1 + allowance if _wander(curves, least_for_a_walk(len(data.time))) else 1 - _CLEAR_GAIN):
+    # Smoothing also mimics an autoregression, whether the curves join or not. That earns no allowance.
+    limit = max((1 + allowance) * min((_after_autoregression(curves) / simple).mean(), 1), 1)
+    if share >= (limit if _wander(curves, 1 - _RETURNING / len(data.time)) else 1 - _CLEAR_GAIN):
         return None, ""
     reason = f"that leaves {share:.0%} of the variance of the best simpler forecast in hindsight"
     return best, f"each curve starts where the last ended, and their shape may change; {reason}"

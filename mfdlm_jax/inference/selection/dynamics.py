@@ -22,10 +22,8 @@ _FEWEST_STEPS = 30
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
 #: In a series this long, a VAR that gains this much at one step is taken, whatever it loses further ahead.
 _LONG_SERIES, _LARGE_GAIN = 100, 0.15
-#: From these numbers of steps on, scores are fleeting below these autocorrelations. A short walk's can be low by luck.
-_FLEETING = ((15, 0.25), (30, 0.5))
-#: In n steps, a walk's autocorrelation is seldom further below 1 than this over n: Dickey and Fuller's 1% limit.
-_UNIT_ROOT = 19.0
+#: In n steps, a walk's autocorrelation is seldom further below 1 than this over n: Dickey and Fuller's 5% limit.
+_UNIT_ROOT = 14.0
 #: A drift of this many standard errors needs no validation.
 _PLAIN_DRIFT = 4.0
 #: `LaggedVAR`'s prior sd of a coefficient on a state's own past, and the steps taken to learn that of the others.
@@ -97,16 +95,10 @@ def _drift_errors(scores: np.ndarray) -> float:
     return float((np.abs((scores[:, -1] - scores[:, 0]).mean(0)) / np.sqrt(spread + 1e-300)).max())
 
 
-def least_for_a_walk(n_times: int) -> float:
-    """The autocorrelation below which a series of this length is no random walk."""
-    return 1 - _UNIT_ROOT / n_times
-
-
 def _is_fleeting(scores: np.ndarray) -> bool:
-    """Whether the scores plainly return to their mean."""
-    n_times = scores.shape[1]
-    limit = max([least_for_a_walk(n_times), *(limit for n, limit in _FLEETING if n_times >= n)])
-    return bool((np.diff(scores, axis=1) ** 2).mean() > 2 * (1 - limit) * scores.var(1).mean())
+    """Whether the scores return to their mean sooner than a walk would seem to."""
+    below_one = (np.diff(scores, axis=1) ** 2).mean() / (2 * scores.var(1).mean() + 1e-300)
+    return bool(scores.shape[1] * below_one > _UNIT_ROOT)
 
 
 def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.ndarray, np.ndarray]:
