@@ -18,13 +18,14 @@ from tests.support.simulators import TAU, autoregression, log_variances, observe
 
 CASES = {}
 #: Cases whose outcomes are drawn one group after another, as those of a large model are.
-CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns"}
+CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns", "spare_factors_by_turns"}
 #: Variants of other cases, which are left to `make test-slow`.
 VARIANTS = {
     "covariate_curves_with_a_walk",
     "lagged_var_with_mean_and_correlated_noise",
     "linked_counts_with_own_curves",
     "shared_factors_with_weights",
+    "spare_factors_by_turns",
     "weights_with_persistent_noise",
 }
 #: Cases that take long, and so are left to `make test-ci`.
@@ -349,6 +350,13 @@ def lagged_var_by_turns(random):
     model = mf.MFDLM(SPLINES, dynamics, mf.ComposedNoise(persistent=True), mean=mf.MeanCurve())
     truth = {"lagged_transition": matrices, "mean_curve": BENT.T, "innovation_covariance": COVARIANCE}
     return model, observe(random, factors, noise=BENT + errors), truth
+
+
+@case
+def spare_factors_by_turns(random):
+    factors, _ = weekly_var(random, correlated(random, COVARIANCE))
+    model = mf.MFDLM(mf.ShrunkLoadings(3, knots=5), mf.LaggedVAR((1, 4), mean=False))
+    return model, observe(random, factors), {"noise_sd": 0.1}
 
 
 @case

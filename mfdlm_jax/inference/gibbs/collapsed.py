@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, PER_SERIES, Params
 from mfdlm_jax.blocks.frame import Frame
+from mfdlm_jax.inference.gibbs.axes import attitude, of_curves
 from mfdlm_jax.inference.gibbs.pace import MANY_SERIES
 from mfdlm_jax.inference.symmetry import in_order
 from mfdlm_jax.kernels import generator, hamiltonian, projection, weak_directions
@@ -151,6 +152,10 @@ class CollapsedMove:
         """Whether curves that keep their identities turn together with volatility paths."""
         return self.model.loadings.orthonormal and self.gait(frame) is _ALONG_RIDGES and not self._ranks
 
+    def has_axes(self, frame: Frame) -> bool:
+        """Whether the curves have no identities, and no paths of their own that must turn with them."""
+        return self.model.loadings.ranked_by_size and self.gait(frame) is not _ALONG_RIDGES
+
     def place(self, params: Params, frame: Frame, identity: Array) -> Params:
         """The curves, and the shifted sites in their units, in the order for which the metric was learnt."""
         free, units = self._unconstrained(params, frame), self._units(frame)
@@ -162,18 +167,26 @@ class CollapsedMove:
 
     @property
     def _ranks(self) -> bool:
-        """Whether the metric belongs to ranks by size. Factors that are held keep their characters, and need none."""
+        """Whether the metric belongs to ranks by size. Given the factors, all have about the same, and need none."""
         return self.model.loadings.ranked_by_size and self.group != ()
 
     def _relabels(self, frame: Frame) -> bool:
         return self._ranks or not frame.sampling.exchangeable
 
     def _step(
-        self, params: Params, frame: Frame, identity: Array, rotation: Array, shift: Array, amplitudes: Array
+        self,
+        params: Params,
+        frame: Frame,
+        identity: Array,
+        along: Array | None,
+        rotation: Array,
+        shift: Array,
+        amplitudes: Array,
     ) -> _Step:
         """Cut the trajectory's flat vectors into their parts.
 
         The metric was learnt for each curve, and curves may since have changed places: `identity` says which is where.
+        But if the curves lie `along` axes at some attitude, then angles and weak directions belong to those.
         """
         free, paths = self._unconstrained(params, frame), self.model.dynamics.path_waves(frame)
         parts = [
@@ -193,7 +206,9 @@ class CollapsedMove:
         shifts = {name: units[name] * piece for name, piece in zip(free, others, strict=True)}
         wave_parts = [Site(("wave", *PER_SERIES), shape) for shape in paths.values()]
         waves = dict(zip(paths, cut(amplitudes, wave_parts), strict=True))
-        if self.model.loadings.orthonormal and self._relabels(frame):
+        if along is not None:
+            rotation, weak = of_curves(rotation, along), shift[: weak.size].reshape(weak.shape) @ along
+        elif self.model.loadings.orthonormal and self._relabels(frame):
             rotation = jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
         return _Step(rotation, weak, shifts, waves)
 
@@ -253,6 +268,7 @@ class CollapsedMove:
         tuning: Tuning,
         momentum: Array,
         brief: ArrayLike = False,
+        axes: Loadings | None = None,
     ) -> tuple[Params, Trajectory]:
         """One trajectory."""
         model, frame = self.model, problem.frame
@@ -267,6 +283,9 @@ class CollapsedMove:
         nearby = projection.restricted(moments, span)
         weak = frame.domain.weak_directions
         parts = weak_directions.split(params[COEFFICIENTS], weak) if weak.size else None
+        # The move leaves the span of the identified part as it is, so its reverse finds the same axes.
+        identified = loadings if parts is None else parts.identified
+        along = None if axes is None else attitude(axes, identified)
         statistics = projection.curve_statistics(nearby, params[FACTORS], len(span))
         own = _own_moments(nearby, self.group or None)
         skipped = {
@@ -278,7 +297,7 @@ class CollapsedMove:
         score = projection.evidence(moments, loadings, params[FACTORS]).of(self.group or None).score
 
         def log_density(rotation: Array, shift: Array, waves: Array) -> tuple[Array, Array]:
-            step = self._step(params, frame, identity, rotation, shift, waves)
+            step = self._step(params, frame, identity, along, rotation, shift, waves)
             new, total, refitted = self._position(params, frame, step, parts)
             system, trace = sites.run(model.factor_law, frame, sites.given(new))
             total += sites.log_probability(trace, skip=skipped)
@@ -307,7 +326,7 @@ class CollapsedMove:
         def lift(rotation: Array, change: Array) -> Array:
             """Weak directions are shifted before the curves turn, so a change of the turned curves is turned back."""
             size = math.prod(weak_shape(frame))
-            if not size:
+            if not size or along is not None:
                 return change
             weak = change[:size].reshape(weak_shape(frame)) @ rotation.mT
             return jnp.concatenate([weak.ravel(), change[size:]])
@@ -325,7 +344,7 @@ class CollapsedMove:
             lift,
             self.n_waves(frame),
         )
-        step = self._step(params, frame, identity, end.rotation, end.shift, end.waves)
+        step = self._step(params, frame, identity, along, end.rotation, end.shift, end.waves)
         new = self._position(params, frame, step, parts).params
         if self.integrated:
             new |= model.dynamics.draw_integrated(

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
 from mfdlm_jax.errors import InputError
-from mfdlm_jax.inference.gibbs import curves, effects, pace, rates
+from mfdlm_jax.inference.gibbs import axes, curves, effects, pace, rates
 from mfdlm_jax.inference.gibbs.collapsed import CollapsedMove
 from mfdlm_jax.inference.gibbs.exchange import propose_labels
 from mfdlm_jax.inference.gibbs.factors import Schedule, draw_factors, draw_layers, shift_mean
@@ -39,7 +39,7 @@ _FORGETTING = 0.05
 
 
 class GibbsTuning(NamedTuple):
-    """`identity` says which curve is at each place; it and `momentum` belong to the collapsed move."""
+    """`identity` says which curve is at each place; it, `momentum` and `axes` belong to the collapsed move."""
 
     identity: Array
     momentum: Array
@@ -50,6 +50,7 @@ class GibbsTuning(NamedTuple):
     reference: Array | None
     expanded: Tuning | None
     ridges: Ridges | None
+    axes: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +113,7 @@ class Gibbs:
             rates.fitted_log_rates(self.model, params, problem) if counted else None,
             collapsed if counted else None,
             Ridges(self.collapsed.place(params, frame, identity), jnp.ones(core)) if ridged else None,
+            axes.first_axes(params[COEFFICIENTS]) if core and self.collapsed.has_axes(frame) else None,
         )
         names = ("acceptance_rate",) * bool(core + waves) + ("nuts_acceptance_rate",) * bool(leftover)
         return first_state(params, tunings, names)
@@ -220,6 +222,10 @@ class Gibbs:
     def _collapse(
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
     ) -> ChainState:
+        if state.tuning.axes is not None:
+            sizes = self.model.log_sizes(self.model.system(state.params, problem.frame), problem.frame)
+            learnt = axes.learn(state.tuning.axes, state.params[COEFFICIENTS], sizes, state.sweep, warmup)
+            state = state._replace(tuning=state.tuning._replace(axes=learnt))
         own = state.tuning.collapsed, state.tuning.momentum, state.tuning.ridges
         state, adapted, momentum = self._trajectory(key, state, problem, moments, warmup, *own)
         tuning = state.tuning._replace(collapsed=adapted, momentum=momentum)
@@ -246,7 +252,15 @@ class Gibbs:
         brief = adaptation.learns_metric(state.sweep, warmup)
         hastened = tuning if ridges is None else ridges.hastened(tuning)
         params, end = self.collapsed(
-            key, state.params, problem, moments, state.tuning.identity, hastened, momentum, brief
+            key,
+            state.params,
+            problem,
+            moments,
+            state.tuning.identity,
+            hastened,
+            momentum,
+            brief,
+            state.tuning.axes,
         )
         n_tied = self.collapsed.n_curve_coordinates(problem.frame)
         target = self.collapsed.gait(problem.frame).acceptance
