@@ -19,7 +19,7 @@ Turn = Float[Array, "set factor factor"]
 
 def first_axes(curves: Loadings) -> Loadings:
     """Any will do, as the first metric is the same in all directions."""
-    return jnp.broadcast_to(jnp.eye(*curves.shape[1:]), curves.shape)
+    return jnp.broadcast_to(jnp.eye(curves.shape[1], curves.shape[2]), curves.shape)
 
 
 def learn(axes: Loadings, curves: Loadings, sizes: Array, sweep: Array, warmup: ArrayLike) -> Loadings:
