@@ -11,8 +11,11 @@ orthogonal. The move holds V and multiplies Q from the left, which preserves the
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from mfdlm_jax.blocks.base import COEFFICIENTS, Params
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.kernels.curves import orthonormalise
 from mfdlm_jax.kernels.projection import Loadings
+from mfdlm_jax.model.composition import Model
 
 Turn = Float[Array, "set factor factor"]
 
@@ -22,10 +25,15 @@ def first_axes(curves: Loadings) -> Loadings:
     return jnp.broadcast_to(jnp.eye(curves.shape[1], curves.shape[2]), curves.shape)
 
 
-def learn(axes: Loadings, curves: Loadings, sizes: Array, sweep: Array, warmup: ArrayLike) -> Loadings:
-    """For the first quarter of warm-up the axes are the curves, largest first. Then they stay."""
-    ranked = jnp.take_along_axis(curves, jnp.argsort(-sizes, axis=1)[:, None], axis=2)
-    return jnp.where(4 * sweep < warmup, ranked, axes)
+def learning(sweep: Array, warmup: ArrayLike) -> Array:
+    """For the first quarter of warm-up the axes follow the curves. Then they stay."""
+    return 4 * sweep < warmup
+
+
+def largest_first(model: Model, params: Params, frame: Frame) -> Loadings:
+    """The curves, in order of the size of their factors."""
+    sizes = model.log_sizes(model.system(params, frame), frame)
+    return jnp.take_along_axis(params[COEFFICIENTS], jnp.argsort(-sizes, axis=1)[:, None], axis=2)
 
 
 def attitude(axes: Loadings, curves: Loadings) -> Turn:

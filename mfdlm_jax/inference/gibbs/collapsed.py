@@ -189,28 +189,29 @@ class CollapsedMove:
         But if the curves lie `along` axes at some attitude, then angles and weak directions belong to those.
         """
         free, paths = self._unconstrained(params, frame), self.model.dynamics.path_waves(frame)
-        parts = [
-            Site(("set", "direction", "factor"), weak_shape(frame)),
-            *(Site(self.layout[name].dims, value.shape) for name, value in free.items()),
-        ]
+        weak_site = Site(("set", "direction", "factor"), weak_shape(frame))
+        sites_of_free = [Site(self.layout[name].dims, value.shape) for name, value in free.items()]
+        sites_of_waves = [Site(("wave", *PER_SERIES), shape) for shape in paths.values()]
 
         def cut(vector: Array, parts: list[Site]) -> list[Array]:
             pieces = jax.lax.split(vector, [math.prod(part.shape) for part in parts]) if parts else []
-            pieces = [once(piece).reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
-            if not self._relabels(frame):
-                return pieces
-            return [relabelling.relabel(*pair, identity) for pair in zip(pieces, parts, strict=True)]
+            return [once(piece).reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 
-        weak, *others = cut(shift, parts)
+        def placed(piece: Array, site: Site) -> Array:
+            return relabelling.relabel(piece, site, identity) if self._relabels(frame) else piece
+
+        weak, *others = cut(shift, [weak_site, *sites_of_free])
         units = self._units(frame)
-        shifts = {name: units[name] * piece for name, piece in zip(free, others, strict=True)}
-        wave_parts = [Site(("wave", *PER_SERIES), shape) for shape in paths.values()]
-        waves = dict(zip(paths, cut(amplitudes, wave_parts), strict=True))
+        shifts = {
+            name: units[name] * piece
+            for name, piece in zip(free, map(placed, others, sites_of_free), strict=True)
+        }
+        waves = dict(zip(paths, map(placed, cut(amplitudes, sites_of_waves), sites_of_waves), strict=True))
         if along is not None:
-            rotation, weak = of_curves(rotation, along), shift[: weak.size].reshape(weak.shape) @ along
-        elif self.model.loadings.orthonormal and self._relabels(frame):
+            return _Step(of_curves(rotation, along), weak @ along, shifts, waves)
+        if self.model.loadings.orthonormal and self._relabels(frame):
             rotation = jax.vmap(lambda matrix, order: matrix[order][:, order])(rotation, identity)
-        return _Step(rotation, weak, shifts, waves)
+        return _Step(rotation, placed(weak, weak_site), shifts, waves)
 
     def _position(self, params: Params, frame: Frame, step: _Step, parts: Split | None) -> _Position:
         """Shift the parameters, carry their paths along, and then move the curves."""

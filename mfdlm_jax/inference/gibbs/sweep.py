@@ -223,8 +223,8 @@ class Gibbs:
         self, key: PRNGKeyArray, state: ChainState, problem: Problem, moments: Moments, warmup: ArrayLike
     ) -> ChainState:
         if state.tuning.axes is not None:
-            sizes = self.model.log_sizes(self.model.system(state.params, problem.frame), problem.frame)
-            learnt = axes.learn(state.tuning.axes, state.params[COEFFICIENTS], sizes, state.sweep, warmup)
+            follow = partial(axes.largest_first, self.model, state.params, problem.frame)
+            learnt = when(axes.learning(state.sweep, warmup), follow, state.tuning.axes)
             state = state._replace(tuning=state.tuning._replace(axes=learnt))
         own = state.tuning.collapsed, state.tuning.momentum, state.tuning.ridges
         state, adapted, momentum = self._trajectory(key, state, problem, moments, warmup, *own)
