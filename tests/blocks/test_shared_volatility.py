@@ -81,6 +81,27 @@ def test_steps_that_forget_the_bursts_are_detected(monkeypatch, x64):
     assert largest_z_score(held=False) > 6
 
 
+@pytest.mark.parametrize("power", [1, 2], ids=["right", "with a likelihood that counts twice"])
+def test_stretching_the_paths_keeps_the_joint_distribution(x64, power):
+    (block, frame), count = block_and_frame(), 40_000
+    path, burst, *parameters = prior(count)
+    names = "shared_volatility_persistence", "shared_volatility_sd", "burst_sd"
+    old = {"shared_log_variance": path.T[:, None, :, None], "burst": burst.T[:, None, :, None]}
+    old |= {name: value[:, None] for name, value in zip(names, parameters, strict=True)}
+    totals = np.exp(old["shared_log_variance"] + old["burst"]) * np.random.default_rng(1).chisquare(
+        2, (count, 1, T, 1)
+    )
+
+    def stretch(number, params, total):
+        return block._stretch(random_key(number), params, shared._Squares(2 * power, total * power), frame)
+
+    new = jax.jit(jax.vmap(stretch))(np.arange(count), old, totals)
+    changes = np.log([new[name][:, 0] / old[name][:, 0] for name in names[1:]])
+    np.testing.assert_allclose(new["burst"][:, 0, :, 0] / new["burst_sd"], burst.T / old["burst_sd"])
+    assert (changes != 0).mean() > 0.5
+    assert (stats.ttest_1samp(changes, 0.0, axis=1).pvalue.min() > 0.001) == (power == 1)
+
+
 def test_the_split_of_the_variance_keeps_the_joint_distribution(x64):
     """By itself, since the other moves would hide a fault in it."""
     (block, frame), count = block_and_frame(), 40_000
