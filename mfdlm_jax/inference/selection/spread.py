@@ -16,6 +16,8 @@ _PARTS_OF_TAU, _CLEAR_PROFILE = 6, 1.3
 #: With fewer points for each factor, a factor could fit one point exactly, and the noise there would vanish.
 _POINTS_PER_FACTOR = 3
 _CLEAR_PERSISTENCE, _CLEAR_KURTOSIS = 0.1, 7.0
+#: Curves are wild if their errors' log scale has this sd. With fewer points, a fit spreads one outlier over its curve.
+_CLEAR_SCALES, _POINTS_FOR_SCALES = 0.25, 20
 #: Student-t noise makes a sweep several times dearer, which is worth it up to this many cells.
 _MOST_HEAVY_CELLS = 20_000
 #: Where this share of values repeat their neighbour, Student-t noise may shrink to nothing and lose its mean.
@@ -81,6 +83,23 @@ def _is_stepped(values: np.ndarray) -> bool:
     return bool((steps == 0).sum() > _MANY_TIES * np.isfinite(steps).sum())
 
 
+def _kurtosis(residuals: np.ndarray) -> float:
+    return float(np.nanmean(residuals**4) / np.nanmean(residuals**2) ** 2)
+
+
+def _has_wild_curves(residuals: np.ndarray) -> bool:
+    """Whether the scale of the errors clearly differs between curves.
+
+    Each half of a curve gives its median error, which single outliers do not move. The covariance of their logs is the
+    variance of the log scale.
+    """
+    first, second = (
+        np.log(np.nanmedian(half, axis=2)) for half in np.array_split(np.abs(residuals), 2, axis=2)
+    )
+    covariance = np.nanmean((first - np.nanmean(first)) * (second - np.nanmean(second)))
+    return bool(covariance > _CLEAR_SCALES**2 and residuals.shape[2] >= _POINTS_FOR_SCALES)
+
+
 def _properties(residuals: np.ndarray, values: np.ndarray, n_factors: int) -> dict[str, str]:
     found = {}
     sd = np.sqrt(np.nanmean(residuals**2, axis=(0, 1)))
@@ -101,9 +120,12 @@ def _properties(residuals: np.ndarray, values: np.ndarray, n_factors: int) -> di
     by_curve = np.nanmean(standard**2, axis=2)
     if (ratio := volatility_range(by_curve)) is not None:
         found["volatile"] = f"its sd varies {ratio:.1f}-fold over time"
+    elif _kurtosis(standard) > _CLEAR_KURTOSIS and _has_wild_curves(standard):
+        # Student-t noise would take each point of a wild curve for an outlier, and every choice among them is a mode.
+        found["volatile"] = "its large errors come in whole curves"
+    if "volatile" in found:
         standard = standard / np.sqrt(by_curve)[..., None]
-    kurtosis = np.nanmean(standard**4) / np.nanmean(standard**2) ** 2
-    if kurtosis > _CLEAR_KURTOSIS:
+    if (kurtosis := _kurtosis(standard)) > _CLEAR_KURTOSIS:
         found["heavy_tails"] = f"its kurtosis is {kurtosis:.0f}"
     return found
 
