@@ -31,6 +31,7 @@ from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_var, count_for_walks, principal_components
 from mfdlm_jax.inference.selection.fading import choose_fading
 from mfdlm_jax.inference.selection.sharing import find_sharing
+from mfdlm_jax.inference.selection.stretch import choose_stretch
 from mfdlm_jax.inference.selection.transform import FOR_SPIKES, choose_transform
 from mfdlm_jax.inference.selection.volatility import choose_volatility
 from mfdlm_jax.model.mfdlm import MFDLM
@@ -216,7 +217,11 @@ def auto(
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
     reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"
 
-    loadings = ShrunkLoadings(max(n_factors or scores.shape[3], linked or 1), placement="curvature")
+    stretch, crowded = choose_stretch(data)
+    reasons["loadings"] = "; ".join(filter(None, [reasons["loadings"], crowded]))
+    loadings = ShrunkLoadings(
+        max(n_factors or scores.shape[3], linked or 1), placement="curvature", stretch=stretch
+    )
     model = MFDLM(
         loadings if knots is None else replace(loadings, knots=knots),
         block,

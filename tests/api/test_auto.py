@@ -214,6 +214,28 @@ def test_each_property_of_the_noise_is_found_alone(random, name):
     assert [other for other in errors if getattr(noise, other)] == [name]
 
 
+def test_wild_curves_get_a_volatile_noise_and_no_heavy_tails(random):
+    scales = np.where(np.arange(T) % 5, 0.2, 1.0)[:, None, None]
+    noise = choose(
+        random, autoregression(shocks(random), 0.3), scales * random.normal(size=(T, 1, len(TAU)))
+    ).noise
+    assert noise.volatile and not noise.heavy_tails
+
+
+@pytest.mark.parametrize(
+    ("tau", "stretch"),
+    [
+        (np.geomspace(1, 100, 12), 100),
+        (101 - np.geomspace(100, 1, 12), 0.01),
+        (np.r_[0, 1, 5:101:5], None),
+        (np.r_[0:6, 95:101], None),
+    ],
+    ids=["maturities", "mirrored", "abridged ages", "a gap in the middle"],
+)
+def test_points_that_crowd_at_one_end_are_stretched(tau, stretch):
+    assert mf.auto(small_data(tau=tau.astype(float)), quiet=True).loadings.stretch == stretch
+
+
 def test_curves_with_many_ties_get_no_heavy_tails(random):
     values = random.normal(size=(T, 1)) + 0.3 * random.standard_t(3, (T, len(TAU)))
     assert mf.auto(mf.Curves.from_arrays(values, TAU), quiet=True).noise.heavy_tails

@@ -48,6 +48,29 @@ class SplineBasis(Basis):
         return spline(inside) + (unit - inside)[:, None] * spline(inside, nu=1)
 
 
+def stretched(tau: np.ndarray, domain: np.ndarray, stretch: float) -> np.ndarray:
+    """`tau` on a log scale that keeps the ends of `domain`, and is `stretch` times as wide at the first as at the last.
+
+    Past the ends it goes on linearly.
+    """
+    low, high = domain
+    unit, rate = (np.asarray(tau, float) - low) / (high - low), stretch - 1
+    inside = np.clip(unit, 0, 1)
+    if rate:
+        unit = (np.log1p(rate * inside) + (unit - inside) * rate / (1 + rate * inside)) / np.log1p(rate)
+    return low + (high - low) * unit
+
+
+@dataclass(frozen=True, eq=False)
+class StretchedBasis(SplineBasis):
+    """The same splines, orthonormal and penalised on the scale that `stretched` gives."""
+
+    stretch: np.ndarray
+
+    def __call__(self, tau: np.ndarray) -> np.ndarray:
+        return super().__call__(stretched(tau, self.domain, float(self.stretch)))
+
+
 def _quadrature(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Four Gauss points between each pair of knots: exact for products of cubics."""
     nodes, weights = np.polynomial.legendre.leggauss(_DEGREE + 1)

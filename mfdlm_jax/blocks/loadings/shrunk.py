@@ -32,7 +32,7 @@ class ShrunkLoadings(SplineLoadings):
 
     Args:
         n_factors: The most curves that may be used; by default as in `SplineLoadings`.
-        common, knots, placement, period: As in `SplineLoadings`.
+        common, knots, placement, period, stretch: As in `SplineLoadings`.
     """
 
     smoothing: Setting = field(default=None, init=False, repr=False)

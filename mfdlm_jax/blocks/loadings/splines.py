@@ -1,8 +1,8 @@
 """Orthonormal penalised splines as loading curves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self
 
 import jax
@@ -16,7 +16,7 @@ from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.base import COEFFICIENTS, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.loadings.base import Loadings
-from mfdlm_jax.blocks.loadings.basis import Basis, prune_knots, spline_basis
+from mfdlm_jax.blocks.loadings.basis import Basis, StretchedBasis, prune_knots, spline_basis, stretched
 from mfdlm_jax.blocks.loadings.smoothness import FLOOR, CurvePrior, SmoothingPrior, Smoothness
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.components import bending, factor_range, residual_variances
@@ -48,6 +48,8 @@ class SplineLoadings(Loadings):
             where the curves bend.
         period: The length of a cycle in tau, to make the curves periodic.
         smoothing: The smoothing parameters: decreasing fixed values, or a prior for each.
+        stretch: For points that crowd at one end, as maturities do. Curves are then smooth and orthonormal on a log
+            scale of tau, this many times as wide at the first point as at the last. Their ratio gives log(tau).
     """
 
     n_factors: int | None = None
@@ -56,6 +58,7 @@ class SplineLoadings(Loadings):
     placement: str = "quantile"
     period: float | None = None
     smoothing: Setting = None
+    stretch: float | None = field(default=None, kw_only=True)
 
     orthonormal = True
     timeless = True
@@ -70,6 +73,11 @@ class SplineLoadings(Loadings):
         checks.one_of(self.placement, "placement", ("quantile", "even", "curvature"))
         checks.within(self.period, "period", 0)
         checks.within(self.smoothing, "smoothing", 0)
+        checks.within(self.stretch, "stretch", 0)
+        if self.stretch is not None and (self.period is not None or not isinstance(self.stretch, Real)):
+            raise InputError(
+                "stretch is one positive number, and periodic curves have no ends to stretch. Leave it out."
+            )
         if self.fixed_smoothing and (np.diff(np.atleast_1d(np.asarray(self.smoothing))) > 0).any():
             raise InputError("Fixed smoothing parameters must decrease: the smoothest curve comes first.")
 
@@ -93,6 +101,8 @@ class SplineLoadings(Loadings):
         return self
 
     def basis(self, data: Curves) -> Basis:
+        if self.stretch is not None:
+            return self._stretched_basis(data, self.stretch)
         grid, periodic = data.grid, self.period is not None
         low, high = grid[0], grid[-1] if self.period is None else grid[0] + self.period
         unit = (grid - low) / (high - low)
@@ -121,6 +131,14 @@ class SplineLoadings(Loadings):
                     "and periodic curves need at least two. Leave out the ends, or give a number of knots."
                 )
         return spline_basis(interior, (low, high), periodic)
+
+    def _stretched_basis(self, data: Curves, stretch: float) -> Basis:
+        move = partial(stretched, domain=data.grid[[0, -1]], stretch=stretch)
+        plain = replace(
+            self, stretch=None, knots=self.knots if isinstance(self.knots, Integral) else move(self.knots)
+        )
+        basis = plain.basis(replace(data, tau=tuple(map(move, data.tau))))
+        return StretchedBasis(**vars(basis), stretch=np.array(stretch, float))
 
     def weak_directions(self, data: Curves, basis: Basis) -> np.ndarray:
         grams = []
