@@ -38,6 +38,16 @@ SHARED = mf.MFDLM(
     mf.ComposedNoise(sd=dist.LogNormal(-1.6, 0.3), along_tau=True, persistent=True),
     scale=0.5,
 )
+SHRUNK = mf.MFDLM(
+    mf.ShrunkLoadings(3, knots=6, stretch=10),
+    mf.AR(
+        ar=dist.Uniform(0.0, 0.9),
+        mean=False,
+        volatility=mf.SharedVolatility(innovation_sd=dist.LogNormal(-0.7, 0.8)),
+    ),
+    mf.ComposedNoise(sd=dist.LogNormal(-1.6, 0.3), heavy_tails=True),
+    scale=0.5,
+)
 TAU, TIMES, OUTCOMES = np.linspace(0, 1, 15), 60, 2
 QUANTITIES = {
     "loadings": "Loading curves",
@@ -51,6 +61,7 @@ RUNS = {
     '`gibbs`, `draws="auto"`': (COMMON_TREND, {"chains": 2, "draws": "auto"}),
     "`paper`": (COMMON_TREND, _FIXED | {"method": "paper"}),
     "`gibbs`, shared factors": (SHARED, _FIXED),
+    "`gibbs`, shrunk curves": (SHRUNK, _FIXED),
 }
 
 
@@ -77,7 +88,7 @@ def covered(fit: mf.Fit, truth: xr.Dataset) -> dict[str, float]:
 def coverage_table(count: int) -> str:
     simulated = {
         model: [model.simulate(TAU, TIMES, OUTCOMES, seed=seed) for seed in range(count)]
-        for model in (COMMON_TREND, SHARED)
+        for model in (COMMON_TREND, SHARED, SHRUNK)
     }
     columns = []
     for model, options in RUNS.values():
