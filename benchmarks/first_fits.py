@@ -5,7 +5,9 @@
 The default is the development group. The table of a group is written when all of it has run.
 """
 
+import os
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,4 +87,6 @@ def main(arguments: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    # A first fit finds nothing compiled.
+    with tempfile.TemporaryDirectory() as os.environ["MFDLM_CACHE"]:
+        main(sys.argv[1:])

@@ -82,7 +82,7 @@ def test_steps_that_forget_the_bursts_are_detected(monkeypatch, x64):
 
 
 @pytest.mark.parametrize("power", [1, 2], ids=["right", "with a likelihood that counts twice"])
-def test_stretching_the_paths_keeps_the_joint_distribution(x64, power):
+def test_rescaling_the_paths_keeps_the_joint_distribution(x64, power):
     (block, frame), count = block_and_frame(), 40_000
     path, burst, *parameters = prior(count)
     names = "shared_volatility_persistence", "shared_volatility_sd", "burst_sd"
@@ -92,10 +92,10 @@ def test_stretching_the_paths_keeps_the_joint_distribution(x64, power):
         2, (count, 1, T, 1)
     )
 
-    def stretch(number, params, total):
-        return block._stretch(random_key(number), params, shared._Squares(2 * power, total * power), frame)
+    def rescale(number, params, total):
+        return block._rescale(random_key(number), params, shared._Squares(2 * power, total * power), frame)
 
-    new = jax.jit(jax.vmap(stretch))(np.arange(count), old, totals)
+    new = jax.jit(jax.vmap(rescale))(np.arange(count), old, totals)
     changes = np.log([new[name][:, 0] / old[name][:, 0] for name in names[1:]])
     np.testing.assert_allclose(new["burst"][:, 0, :, 0] / new["burst_sd"], burst.T / old["burst_sd"])
     assert (changes != 0).mean() > 0.5

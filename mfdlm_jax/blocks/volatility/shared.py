@@ -24,7 +24,7 @@ from mfdlm_jax.kernels.system import Factors, delay, started
 from mfdlm_jax.kernels.volatility import Process, Pseudodata
 
 _SD, _BURST, _BURST_SD = "innovation_sd", "burst", "burst_sd"
-_LOCAL_PASSES, _BURST_STEPS, _SPLIT_STEPS, _STRETCH_STEPS = 2, 4, 8, 8
+_LOCAL_PASSES, _BURST_STEPS, _SPLIT_STEPS, _RESCALING_STEPS = 2, 4, 8, 8
 #: The typical step of the log of `burst_sd` when it is traded against h.
 _SPLIT_SIZE = 0.2
 
@@ -178,12 +178,12 @@ class SharedVolatility(StochasticVolatility):
         if (site := self.parameters(frame)[_BURST_SD]).free:
             statistics = frame.n_series * frame.n_times, (burst**2).sum((0, 1))
             new[_BURST_SD] = draw_scale(keys[4], site.prior, *statistics, burst_sd)
-        new |= self._stretch(keys[8], params | new, squares, frame)
+        new |= self._rescale(keys[8], params | new, squares, frame)
         calm = innovations * jnp.exp(-(new[self.path_name] + new[_BURST]) / 2)[..., None]
         new |= self.typical.update(keys[5], params, calm, order, frame)
         return new | self._trade(keys[6], params | new, frame) if _SD in new else new
 
-    def _stretch(self, key: PRNGKeyArray, params: Params, squares: _Squares, frame: Frame) -> Params:
+    def _rescale(self, key: PRNGKeyArray, params: Params, squares: _Squares, frame: Frame) -> Params:
         """Multiply h and its sd by one number, and the bursts and theirs by another: the non-centred update.
 
         Where the variance hardly changes, a small path would otherwise keep its sd small, and that the path.
@@ -196,21 +196,21 @@ class SharedVolatility(StochasticVolatility):
         size = 2.4 * (frame.n_series * frame.n_times * frame.n_factors) ** -0.5
         sizes = {self.names[2]: size * jnp.sqrt(1 - process.persistence**2), _BURST_SD: size}
 
-        def stretched(sds: Params) -> Params:
+        def rescaled(sds: Params) -> Params:
             return {
                 paths[name]: params[paths[name]] * (sd / old[name])[None, None] for name, sd in sds.items()
             }
 
         def log_density(sds: Params) -> Array:
-            new = params | stretched(sds)
+            new = params | rescaled(sds)
             value = squares.log_likelihood(new[self.path_name] + new[_BURST]).sum((0, 1))
             return value + sum(log_prior(priors[name], sd) for name, sd in sds.items())
 
         def propose(sds: Params, noise: Array) -> Params:
             return {name: sd + sizes[name] * noise[place] for place, (name, sd) in enumerate(sds.items())}
 
-        sds = random_walk(key, old, propose, log_density, (2, frame.n_outcomes), _STRETCH_STEPS)
-        return sds | stretched(sds)
+        sds = random_walk(key, old, propose, log_density, (2, frame.n_outcomes), _RESCALING_STEPS)
+        return sds | rescaled(sds)
 
     def _trade(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
         """Raise h by d and lower each log sd by d / 2, which the data cannot see.
