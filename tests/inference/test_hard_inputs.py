@@ -131,6 +131,17 @@ def test_a_stuck_maturity_and_repeated_curves_give_finite_volatilities():
     assert np.isfinite(fit["log_variance"]).all()
 
 
+def test_a_shared_volatility_that_vanishes_counts_as_the_least_variance(x64):
+    model = mf.MFDLM(mf.SplineLoadings(2, knots=4), mf.AR(volatility=mf.SharedVolatility()))
+    problem = model.bind(small_data()).problem
+    block, frame = model.dynamics.volatility, problem.frame
+    params = block.start(np.ones(frame.shape), frame)
+    params["shared_log_variance"] = params["shared_log_variance"].at[:, 10:20].set(-200.0)
+    relative = np.exp(block.replay(params, frame)) / frame.change[:, None] ** 2
+    np.testing.assert_allclose(relative[:, 10:20], 1e-11)
+    assert relative[:, :10].min() > 0.01
+
+
 @pytest.mark.xdist_group("least")
 def test_the_smallest_fit_keeps_its_axes_and_five_points_carry_fewer_knots():
     dynamics = mf.AR(ar=0.5, mean=False, volatility=mf.ConstantVolatility(1.0))

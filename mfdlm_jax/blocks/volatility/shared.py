@@ -17,7 +17,7 @@ from mfdlm_jax.blocks.base import PER_TIME, Block, Parameter, Params, Setting, c
 from mfdlm_jax.blocks.conditionals import accept, draw_scale, log_prior, random_walk
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
-from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility, with_first_step
+from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility, floored, with_first_step
 from mfdlm_jax.kernels import generator, variates, volatility
 from mfdlm_jax.kernels.smoother import Smoother
 from mfdlm_jax.kernels.system import Factors, delay, started
@@ -100,7 +100,7 @@ class SharedVolatility(StochasticVolatility):
         values, path = self.sample_path(frame)
         burst = numpyro.sample(_BURST, dist.Normal(0.0, values[_BURST_SD]).expand(path.shape).to_event(3))
         whole = (path + burst)[..., None] + self.typical(frame)[None, None]
-        return numpyro.deterministic("log_variance", whole)
+        return floored(numpyro.deterministic("log_variance", whole), frame)
 
     def start(self, innovations: Factors, frame: Frame) -> Params:
         bursts = {_BURST: jnp.zeros(frame.shape[:3]), _BURST_SD: jnp.full(frame.n_outcomes, 0.5)}

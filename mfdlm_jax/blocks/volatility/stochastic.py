@@ -56,11 +56,7 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
         return dist.Normal(params[_CENTRE][None] + 2 * jnp.log(frame.change)[:, None], _POOLED_SD)
 
     def __call__(self, frame: Frame) -> Array:
-        path, least = (
-            self.sample_path(frame)[1],
-            jnp.log(_LEAST_VARIANCE * frame.change[None, None, :, None] ** 2),
-        )
-        return jnp.where(path > least, path, least)
+        return floored(self.sample_path(frame)[1], frame)
 
     def path_waves(self, frame: Frame) -> dict[str, tuple[int, ...]]:
         # The mixture moves a log variance little, least of all where its factor is barely seen, and the angles between
@@ -155,6 +151,12 @@ class StochasticVolatility(LogVarianceProcess, Volatility):
             return value
 
         return random_walk(key, process, propose, log_density, (3, *process.sd.shape), _WANDER_STEPS)
+
+
+def floored(log_variance: Array, frame: Frame) -> Array:
+    """The log variance (series, time, outcome, factor) as the smoother takes it."""
+    least = jnp.log(_LEAST_VARIANCE * frame.change[None, None, :, None] ** 2)
+    return jnp.where(log_variance > least, log_variance, least)
 
 
 def with_first_step(data: Pseudodata, path: Array, held: Array) -> Pseudodata:
