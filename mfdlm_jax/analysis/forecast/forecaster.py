@@ -25,6 +25,8 @@ from mfdlm_jax.model import coordinates
 from mfdlm_jax.posterior.posterior import Posterior
 
 _LONGEST_HORIZON = 100_000
+#: Logs are held within this many times the distance from their median to their 97.5% point: 5.9 sds, if normal.
+_FENCE = 3.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -211,10 +213,16 @@ def simulate(
     else:
         curves += transform.offset(times, *np.ix_(*map(np.arange, curves.shape[1:4]), points))
     if accumulate or data.levels is None:
-        curves = transform.inverse_ahead(curves, own)
+        curves = transform.inverse_ahead(_fenced(curves) if transform.name == "log" else curves, own)
     if not np.array_equal(points, wanted):
         curves = curves[..., np.searchsorted(points, wanted)]
     return curves, recent.states[FACTORS][:, :, len(data.time) :].copy()
+
+
+def _fenced(logs: np.ndarray) -> np.ndarray:
+    """The exponential of a heavy tail has no mean, and one future far out in it would make the average of all."""
+    median, upper = np.quantile(logs, [0.5, 0.975], axis=0, method="weibull")
+    return np.minimum(logs, median + _FENCE * (upper - median))
 
 
 def _cells(data: Curves, steps: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -138,6 +138,18 @@ def test_a_transformed_fit_answers_in_the_units_of_the_data(name, inverse):
     np.testing.assert_allclose(fit.curves(), inverse(plain.curves()))
 
 
+def test_heavy_tails_in_the_logs_leave_a_usable_mean_and_the_exact_interval():
+    data = small_data(n_outcomes=1)
+    blocks = SPLINES, mf.RandomWalk(volatility=CONSTANT), mf.StudentNoise(NOISE, dof=2.0)
+    logs = handmade(mf.MFDLM(*blocks), data, 2, 10, factors=FACTORS).forecast(1, draws=N)
+    raw = mf.Curves.from_xarray(np.exp(data.to_xarray()))
+    forecast = handmade(mf.MFDLM(*blocks, transform="log"), raw, 2, 10, factors=FACTORS).forecast(1, draws=N)
+    assert (np.exp(logs["curves"]).mean(("chain", "draw")) > 100 * forecast["upper"]).any()
+    assert (forecast["mean"] < forecast["upper"]).all()
+    for name in ("lower", "median", "upper"):
+        np.testing.assert_allclose(forecast[name], np.exp(logs[name]), rtol=1e-3)
+
+
 def test_a_walk_with_momentum_forecasts_as_an_arima():
     momentum = np.array([-0.5, 0.6])
     dynamics = mf.RandomWalk(volatility=CONSTANT, trend=mf.Drift(DRIFT, momentum=momentum))
