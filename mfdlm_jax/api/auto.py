@@ -30,6 +30,7 @@ from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_var, count_for_walks, principal_components
 from mfdlm_jax.inference.selection.fading import choose_fading
+from mfdlm_jax.inference.selection.repeats import find_repeats
 from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.inference.selection.stretch import choose_stretch
 from mfdlm_jax.inference.selection.transform import FOR_SPIKES, choose_transform
@@ -161,6 +162,7 @@ def auto(
     if transform is None:
         transform, reasons["transform"] = choose_transform(data)
     scaled = Transform.of(transform, data).apply(data)
+    repeats = find_repeats(scaled)
     if carry_over is None and dynamics is None and linked is None and not cohort:
         carry_over, reasons["carry_over"] = choose_carry_over(scaled)
     carry_over = carry_over if weights_of(carry_over) else None
@@ -196,7 +198,10 @@ def auto(
     rough_walk = choice.name == "random-walk" and not smooth
     if (carry_over or rough_walk) and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         unsteady = "a short series that wanders may not keep the variance that it has had"
+    steady = volatility is None and repeats.many
+    volatility = False if steady else volatility
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, unsteady, sharing is not None)
+    why += [f"{repeats.alike:.0%} of the curves are nearly alike, where a volatility would vanish"] * steady
     if sharing is not None:
         transient = smooth and EXPOSURES not in data.beside
         block = SharedFactors(block, sharing.groups, transient=transient)
@@ -215,7 +220,9 @@ def auto(
     if on_grid and (choice.walks or carry_over) and not (sharing and EXPOSURES in data.beside):
         # The components took the most persistent part of these very data, so the residuals understate it.
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
-    reasons["noise"] = "; ".join(properties.values()) or "the residuals look like independent normal errors"
+    copied = (repeats.copies or repeats.many) and properties.pop("volatile", None)
+    why = [*properties.values()] + ["some curves repeat, where a volatile noise would vanish"] * bool(copied)
+    reasons["noise"] = "; ".join(why) or "the residuals look like independent normal errors"
 
     stretch, crowded = choose_stretch(data)
     reasons["loadings"] = "; ".join(filter(None, [reasons["loadings"], crowded]))

@@ -214,11 +214,11 @@ def test_each_property_of_the_noise_is_found_alone(random, name):
     assert [other for other in errors if getattr(noise, other)] == [name]
 
 
-def test_wild_curves_get_a_volatile_noise_and_no_heavy_tails(random):
-    scales = np.where(np.arange(T) % 5, 0.2, 1.0)[:, None, None]
-    noise = choose(
-        random, autoregression(shocks(random), 0.3), scales * random.normal(size=(T, 1, len(TAU)))
-    ).noise
+@pytest.mark.parametrize(("n_points", "calm"), [(30, 0.2), (14, 0.05)])
+def test_wild_curves_get_a_volatile_noise_and_no_heavy_tails(random, n_points, calm):
+    errors = np.where(np.arange(T) % 5, calm, 1.0)[:, None, None] * random.normal(size=(T, 1, n_points))
+    data = observe(random, autoregression(shocks(random), 0.3), noise=errors, tau=np.linspace(0, 1, n_points))
+    noise = mf.auto(data, quiet=True).noise
     assert noise.volatile and not noise.heavy_tails
 
 
@@ -241,6 +241,36 @@ def test_curves_with_many_ties_get_no_heavy_tails(random):
     assert mf.auto(mf.Curves.from_arrays(values, TAU), quiet=True).noise.heavy_tails
     values[: T // 5] = values[: T // 5, :1]
     assert not getattr(mf.auto(mf.Curves.from_arrays(values, TAU), quiet=True).noise, "heavy_tails", False)
+
+
+@pytest.mark.parametrize("gap", ["stuck", "interpolated", "copied", "missing"])
+def test_a_filled_gap_rules_out_a_volatile_noise(rng, gap):
+    scales = np.where(np.arange(T) < T // 2, 0.4, 1.4)[:, None]
+    values = rng.normal(size=(T, 1)) + scales * rng.normal(size=(T, len(TAU)))
+    line = np.linspace(values[49, -1], values[53, 0], 3 * len(TAU)).reshape(3, -1)
+    values[50:53] = {"stuck": values[49, -1], "interpolated": line, "copied": values[49], "missing": np.nan}[
+        gap
+    ]
+    model = mf.auto(mf.Curves.from_arrays(values, TAU), quiet=True)
+    assert getattr(model.noise, "volatile", False) == (gap == "missing")
+    assert ("some curves repeat" in model.reasons) == (gap != "missing")
+
+
+def test_many_dry_days_rule_out_a_volatility_unless_it_is_asked_for(random):
+    def volatility(calm, **options):
+        sizes = np.where(np.arange(T) % 80 < 40, calm, 1.0)[:, None]
+        values = sizes * (3 * random.normal(size=(T, 1)) + random.normal(size=(T, len(TAU))))
+        model = mf.auto(mf.Curves.from_arrays(values, TAU), dynamics="ar", quiet=True, **options)
+        return type(model.dynamics.volatility)
+
+    assert volatility(calm=0.2) is mf.SharedVolatility
+    assert volatility(calm=0.0) is volatility(calm=0.01) is mf.ConstantVolatility
+    assert volatility(calm=0.0, volatility=True) is mf.SharedVolatility
+
+
+def test_the_days_of_solar_power_are_no_spikes(random):
+    values = np.maximum(np.sin(2 * np.pi * TAU) + 0.05, 0) * random.uniform(0.2, 1, (T, len(TAU)))
+    assert mf.auto(mf.Curves.from_arrays(values, TAU), quiet=True).transform is None
 
 
 def test_rates_that_span_orders_of_magnitude_are_logged(random):

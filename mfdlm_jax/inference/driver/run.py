@@ -79,7 +79,8 @@ class Job:
         self.error = self.error or SamplingError(
             f"Chain {chain} produced a value that is not finite in the step for the {STEPS[step - 1]}, "
             f"at sweep {sweep}. Look for curves without noise or with extreme values, and for fixed values "
-            "or priors far from the scale of the data; or try fewer factors or the default priors."
+            "or priors far from the scale of the data; or try fewer factors or the default priors. Under a noise "
+            "whose scale varies, curves that are constant, copied or interpolated must be left missing."
         )
 
     def receive(self, records: Records, lanes: slice) -> None:

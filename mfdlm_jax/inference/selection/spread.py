@@ -16,14 +16,19 @@ _PARTS_OF_TAU, _CLEAR_PROFILE = 6, 1.3
 #: With fewer points for each factor, a factor could fit one point exactly, and the noise there would vanish.
 _POINTS_PER_FACTOR = 3
 _CLEAR_PERSISTENCE, _CLEAR_KURTOSIS = 0.1, 7.0
-#: Curves are wild if their errors' log scale has this sd. With fewer points, a fit spreads one outlier over its curve.
+#: Curves are wild if their errors' log scale has this sd, among this many points.
 _CLEAR_SCALES, _POINTS_FOR_SCALES = 0.25, 20
+#: Among fewer it takes this sd. A fit then spreads one outlier over its curve, which alone gives up to a half.
+_CLEAR_SCALES_IF_SPARSE = 0.55
 #: Student-t noise makes a sweep several times dearer, which is worth it up to this many cells.
 _MOST_HEAVY_CELLS = 20_000
 #: Where this share of values repeat their neighbour, Student-t noise may shrink to nothing and lose its mean.
 _MANY_TIES = 0.1
 _CLEAR_CORRELATION = 0.3
 _SPIKE_STEPS = 7
+#: The upper quartile of the distances from the median is 1.7 times their median, if normal. Past this ratio, half the
+#: values lie together, as the nights of solar power do, and the median says nothing of the rest.
+_WIDEST_QUARTILE = 2.5
 #: For normal innovations this ratio is at most 3.
 _HEAVY_INNOVATIONS = 5.0
 #: The noise's scale is modelled only if the noise makes this share of the changes from step to step,
@@ -51,9 +56,10 @@ def tail_weight(squares: np.ndarray) -> float | None:
 def furthest_spike(values: np.ndarray) -> float:
     """How many robust sds from the median lies the furthest value that came there within a few steps."""
     distance = np.abs(values - np.nanmedian(values))
-    unit = np.nanmedian(distance) / 0.6745
-    if values.shape[1] < STEPS_FOR_VOLATILITY or not unit:
+    median, quartile = np.nanquantile(distance, [0.5, 0.75])
+    if values.shape[1] < STEPS_FOR_VOLATILITY or not median:
         return 0.0
+    unit = max(median, quartile / _WIDEST_QUARTILE) / 0.6745
     # A point that is always far out, or that drifts out, is no spike.
     jumps = np.fmin(distance[:, _SPIKE_STEPS:], np.abs(values[:, _SPIKE_STEPS:] - values[:, :-_SPIKE_STEPS]))
     return float(np.nanmax(jumps) / unit)
@@ -97,7 +103,8 @@ def _has_wild_curves(residuals: np.ndarray) -> bool:
         np.log(np.nanmedian(half, axis=2)) for half in np.array_split(np.abs(residuals), 2, axis=2)
     )
     covariance = np.nanmean((first - np.nanmean(first)) * (second - np.nanmean(second)))
-    return bool(covariance > _CLEAR_SCALES**2 and residuals.shape[2] >= _POINTS_FOR_SCALES)
+    least = _CLEAR_SCALES if residuals.shape[2] >= _POINTS_FOR_SCALES else _CLEAR_SCALES_IF_SPARSE
+    return bool(covariance > least**2)
 
 
 def _properties(residuals: np.ndarray, values: np.ndarray, n_factors: int) -> dict[str, str]:
