@@ -21,6 +21,7 @@ from mfdlm_jax.model.problem import Problem
 from mfdlm_jax.model.specification import fingerprint
 from mfdlm_jax.posterior.posterior import Posterior
 from mfdlm_jax.runtime.compiler import compile_program, signature
+from mfdlm_jax.runtime.threads import single_threaded_lapack
 
 #: Every latent site, with the draws along a first axis.
 States = dict[str, np.ndarray]
@@ -45,7 +46,7 @@ def _program(
 def per_draw(function: Callable[[Model, Any, Problem], Any], fit: Posterior, draws: Any) -> Any:
     """`function(model, draw, problem)` for each draw along the first axis of a tree of arrays, stacked."""
     leaves, structure = jax.tree.flatten(draws)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), single_threaded_lapack():
         first = jax.tree.unflatten(structure, [leaf[0] for leaf in leaves])
         problem = jax.device_put(fit.bound.problem)
         program = _program(function, fit.model, partial(function, fit.model), (first, problem))
@@ -78,7 +79,7 @@ def chunks(
     def run(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + step), count - 1)
         arguments = seeds[rows], {name: value[rows] for name, value in states.items()}, shared
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), single_threaded_lapack():
             program = _program(function, model, mapped, arguments)
             return jax.tree.map(lambda value: np.asarray(value)[: count - start], program(*arguments))
 

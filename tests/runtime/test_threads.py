@@ -12,10 +12,12 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import mfdlm_jax as mf
+from mfdlm_jax.analysis import draws
 from mfdlm_jax.inference.starts.principal import first_guesses
 from mfdlm_jax.runtime import tailoring
 from mfdlm_jax.runtime.rewriting import rewritten
-from tests.support.simulators import small_data
+from tests.support.handmade import handmade
+from tests.support.simulators import small_data, small_model
 
 CODE = """
 import jax, jax.numpy as jnp, numpy as np
@@ -75,3 +77,22 @@ def test_the_preparation_of_a_fit_starts_no_threads_in_lapack(monkeypatch):
         first_guesses(mf.auto(data, quiet=True).bind(data), "svd", 0, 1)
         np.linalg.svd(np.eye(2))
     assert len(seen) > 3 and seen == [{1}] * (len(seen) - 1) + [{2}]
+
+
+def test_the_programs_of_updates_and_forecasts_start_no_threads_in_lapack(monkeypatch):
+    """Beside another process, a backtest's updates would take a hundred times as long."""
+    blas, compiled, seen = ThreadpoolController().select(user_api="blas"), draws._program, []
+
+    def watched(*arguments):
+        def run(*values):
+            seen.append({library["num_threads"] for library in blas.info()})
+            return compiled(*arguments)(*values)
+
+        return run
+
+    data = small_data(n_times=42)
+    fit = handmade(small_model(), data.select(end=data.time[39]))
+    monkeypatch.setattr(draws, "_program", watched)
+    with blas.limit(limits=2):
+        fit.update(data.select(start=data.time[40]), draws=8).forecast(1, draws=8)
+    assert len(seen) > 1 and seen == [{1}] * len(seen)
