@@ -30,6 +30,7 @@ from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_var, count_for_walks, principal_components
 from mfdlm_jax.inference.selection.fading import choose_fading
+from mfdlm_jax.inference.selection.moving_mean import choose_moving_mean
 from mfdlm_jax.inference.selection.repeats import find_repeats
 from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.inference.selection.stretch import choose_stretch
@@ -165,6 +166,8 @@ def auto(
     repeats = find_repeats(scaled)
     if carry_over is None and dynamics is None and linked is None and not cohort:
         carry_over, reasons["carry_over"] = choose_carry_over(scaled)
+        if carry_over is None:
+            carry_over, reasons["carry_over"] = choose_moving_mean(scaled)
     carry_over = carry_over if weights_of(carry_over) else None
     if cohort is None and not carry_over and transform != "running":
         cohort, reasons["cohort"] = choose_cohort(scaled)

@@ -39,6 +39,22 @@ def test_plain_data_get_a_plain_model(random):
     assert model.transform is None
 
 
+def test_part_of_a_season_gets_a_mean_that_moves_and_whole_seasons_do_not(random):
+    def carry_over(n_times, season, **options):
+        angles = 2 * np.pi * np.arange(n_times)[:, None, None] / 365 + np.arange(4)
+        factors = autoregression(random.normal(size=(n_times, 1, 4)), 0.3) + season * np.sin(angles)
+        return choose(random, factors, **options).carry_over
+
+    assert carry_over(200, season=1.5) == (0.003, 0.1)
+    assert carry_over(200, season=1.5, carry_over=0) is None
+    assert carry_over(200, season=0) is None
+    assert carry_over(400, season=1.5) is None
+
+
+def test_a_walk_has_no_mean_to_move(random):
+    assert choose(random, np.cumsum(shocks(random), axis=0), n_factors=2).carry_over is None
+
+
 def test_a_trend_is_told_from_a_walk(random):
     steps = shocks(random)
     assert choose(random, np.cumsum(steps, axis=0)).dynamics.trend is None

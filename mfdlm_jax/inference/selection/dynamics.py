@@ -95,7 +95,7 @@ def _drift_errors(scores: np.ndarray) -> float:
     return float((np.abs((scores[:, -1] - scores[:, 0]).mean(0)) / np.sqrt(spread + 1e-300)).max())
 
 
-def _is_fleeting(scores: np.ndarray) -> bool:
+def is_fleeting(scores: np.ndarray) -> bool:
     """Whether the scores return to their mean sooner than a walk would seem to."""
     below_one = (np.diff(scores, axis=1) ** 2).mean() / (2 * scores.var(1).mean() + 1e-300)
     return bool(scores.shape[1] * below_one > _UNIT_ROOT)
@@ -273,7 +273,7 @@ def choose_dynamics(
     kinds = (among,) if among else _RETURNING if returning else None
     allowed = [key for key in candidates if kinds is None or key[0] in kinds] or [("ar", ())]
     errors = max(_drift_errors(own) for own in (flat, level) if own is not None)
-    if kinds is None and _is_fleeting(flat) and errors <= _PLAIN_DRIFT:
+    if kinds is None and is_fleeting(flat) and errors <= _PLAIN_DRIFT:
         # A fitted walk would carry on each passing departure that its stand-in smooths away. So walks are not tried,
         # but for a trend that noise could hide in a short series. That comes last, and must win clearly.
         trends = [("trend", ()), ("slope", ())] * (n_times < _LONG_SERIES)
