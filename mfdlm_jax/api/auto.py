@@ -201,10 +201,10 @@ def auto(
     rough_walk = choice.name == "random-walk" and not smooth
     if (carry_over or rough_walk) and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         unsteady = "a short series that wanders may not keep the variance that it has had"
-    steady = volatility is None and repeats.many
+    steady = volatility is None and "volatility" in repeats.ruled_out
     volatility = False if steady else volatility
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, unsteady, sharing is not None)
-    why += [f"{repeats.alike:.0%} of the curves are nearly alike, where a volatility would vanish"] * steady
+    why += [repeats.reason] * steady
     if sharing is not None:
         transient = smooth and EXPOSURES not in data.beside
         block = SharedFactors(block, sharing.groups, transient=transient)
@@ -223,8 +223,8 @@ def auto(
     if on_grid and (choice.walks or carry_over) and not (sharing and EXPOSURES in data.beside):
         # The components took the most persistent part of these very data, so the residuals understate it.
         properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
-    copied = (repeats.copies or repeats.many) and properties.pop("volatile", None)
-    why = [*properties.values()] + ["some curves repeat, where a volatile noise would vanish"] * bool(copied)
+    dropped = [properties.pop(name) for name in repeats.ruled_out if name in properties]
+    why = [*properties.values()] + [repeats.reason] * bool(dropped)
     reasons["noise"] = "; ".join(why) or "the residuals look like independent normal errors"
 
     stretch, crowded = choose_stretch(data)

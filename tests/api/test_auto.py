@@ -269,7 +269,7 @@ def test_a_filled_gap_rules_out_a_volatile_noise(rng, gap):
     ]
     model = mf.auto(mf.Curves.from_arrays(values, TAU), quiet=True)
     assert getattr(model.noise, "volatile", False) == (gap == "missing")
-    assert ("some curves repeat" in model.reasons) == (gap != "missing")
+    assert ("curves that repeat" in model.reasons) == (gap != "missing")
 
 
 def test_many_dry_days_rule_out_a_volatility_unless_it_is_asked_for(random):
@@ -282,6 +282,15 @@ def test_many_dry_days_rule_out_a_volatility_unless_it_is_asked_for(random):
     assert volatility(calm=0.2) is mf.SharedVolatility
     assert volatility(calm=0.0) is volatility(calm=0.01) is mf.ConstantVolatility
     assert volatility(calm=0.0, volatility=True) is mf.SharedVolatility
+
+
+def test_showers_between_dry_hours_get_one_scale_of_noise(random):
+    def noise(wet):
+        amounts = random.normal(size=(T, len(TAU))) * 4**TAU * (random.random((T, len(TAU))) < wet)
+        return mf.auto(mf.Curves.from_arrays(amounts, TAU), quiet=True).noise
+
+    assert noise(wet=0.9).along_tau
+    assert type(noise(wet=0.4)) is mf.GaussianNoise
 
 
 def test_the_days_of_solar_power_are_no_spikes(random):

@@ -1,6 +1,6 @@
-"""Curves that repeat one another: dry days, a stuck sensor, filled gaps, a river's recession.
+"""Curves and values that repeat one another: dry days, a stuck sensor, filled gaps, a river's recession.
 
-The mean curve and the factors can fit them exactly. A variance that changes over time then shrinks to nothing there.
+The mean curve and the factors can fit them exactly. A variance that is free to change then shrinks to nothing there.
 """
 
 from typing import NamedTuple
@@ -9,25 +9,22 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from mfdlm_jax.data import Curves, components
+from mfdlm_jax.data.beside import EXPOSURES
 
 #: Curves are copies, or alike, within these shares of the distance that nine in ten have at most from their nearest.
 _COPY, _ALIKE = 0.001, 0.05
-#: Beyond this share of alike curves, a log-normal volatility is so wide that a few futures make the forecast's mean.
-_MANY = 0.2
+#: Beyond these shares of alike curves, or of one value, a few futures of a volatility would make the forecast's mean.
+_MANY_ALIKE, _MANY_EQUAL = 0.2, 0.4
 #: With fewer points than this, many rounded curves are alike by chance.
 _POINTS_FOR_ALIKE = 8
 _FEWEST_POINTS, _MOST_CURVES = 4, 3000
 
 
 class Repeats(NamedTuple):
-    """Of the outcome that has most: the number of `copies`, and the share of curves that are `alike`."""
+    """What was found, in words, and the kinds of volatility and of `ComposedNoise` that it rules out."""
 
-    copies: int
-    alike: float
-
-    @property
-    def many(self) -> bool:
-        return self.alike > _MANY
+    reason: str = ""
+    ruled_out: tuple[str, ...] = ()
 
 
 def _nearest(curves: np.ndarray) -> np.ndarray:
@@ -38,15 +35,27 @@ def _nearest(curves: np.ndarray) -> np.ndarray:
     return distances.min(1)
 
 
+def _repeats(values: np.ndarray, filled: np.ndarray) -> Repeats:
+    """Of one outcome, among the curves that are seen at half their points or more."""
+    seen = np.isfinite(values).sum(2) >= max(values.shape[2] / 2, _FEWEST_POINTS)
+    if seen.sum() < 2:
+        return Repeats()
+    every_scale = ("volatility", "volatile", "along_tau", "heavy_tails")
+    counts = np.unique(values[np.isfinite(values)], return_counts=True)[1]
+    if (equal := counts.max() / counts.sum()) > _MANY_EQUAL:
+        return Repeats(f"a changing variance would vanish on the {equal:.0%} of equal values", every_scale)
+    distances = _nearest(filled[seen])
+    far = np.quantile(distances, 0.9)
+    if (alike := (distances <= _ALIKE * far).mean()) > _MANY_ALIKE and values.shape[2] >= _POINTS_FOR_ALIKE:
+        return Repeats(f"a changing variance would vanish on the {alike:.0%} of alike curves", every_scale)
+    if copies := (distances <= _COPY * far).sum():
+        return Repeats(f"a volatile noise would vanish on {copies} curves that repeat", ("volatile",))
+    return Repeats()
+
+
 def find_repeats(data: Curves) -> Repeats:
-    """Among the curves that are seen at half their points or more."""
-    filled, copies, alike = components.fill(data, extrapolate=False)[1], 0, 0.0
-    for outcome, values in enumerate(data.values):
-        seen = np.isfinite(values).sum(2) >= max(values.shape[2] / 2, _FEWEST_POINTS)
-        if seen.sum() > 1:
-            distances = _nearest(filled[seen, outcome])
-            far = np.quantile(distances, 0.9)
-            copies = max(copies, int((distances <= _COPY * far).sum()))
-            if values.shape[2] >= _POINTS_FOR_ALIKE:
-                alike = max(alike, float((distances <= _ALIKE * far).mean()))
-    return Repeats(copies, alike)
+    """Those of the outcome that rules out most. Counts have none: it is their unseen rates that are fitted."""
+    if EXPOSURES in data.beside:
+        return Repeats()
+    filled = np.moveaxis(components.fill(data, extrapolate=False)[1], 2, 0)
+    return max(map(_repeats, data.values, filled), key=lambda own: len(own.ruled_out))
