@@ -24,6 +24,7 @@ from mfdlm_jax.data.carry_over import CarrySetting, weights_of
 from mfdlm_jax.data.terms import relative_to_usual
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
+from mfdlm_jax.inference.selection.ages import like_death_rates
 from mfdlm_jax.inference.selection.carry_over import choose_carry_over
 from mfdlm_jax.inference.selection.cohort import choose_cohort
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
@@ -164,7 +165,8 @@ def auto(
         transform, reasons["transform"] = choose_transform(data)
     scaled = Transform.of(transform, data).apply(data)
     repeats = find_repeats(scaled)
-    if carry_over is None and dynamics is None and linked is None and not cohort:
+    mortal = like_death_rates(scaled)
+    if carry_over is None and dynamics is None and linked is None and not (cohort or mortal):
         carry_over, reasons["carry_over"] = choose_carry_over(scaled)
         if carry_over is None:
             carry_over, reasons["carry_over"] = choose_moving_mean(scaled)
@@ -186,6 +188,11 @@ def auto(
     choice = choose_dynamics(
         scores, kind, coupled=sharing is None, daily=daily, returning=bool(carry_over), level=level
     )
+    if mortal and kind is None and not carry_over and choice.name != "trend":
+        reason = (
+            "the curves look like log death rates, whose trend may pause or hide in noise but seldom ends"
+        )
+        choice = choose_dynamics(scores, "trend")._replace(reason=reason)
     choice = choice if lags is None else choice._replace(lags=tuple(lags))
     if sharing is not None:
         residuals = principal_components(data, scores.shape[3], design).residuals

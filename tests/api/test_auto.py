@@ -55,6 +55,20 @@ def test_a_walk_has_no_mean_to_move(random):
     assert choose(random, np.cumsum(shocks(random), axis=0), n_factors=2).carry_over is None
 
 
+def test_death_rates_get_a_trend_even_while_it_pauses(random):
+    ages, years = np.arange(0, 96, 3), np.arange(1950, 1975)
+
+    def dynamics(mean, time=years, **options):
+        values = mean + 0.1 * random.normal(size=(len(years), 1)) + 0.2 * random.normal(size=(25, len(ages)))
+        return mf.auto(mf.Curves.from_arrays(values, ages, time), quiet=True, **options).dynamics
+
+    gompertz = np.log(0.0005 + 0.00005 * np.exp(0.09 * ages))
+    assert isinstance(dynamics(gompertz).trend, mf.Drift)
+    assert type(dynamics(gompertz, dynamics="ar")) is mf.AR
+    others = dynamics(gompertz, time=years - 1950), dynamics(0.1 * gompertz), dynamics(np.cos(ages / 11))
+    assert not any(getattr(other, "trend", None) for other in others)
+
+
 def test_a_trend_is_told_from_a_walk(random):
     steps = shocks(random)
     assert choose(random, np.cumsum(steps, axis=0)).dynamics.trend is None

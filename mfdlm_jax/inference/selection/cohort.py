@@ -3,26 +3,16 @@
 import numpy as np
 
 from mfdlm_jax.data import Curves
-from mfdlm_jax.data.cohort import estimate, years_of
+from mfdlm_jax.data.cohort import estimate
 from mfdlm_jax.data.components import observed_mean
+from mfdlm_jax.inference.selection.ages import over_age
 from mfdlm_jax.inference.selection.factors import principal_components
 from mfdlm_jax.inference.selection.spread import is_smooth
 
-#: Times look like calendar years and tau like ages if they lie in these ranges, and span this many years.
-_CALENDAR, _LIFE, _SPAN = (1700, 2200), (0, 130), 15
 #: Shared factors pool more outcomes than this, and an effect for each would part them.
 _MOST_OUTCOMES = 5
-#: Ages come in years, or in groups of them.
-_MOST_AGES = 150
 #: The effect must gain this much more log likelihood than one along time + tau, which no cohort could have.
 _CLEAR = 5.0
-
-
-def _over_age(data: Curves) -> bool:
-    years = years_of(data.time)
-    calendar = len(years) >= _SPAN and _CALENDAR[0] <= years[0] and years[-1] <= _CALENDAR[1]
-    ages = all(_LIFE[0] <= tau[0] <= tau[-1] - _SPAN and tau[-1] <= _LIFE[1] for tau in data.tau)
-    return bool(calendar and ages and len(data.grid) <= _MOST_AGES and np.diff(years).min() >= 1)
 
 
 def _rises_with_age(values: np.ndarray) -> bool:
@@ -33,7 +23,7 @@ def _rises_with_age(values: np.ndarray) -> bool:
 
 def choose_cohort(data: Curves) -> tuple[bool, str]:
     """Whether curves on the fitted scale get a `cohort` effect, and the reason."""
-    if data.levels is not None or len(data.outcomes) > _MOST_OUTCOMES or not _over_age(data):
+    if data.levels is not None or len(data.outcomes) > _MOST_OUTCOMES or not over_age(data):
         return False, ""
     if not all(map(_rises_with_age, data.values)):
         return False, ""
