@@ -165,8 +165,9 @@ def auto(
         transform, reasons["transform"] = choose_transform(data)
     scaled = Transform.of(transform, data).apply(data)
     repeats = find_repeats(scaled)
-    mortal = like_death_rates(scaled)
-    if carry_over is None and dynamics is None and linked is None and not (cohort or mortal):
+    mortal, on_grid = like_death_rates(scaled), points_repeat(scaled)
+    # Off a grid, the shape that is carried to a point would be that point's own value.
+    if carry_over is None and dynamics is None and linked is None and on_grid and not (cohort or mortal):
         carry_over, reasons["carry_over"] = choose_carry_over(scaled)
         if carry_over is None:
             carry_over, reasons["carry_over"] = choose_moving_mean(scaled)
@@ -189,9 +190,7 @@ def auto(
         scores, kind, coupled=sharing is None, daily=daily, returning=bool(carry_over), level=level
     )
     if mortal and kind is None and not carry_over and choice.name != "trend":
-        reason = (
-            "the curves look like log death rates, whose trend may pause or hide in noise but seldom ends"
-        )
+        reason = "the curves look like log death rates, whose trend may pause but seldom ends"
         choice = choose_dynamics(scores, "trend")._replace(reason=reason)
     choice = choice if lags is None else choice._replace(lags=tuple(lags))
     if sharing is not None:
@@ -220,7 +219,6 @@ def auto(
     if WEIGHTS in data.beside:
         weights = cells_of(data.beside[WEIGHTS], data)
         residuals = [own * np.sqrt(w / np.nanmedian(w)) for own, w in zip(residuals, weights, strict=True)]
-    on_grid = points_repeat(data)
     reasons["mean"] = "the factors need then describe only departures from it"
     properties = spread.noise_properties(residuals, data, scores.shape[3], smooth) if on_grid else {}
     if on_grid and EXPOSURES in data.beside:

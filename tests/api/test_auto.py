@@ -51,6 +51,13 @@ def test_part_of_a_season_gets_a_mean_that_moves_and_whole_seasons_do_not(random
     assert carry_over(400, season=1.5) is None
 
 
+def test_curves_with_points_of_their_own_get_no_carry_over(random):
+    time = np.repeat(np.arange(60), 15)
+    tau, level = random.random(len(time)), np.cumsum(random.normal(size=60))
+    table = pd.DataFrame({"time": time, "tau": tau, "value": level[time] + random.normal(size=len(time))})
+    assert mf.auto(mf.Curves.from_pandas(table), quiet=True).carry_over is None
+
+
 def test_a_walk_has_no_mean_to_move(random):
     assert choose(random, np.cumsum(shocks(random), axis=0), n_factors=2).carry_over is None
 

@@ -6,7 +6,6 @@ The mean curve and the factors can fit them exactly. A variance that is free to 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from mfdlm_jax.data import Curves, components
 from mfdlm_jax.data.beside import EXPOSURES
@@ -30,9 +29,12 @@ class Repeats(NamedTuple):
 def _nearest(curves: np.ndarray) -> np.ndarray:
     """Each curve's distance from the nearest other. Only its bends count, since factors can take up a line."""
     bends = np.diff(components.representative(curves, _MOST_CURVES), 2)
-    distances = cdist(bends, bends)
-    np.fill_diagonal(distances, np.inf)
-    return distances.min(1)
+    bends -= np.median(bends, axis=0)
+    # |a - b|^2 = |a|^2 + |b|^2 - 2 a'b, as one product is many times as fast as the differences.
+    squares = (bends**2).sum(1)
+    others = squares - 2 * bends @ bends.T
+    np.fill_diagonal(others, np.inf)
+    return np.linalg.norm(bends - bends[others.argmin(1)], axis=1)
 
 
 def _repeats(values: np.ndarray, filled: np.ndarray) -> Repeats:
