@@ -52,10 +52,16 @@ def test_part_of_a_season_gets_a_mean_that_moves_and_whole_seasons_do_not(random
 
 
 def test_curves_with_points_of_their_own_get_no_carry_over(random):
-    time = np.repeat(np.arange(60), 15)
-    tau, level = random.random(len(time)), np.cumsum(random.normal(size=60))
-    table = pd.DataFrame({"time": time, "tau": tau, "value": level[time] + random.normal(size=len(time))})
-    assert mf.auto(mf.Curves.from_pandas(table), quiet=True).carry_over is None
+    """They are pieces of one walk, which on a grid calls for one."""
+    time, walk = np.repeat(np.arange(60), 15), np.cumsum(random.normal(size=900))
+
+    def carry_over(jitter):
+        tau = np.tile(np.arange(15), 60) + jitter * random.random(900)
+        data = mf.Curves.from_pandas(pd.DataFrame({"time": time, "tau": tau, "value": walk}))
+        return mf.auto(data, quiet=True).carry_over
+
+    assert carry_over(jitter=0) is not None
+    assert carry_over(jitter=0.5) is None
 
 
 def test_a_walk_has_no_mean_to_move(random):
