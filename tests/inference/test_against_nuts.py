@@ -69,6 +69,23 @@ def test_they_agree_on_counts_from_none_to_thousands():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dynamics", "noise"),
+    [
+        (mf.CommonTrend(trend=mf.Drift(fading=0.9)), mf.ComposedNoise(persistent=True)),
+        (
+            mf.LaggedVAR((1, 2), mean=False, volatility=mf.SharedVolatility()),
+            mf.ComposedNoise(along_tau=True),
+        ),
+    ],
+    ids=["trend", "lagged-var"],
+)
+def test_they_agree_on_the_blocks_that_auto_chooses(dynamics, noise):
+    model = mf.MFDLM(mf.ShrunkLoadings(2, knots=2), dynamics, noise, mean=mf.MeanCurve())
+    assert_agreement(model, short_series(), None, draws=1500)
+
+
 def assert_agreement(model, data, integrate, draws=700, least_ess=0):
     gibbs = mf.fit(model, data, chains=2, warmup=500, draws=3000, progress=False)
     nuts = mf.fit(
