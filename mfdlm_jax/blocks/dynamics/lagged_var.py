@@ -37,6 +37,16 @@ _HORIZON, _WALL = 100, 50.0
 Matrices = Float[Array, "lag state state"]
 
 
+def _uncorrelated(unmix: Array, weights: Array, frame: Frame) -> Float[Array, "blend state"]:
+    """The principal axes of the innovations, with each outcome in units of its spread.
+
+    Where innovations go together, the data pin one equation given the others, but not their blends along these axes.
+    """
+    spread = jnp.repeat(frame.spread, frame.n_factors)[None]
+    root = jnp.sqrt(weights.T) * unmix * spread
+    return jnp.linalg.eigh(root.T @ root).eigenvectors.T * spread
+
+
 @dataclass(frozen=True, eq=False)
 class LaggedVAR(Autoregressive):
     """factors[t] - mean = sum over the lags l of G[l] (factors[t-l] - mean) + innovation, for all outcomes at once.
@@ -189,7 +199,8 @@ class LaggedVAR(Autoregressive):
             values = values | {_DIRECTION: direction}
         prior = self._prior(values[_SHRINKAGE], frame)
         regression = self._regression(values, centred, frame)
-        proposal = self._redraw_rows(keys[0], values[self._free], prior, *regression, unmix, weights)
+        blends = jnp.eye(size) if shocks.unmix is None else _uncorrelated(unmix, weights, frame)
+        proposal = self._redraw_rows(keys[0], values[self._free], prior, *regression, unmix, weights, blends)
         new = {self._free: self._within_wall(keys[1], values, self._free, proposal, frame)}
         if self.wanders:
             new[_DIRECTION] = self._draw_direction(keys[2], values | new, centred, unmix, weights, frame)
@@ -236,9 +247,11 @@ class LaggedVAR(Autoregressive):
         design: Array,
         unmix: Array,
         weights: Array,
+        blends: Array,
     ) -> Matrices:
         """One equation after another, each a weighted regression given the others (Carriero and others 2022).
 
+        Step i adds the same change to every equation, times its entry of `blends[i]`.
         The order is forwards or backwards at random, which makes the pass reversible. A quarter of the passes go only a
         random part of the way, so that a chain beside the wall still moves.
         """
@@ -249,10 +262,10 @@ class LaggedVAR(Autoregressive):
 
         coefficients, centre, shrink = map(by_equation, (matrices, prior.loc, prior.scale**-2.0))
         if len(weights) == 1:
-            # All equations share X'X, and equation i sees the errors of j with their precision[i, j].
-            precision = unmix.T @ (weights.T * unmix)
+            # All equations share X'X, and step i sees the errors of equation j with precision[i, j].
+            precision = blends @ unmix.T @ (weights.T * unmix)
             squares, cross = design.T @ design, now.T @ design
-            grams = jnp.diagonal(precision)[:, None, None] * squares[None]
+            grams = (precision * blends).sum(1)[:, None, None] * squares[None]
 
             def data_score(i: Array, coefficients: Array) -> Array:
                 return precision[i] @ cross - precision[i] @ coefficients @ squares
@@ -263,14 +276,15 @@ class LaggedVAR(Autoregressive):
             def data_score(i: Array, coefficients: Array) -> Array:
                 return linear[i] - grams[i] @ coefficients[i]
 
-        roots = inverse_root(grams + as_matrices(shrink))
+        roots = inverse_root(grams + as_matrices(blends**2 @ shrink))
         noise = generator.normal(key, (size + 1, design.shape[1] + 1))
         share = jnp.exp(-2 * jnp.maximum(noise[-1, 0] - 0.7, 0.0))
 
         def visit(place: Array, coefficients: Array) -> Array:
             i = jnp.where(noise[-1, 1] > 0, place, size - 1 - place)
-            whitened = roots[i] @ (data_score(i, coefficients) + shrink[i] * (centre[i] - coefficients[i]))
+            prior_score = blends[i] @ (shrink * (centre - coefficients))
+            whitened = roots[i] @ (data_score(i, coefficients) + prior_score)
             step = (1 - jnp.sqrt(1 - share**2)) * whitened + share * noise[i, 1:]
-            return coefficients.at[i].add(step @ roots[i])
+            return coefficients + jnp.outer(blends[i], step @ roots[i])
 
         return lax.fori_loop(0, size, visit, coefficients).reshape(size, -1, size).swapaxes(0, 1)
