@@ -102,7 +102,8 @@ def _dynamics(
             "the noise is smooth, so the factors hold some, which their next step takes back"
         ] * momentum
     link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
-    if name is not None or (link is None and linked is None):
+    # Asking for a kind settles the links, but for a lagged VAR, whose innovations may go together or not.
+    if (name is not None and not choice.lags) or (link is None and linked is None):
         return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
     if link is not None:
         reasons.append(f"the outcomes' innovations have a correlation of {link[1]:.2f}, so they are linked")
@@ -202,7 +203,7 @@ def auto(
         reasons["loadings"] = "further components do not last, and as walks they would carry noise on"
     if free and choice.lags and (count := count_for_var(data)) < scores.shape[3]:
         scores, residuals, *_ = principal_components(data, count, design)
-        reasons["loadings"] = "in so few steps, further factors would only slow a VAR of several outcomes"
+        reasons["loadings"] = "further factors would only slow a VAR of several outcomes"
     unsteady = "spikes need heavy tails" if transform in FOR_SPIKES else None
     rough_walk = choice.name == "random-walk" and not smooth
     if (carry_over or rough_walk) and len(data.time) < spread.STEPS_FOR_VOLATILITY:

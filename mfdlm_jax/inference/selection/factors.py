@@ -11,8 +11,8 @@ from mfdlm_jax.data import Curves, components
 _MOST_FACTORS = 8
 #: Long series of one outcome can inform more, and a forecast gains by them.
 _LONG, _MOST_IF_LONG = 1200, 10
-#: Under a VAR, several outcomes of up to this many steps get fewer. Weak factors mix slowly, and forecast no better.
-_SHORT, _MOST_IF_COUPLED = 200, 6
+#: Under a VAR, several outcomes get fewer unless they are long. Weak factors mix slowly, and forecast no better.
+_MOST_IF_COUPLED = 6
 #: Factors are added until they explain this share of the changes from step to step, or are lost in the noise;
 _SHARE = 0.995
 #: in the second case this many more are allowed, for shrinkage to decide on.
@@ -112,4 +112,4 @@ def count_for_walks(data: Curves, scores: np.ndarray) -> int:
 
 def count_for_var(data: Curves) -> int:
     """The most factors of each outcome in a VAR."""
-    return _MOST_IF_COUPLED if len(data.outcomes) > 1 and len(data.time) <= _SHORT else _MOST_IF_LONG
+    return _MOST_IF_COUPLED if len(data.outcomes) > 1 and len(data.time) < _LONG else _MOST_IF_LONG
