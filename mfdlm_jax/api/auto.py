@@ -9,6 +9,7 @@ import numpy as np
 from mfdlm_jax.blocks import checks
 from mfdlm_jax.blocks.dynamics.base import Dynamics
 from mfdlm_jax.blocks.dynamics.common_trend import CommonTrend
+from mfdlm_jax.blocks.dynamics.lagged_var import LaggedVAR
 from mfdlm_jax.blocks.dynamics.named import NAMES, named_dynamics
 from mfdlm_jax.blocks.dynamics.shared_factors import SharedFactors
 from mfdlm_jax.blocks.dynamics.trends import Drift, LocalSlope
@@ -17,6 +18,7 @@ from mfdlm_jax.blocks.mean import MeanCurve, points_repeat
 from mfdlm_jax.blocks.noise.composed import ComposedNoise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
 from mfdlm_jax.blocks.regression import Regression
+from mfdlm_jax.blocks.volatility.correlated import CorrelatedVolatility
 from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
@@ -44,6 +46,8 @@ from mfdlm_jax.runtime.threads import single_threaded_lapack
 
 #: A common trend costs the square of the outcomes, so more than this many are left unlinked.
 _MOST_LINKED = 16
+#: With a volatility, a VAR that ignores a correlation above this has several modes. Below it, slopes only slow it.
+_CLOSELY_RELATED = 0.7
 
 
 def _regression(
@@ -103,13 +107,19 @@ def _dynamics(
         ] * momentum
     link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
     # Asking for a kind settles the links, but for a lagged VAR, whose innovations may go together or not.
-    if (name is not None and not choice.lags) or (link is None and linked is None):
+    settled = name is not None and not (NAMES[name] is LaggedVAR and linked is None)
+    if settled or (link is None and linked is None):
         return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
+    if choice.lags and linked is None and changing and link and link[1] < _CLOSELY_RELATED:
+        reasons.append(
+            f"the outcomes' innovations have a correlation of only {link[1]:.2f}; the lags link them"
+        )
+        return named_dynamics(choice.name, choice.lags, **settings), reasons
     if link is not None:
         reasons.append(f"the outcomes' innovations have a correlation of {link[1]:.2f}, so they are linked")
     if choice.lags and linked is None:
-        settings.setdefault("volatility", Wishart())
-        return named_dynamics(choice.name, choice.lags, **settings), reasons
+        together = CorrelatedVolatility() if changing else Wishart()
+        return named_dynamics(choice.name, choice.lags, volatility=together), reasons
     settings |= {"linked": linked, "reference": data.outcomes[link[0]] if link else 0}
     if choice.name == "trend":
         return CommonTrend(**settings), reasons

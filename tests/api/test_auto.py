@@ -100,9 +100,9 @@ def test_a_walk_too_short_to_show_a_steady_variance_gets_a_volatility(rng):
     assert list(map(type, chosen)) == [mf.SharedVolatility, mf.ConstantVolatility]
 
 
-def test_a_short_var_of_several_outcomes_has_fewer_factors(rng):
-    data = observe(rng, rng.normal(size=(T, 2, 7)), tau=TAU)
-    parts = data, data.select(end=data.time[150]), data.select(end=data.time[150], outcomes="a")
+def test_a_var_of_several_outcomes_has_fewer_factors_unless_it_is_long(rng):
+    data = observe(rng, rng.normal(size=(1300, 2, 7)), tau=TAU)
+    parts = data, data.select(end=data.time[700]), data.select(end=data.time[700], outcomes="a")
     assert [mf.auto(part, lags=[1], quiet=True).loadings.n_factors for part in parts] == [7, 6, 7]
 
 
@@ -221,6 +221,16 @@ def test_only_related_outcomes_are_linked(random):
     assert type(choose(random, own).dynamics) is mf.AR
     related = choose(random, own[:, 1:2] + own * np.array([0.7, 0.0, 0.7])[:, None]).dynamics
     assert (type(related), related.reference) == (mf.CommonTrend, "b")
+
+
+@pytest.mark.parametrize(
+    ("own", "changing", "kind"),
+    [(0.3, False, mf.Wishart), (0.3, True, mf.CorrelatedVolatility), (1.5, True, mf.SharedVolatility)],
+)
+def test_a_var_that_is_asked_for_is_linked_too(random, own, changing, kind):
+    common = shocks(random)
+    factors = autoregression(np.hstack([common, common + own * shocks(random)]), 0.5)
+    assert type(choose(random, factors, lags=[1, 2], volatility=changing).dynamics.volatility) is kind
 
 
 def test_a_changing_variance_is_found(random):

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mfdlm_jax.blocks import checks
@@ -37,16 +38,6 @@ _HORIZON, _WALL = 100, 50.0
 Matrices = Float[Array, "lag state state"]
 
 
-def _uncorrelated(unmix: Array, weights: Array, frame: Frame) -> Float[Array, "blend state"]:
-    """The principal axes of the innovations, with each outcome in units of its spread.
-
-    Where innovations go together, the data pin one equation given the others, but not their blends along these axes.
-    """
-    spread = jnp.repeat(frame.spread, frame.n_factors)[None]
-    root = jnp.sqrt(weights.T) * unmix * spread
-    return jnp.linalg.eigh(root.T @ root).eigenvectors.T * spread
-
-
 @dataclass(frozen=True, eq=False)
 class LaggedVAR(Autoregressive):
     """factors[t] - mean = sum over the lags l of G[l] (factors[t-l] - mean) + innovation, for all outcomes at once.
@@ -61,8 +52,8 @@ class LaggedVAR(Autoregressive):
         shrinkage: The prior sd of a coefficient on another factor: fixed values or a prior, (outcome, factor, lag, 2),
             for the same outcome and for others. By default it is around 0.1.
         mean: True to estimate a mean for each factor, False for none, a fixed value, or a prior.
-        volatility: `ConstantVolatility` (the default), `StochasticVolatility`, or `Wishart` to link the outcomes'
-            innovations too.
+        volatility: `ConstantVolatility` (the default), `StochasticVolatility` or `SharedVolatility`; or `Wishart` or
+            `CorrelatedVolatility`, to link the outcomes' innovations too.
     """
 
     lags: Sequence[int] = (1,)
@@ -72,6 +63,7 @@ class LaggedVAR(Autoregressive):
 
     timeless = True
     alternates = True
+    takes_varying_covariance = True
     rotation_invariant = (_STABILITY,)
 
     def __post_init__(self) -> None:
@@ -199,8 +191,7 @@ class LaggedVAR(Autoregressive):
             values = values | {_DIRECTION: direction}
         prior = self._prior(values[_SHRINKAGE], frame)
         regression = self._regression(values, centred, frame)
-        blends = jnp.eye(size) if shocks.unmix is None else _uncorrelated(unmix, weights, frame)
-        proposal = self._redraw_rows(keys[0], values[self._free], prior, *regression, unmix, weights, blends)
+        proposal = self._redraw_rows(keys[0], values[self._free], prior, *regression, unmix, weights)
         new = {self._free: self._within_wall(keys[1], values, self._free, proposal, frame)}
         if self.wanders:
             new[_DIRECTION] = self._draw_direction(keys[2], values | new, centred, unmix, weights, frame)
@@ -247,11 +238,12 @@ class LaggedVAR(Autoregressive):
         design: Array,
         unmix: Array,
         weights: Array,
-        blends: Array,
     ) -> Matrices:
         """One equation after another, each a weighted regression given the others (Carriero and others 2022).
 
-        Step i adds the same change to every equation, times its entry of `blends[i]`.
+        The equations are those of the unmixed innovations, which the data tell apart however closely the outcomes go
+        together. To change equation i alone, each row of the matrices takes the step times its entry of `blends[i]`.
+
         The order is forwards or backwards at random, which makes the pass reversible. A quarter of the passes go only a
         random part of the way, so that a chain beside the wall still moves.
         """
@@ -261,20 +253,12 @@ class LaggedVAR(Autoregressive):
             return jnp.broadcast_to(entries, matrices.shape).swapaxes(0, 1).reshape(size, -1)
 
         coefficients, centre, shrink = map(by_equation, (matrices, prior.loc, prior.scale**-2.0))
+        blends = solve_triangular(unmix, jnp.eye(size), lower=True).T
+        linear = (weights * (now @ unmix.T)).T @ design
         if len(weights) == 1:
-            # All equations share X'X, and step i sees the errors of equation j with precision[i, j].
-            precision = blends @ unmix.T @ (weights.T * unmix)
-            squares, cross = design.T @ design, now.T @ design
-            grams = (precision * blends).sum(1)[:, None, None] * squares[None]
-
-            def data_score(i: Array, coefficients: Array) -> Array:
-                return precision[i] @ cross - precision[i] @ coefficients @ squares
+            grams = weights[0, :, None, None] * (design.T @ design)[None]
         else:
             grams = lax.map(lambda weight: (design.T * weight[None]) @ design, weights.T)
-            linear = (weights * now).T @ design
-
-            def data_score(i: Array, coefficients: Array) -> Array:
-                return linear[i] - grams[i] @ coefficients[i]
 
         roots = inverse_root(grams + as_matrices(blends**2 @ shrink))
         noise = generator.normal(key, (size + 1, design.shape[1] + 1))
@@ -283,7 +267,7 @@ class LaggedVAR(Autoregressive):
         def visit(place: Array, coefficients: Array) -> Array:
             i = jnp.where(noise[-1, 1] > 0, place, size - 1 - place)
             prior_score = blends[i] @ (shrink * (centre - coefficients))
-            whitened = roots[i] @ (data_score(i, coefficients) + prior_score)
+            whitened = roots[i] @ (linear[i] - grams[i] @ (unmix[i] @ coefficients) + prior_score)
             step = (1 - jnp.sqrt(1 - share**2)) * whitened + share * noise[i, 1:]
             return coefficients + jnp.outer(blends[i], step @ roots[i])
 
