@@ -38,7 +38,6 @@ from .blocks.noise.volatile import VolatileNoise as VolatileNoise
 from .blocks.regression import Regression as Regression
 from .blocks.volatility.base import Volatility as Volatility
 from .blocks.volatility.constant import ConstantVolatility as ConstantVolatility
-from .blocks.volatility.correlated import CorrelatedVolatility as CorrelatedVolatility
 from .blocks.volatility.shared import SharedVolatility as SharedVolatility
 from .blocks.volatility.stochastic import StochasticVolatility as StochasticVolatility
 from .blocks.volatility.wishart import Wishart as Wishart

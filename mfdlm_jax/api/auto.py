@@ -18,7 +18,6 @@ from mfdlm_jax.blocks.mean import MeanCurve, points_repeat
 from mfdlm_jax.blocks.noise.composed import ComposedNoise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
 from mfdlm_jax.blocks.regression import Regression
-from mfdlm_jax.blocks.volatility.correlated import CorrelatedVolatility
 from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS, cells_of
@@ -46,7 +45,7 @@ from mfdlm_jax.runtime.threads import single_threaded_lapack
 
 #: A common trend costs the square of the outcomes, so more than this many are left unlinked.
 _MOST_LINKED = 16
-#: With a volatility, a VAR that ignores a correlation above this has several modes. Below it, slopes only slow it.
+#: A VAR that ignores a correlation of its innovations above this has several modes.
 _CLOSELY_RELATED = 0.7
 
 
@@ -90,6 +89,11 @@ def _dynamics(
     reasons = [choice.reason]
     settings: dict[str, Any] = {}
     alone = len(data.outcomes) == 1 and not shared
+    link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
+    # A VAR's innovations may go together or have a volatility, but not both.
+    var = NAMES[name or choice.name] is LaggedVAR and linked is None
+    if var and volatility is None and link is not None and link[1] > _CLOSELY_RELATED:
+        volatility = False
     changing, why = choose_volatility(choice, volatility, smooth and alone, unsteady)
     if changing:
         settings["volatility"] = changing
@@ -105,21 +109,11 @@ def _dynamics(
         reasons += [
             "the noise is smooth, so the factors hold some, which their next step takes back"
         ] * momentum
-    link = spread.reference_outcome(choice.innovations) if len(data.outcomes) <= _MOST_LINKED else None
-    # Asking for a kind settles the links, but for a lagged VAR, whose innovations may go together or not.
-    settled = name is not None and not (NAMES[name] is LaggedVAR and linked is None)
-    if settled or (link is None and linked is None):
-        return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
-    if choice.lags and linked is None and changing and link and link[1] < _CLOSELY_RELATED:
-        reasons.append(
-            f"the outcomes' innovations have a correlation of only {link[1]:.2f}; the lags link them"
-        )
-        return named_dynamics(choice.name, choice.lags, **settings), reasons
-    if link is not None:
+    if link is not None and (not changing if var else name is None):
         reasons.append(f"the outcomes' innovations have a correlation of {link[1]:.2f}, so they are linked")
-    if choice.lags and linked is None:
-        together = CorrelatedVolatility() if changing else Wishart()
-        return named_dynamics(choice.name, choice.lags, volatility=together), reasons
+        settings |= {"volatility": Wishart()} if var else {}
+    if var or name is not None or (link is None and linked is None):
+        return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
     settings |= {"linked": linked, "reference": data.outcomes[link[0]] if link else 0}
     if choice.name == "trend":
         return CommonTrend(**settings), reasons

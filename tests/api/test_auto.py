@@ -223,14 +223,14 @@ def test_only_related_outcomes_are_linked(random):
     assert (type(related), related.reference) == (mf.CommonTrend, "b")
 
 
-@pytest.mark.parametrize(
-    ("own", "changing", "kind"),
-    [(0.3, False, mf.Wishart), (0.3, True, mf.CorrelatedVolatility), (1.5, True, mf.SharedVolatility)],
-)
-def test_a_var_that_is_asked_for_is_linked_too(random, own, changing, kind):
-    common = shocks(random)
-    factors = autoregression(np.hstack([common, common + own * shocks(random)]), 0.5)
-    assert type(choose(random, factors, lags=[1, 2], volatility=changing).dynamics.volatility) is kind
+def test_a_var_gives_up_its_volatility_only_for_a_close_link(random):
+    def volatility(own, **options):
+        common, wild = shocks(random), np.where(np.arange(T) < 60, 4.0, 1.0)[:, None, None]
+        factors = autoregression(wild * np.hstack([common, common + own * shocks(random)]), 0.5)
+        return type(choose(random, factors, lags=[1, 2], **options).dynamics.volatility)
+
+    assert volatility(own=0.3) is mf.Wishart
+    assert volatility(own=2.0) is volatility(own=0.3, volatility=True) is mf.SharedVolatility
 
 
 def test_a_changing_variance_is_found(random):

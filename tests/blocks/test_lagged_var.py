@@ -1,18 +1,12 @@
 """`LaggedVAR` under innovations that go together across outcomes."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-import pytest
-from numpyro import handlers
 from scipy import stats
 
 import mfdlm_jax as mf
 from mfdlm_jax.kernels.generator import random_key
-from mfdlm_jax.model.sites import latent_values
-from tests.support.geweke import all_moved, smallest_p_value
-from tests.support.simulators import autoregression
+from tests.support.simulators import autoregression, small_data
 
 T, CHAINS, PASSES, SHRINKAGE = 200, 2000, 10, 0.2
 UNITS = np.array([1.0, 30.0])
@@ -47,35 +41,13 @@ def test_a_few_passes_reach_the_posterior_though_the_errors_are_nearly_the_same(
     assert stats.kstest(whitened, "norm", axis=1).pvalue.min() > 0.01 / 4
 
 
-def test_three_outcomes_slopes_keep_their_prior_when_innovations_are_drawn_again_and_again(x64):
-    """Geweke's test of `CorrelatedVolatility`, on so few innovations that the prior matters."""
-    block, shape = mf.CorrelatedVolatility(innovation_sd=dist.LogNormal(0.0, 0.5)), (1, 5, 3, 2)
-    random = np.random.default_rng(0)
-    curves = {name: unit * random.normal(size=(5, 8)) for name, unit in zip("abc", (1, 2, 0.5), strict=True)}
-    model = mf.MFDLM(mf.SplineLoadings(2), mf.LaggedVAR(volatility=block))
-    frame = model.bind(mf.Curves.from_arrays(curves, np.arange(8))).problem.frame
+def test_among_spare_factors_the_prior_keeps_a_covariance_from_being_singular(x64):
+    def log_odds(loadings):
+        """Of two covariances that the data could not tell apart, if the noise were a tenth of the changes."""
+        model = mf.MFDLM(loadings, mf.LaggedVAR(volatility=mf.Wishart()), scale=1.0)
+        frame = model.bind(small_data()).problem.frame
+        prior = model.dynamics.volatility.parameters(frame)["innovation_covariance"].prior
+        matrices = (0.1 * np.array([[[1, 1 - gap], [1 - gap, 1]]]) for gap in (1e-4, 1e-2))
+        return np.subtract(*map(prior.log_prob, matrices)).item()
 
-    def sweep(params, key, noise):
-        path = (params["shared_log_variance"] + params["burst"])[..., None]
-        a, b, c = jnp.unstack(params["innovation_sd"][None, None] * jnp.exp(path / 2) * noise, axis=2)
-        slope = params["innovation_slope"][None, None]
-        b += slope[..., 1, 0] * a
-        c += slope[..., 2, 0] * a + slope[..., 2, 1] * b
-        return params | block.update(key, params, jnp.stack([a, b, c], 2), 1, frame)
-
-    def chain(key, noises):
-        first_key, key = jax.random.split(key)
-        first = latent_values(handlers.trace(handlers.seed(block, first_key)).get_trace(frame))
-        steps = jax.random.split(key, PASSES), noises
-        return first, jax.lax.scan(lambda params, step: (sweep(params, *step), None), first, steps)[0]
-
-    noises = random.normal(size=(CHAINS, PASSES, *shape))
-    first, last = jax.jit(jax.vmap(chain))(jax.random.split(random_key(0), CHAINS), noises)
-    assert all_moved(first, last)
-    assert smallest_p_value(first, last, dict) > 0.01
-
-
-@pytest.mark.parametrize("kind", [mf.AR, mf.VAR, mf.RandomWalk, mf.CommonTrend])
-def test_other_dynamics_refuse_a_correlated_volatility(kind):
-    with pytest.raises(mf.InputError, match=r"Use mf\.LaggedVAR"):
-        kind(volatility=mf.CorrelatedVolatility())
+    assert log_odds(mf.ShrunkLoadings(1)) < -100 < log_odds(mf.SplineLoadings(1))

@@ -75,7 +75,7 @@ def test_they_agree_on_counts_from_none_to_thousands():
     [
         (mf.CommonTrend(trend=mf.Drift(fading=0.9)), mf.ComposedNoise(persistent=True)),
         (
-            mf.LaggedVAR((1, 2), mean=False, volatility=mf.CorrelatedVolatility()),
+            mf.LaggedVAR((1, 2), mean=False, volatility=mf.Wishart()),
             mf.ComposedNoise(along_tau=True),
         ),
     ],

@@ -18,13 +18,7 @@ from tests.support.simulators import TAU, autoregression, log_variances, observe
 
 CASES = {}
 #: Cases whose outcomes are drawn one group after another, as those of a large model are.
-CONDITIONAL = {
-    "common_trend",
-    "var_by_outcome",
-    "lagged_var_by_turns",
-    "spare_factors_by_turns",
-    "lagged_var_with_correlated_volatility",
-}
+CONDITIONAL = {"common_trend", "var_by_outcome", "lagged_var_by_turns", "spare_factors_by_turns"}
 #: Variants of other cases, which are left to `make test-slow`.
 VARIANTS = {
     "covariate_curves_with_a_walk",
@@ -45,7 +39,6 @@ SLOW = {
     "common_drift_with_momentum",
     "lagged_var_around_a_wandering_level",
     "lagged_var_by_turns",
-    "lagged_var_with_correlated_volatility",
     "local_slope_with_persistent_noise",
     "periodic_var_with_correlated_noise",
     "regime_switching",
@@ -357,16 +350,6 @@ def lagged_var_by_turns(random):
     model = mf.MFDLM(SPLINES, dynamics, mf.ComposedNoise(persistent=True), mean=mf.MeanCurve())
     truth = {"lagged_transition": matrices, "mean_curve": BENT.T, "innovation_covariance": COVARIANCE}
     return model, observe(random, factors, noise=BENT + errors), truth
-
-
-@case
-def lagged_var_with_correlated_volatility(random):
-    slopes = np.array([0.8, -0.5])
-    left = SD * np.exp(log_variances(random, (T, 2, 1), 0.0, 0.9, 0.4) / 2) * random.normal(size=(T, 2, 2))
-    factors, matrices = weekly_var(random, left + [0 * slopes, slopes] * left[:, :1])
-    model = mf.MFDLM(SPLINES, mf.LaggedVAR((1, 4), mean=False, volatility=mf.CorrelatedVolatility()))
-    truth = {"lagged_transition": matrices, "innovation_slope": slopes[:, None, None] * np.eye(2, k=-1)}
-    return model, observe(random, factors), truth | {"innovation_sd": SD}
 
 
 @case

@@ -57,16 +57,9 @@ class Autoregressive(Dynamics):
     order: ClassVar[int] = 1
     #: Random walks may have one, and then make it a field.
     trend: ClassVar[Drift | None] = None
-    #: Whether the block's update allows for innovations that are correlated and have a changing variance.
-    takes_varying_covariance: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         checks.instance(self.volatility, "volatility", Volatility, "mf.StochasticVolatility()")
-        if self.volatility.varying_covariance and not self.takes_varying_covariance:
-            raise InputError(
-                f"{type(self).__name__} cannot take a {type(self.volatility).__name__}. Use mf.LaggedVAR, or link "
-                "the outcomes by mf.CommonTrend(volatility=mf.SharedVolatility())."
-            )
         if not isinstance(self.mean, bool):
             checks.within(self.mean, "mean")
         if self.trend is not None:

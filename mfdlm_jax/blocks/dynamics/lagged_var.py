@@ -52,8 +52,8 @@ class LaggedVAR(Autoregressive):
         shrinkage: The prior sd of a coefficient on another factor: fixed values or a prior, (outcome, factor, lag, 2),
             for the same outcome and for others. By default it is around 0.1.
         mean: True to estimate a mean for each factor, False for none, a fixed value, or a prior.
-        volatility: `ConstantVolatility` (the default), `StochasticVolatility` or `SharedVolatility`; or `Wishart` or
-            `CorrelatedVolatility`, to link the outcomes' innovations too.
+        volatility: `ConstantVolatility` (the default), `StochasticVolatility`, `SharedVolatility`, or `Wishart` to
+            link the outcomes' innovations too.
     """
 
     lags: Sequence[int] = (1,)
@@ -63,7 +63,6 @@ class LaggedVAR(Autoregressive):
 
     timeless = True
     alternates = True
-    takes_varying_covariance = True
     rotation_invariant = (_STABILITY,)
 
     def __post_init__(self) -> None:

@@ -1,6 +1,6 @@
 """The contract of the variance of the factors' innovations."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
@@ -20,9 +20,6 @@ class Shocks(NamedTuple):
 
 class Volatility(Block):
     """A block that returns the innovations' log variance, in any shape that broadcasts against the factors."""
-
-    #: Whether its innovations are both correlated and of changing variance.
-    varying_covariance: ClassVar[bool] = False
 
     def start(self, innovations: Factors, frame: Frame) -> Params:
         """Start values, from rough innovations."""

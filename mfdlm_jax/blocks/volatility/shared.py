@@ -97,9 +97,7 @@ class SharedVolatility(StochasticVolatility):
         return {}
 
     def __call__(self, frame: Frame) -> Array:
-        return self._log_variance(*self.sample_path(frame), frame)
-
-    def _log_variance(self, values: Params, path: Array, frame: Frame) -> Array:
+        values, path = self.sample_path(frame)
         burst = numpyro.sample(_BURST, dist.Normal(0.0, values[_BURST_SD]).expand(path.shape).to_event(3))
         whole = (path + burst)[..., None] + self.typical(frame)[None, None]
         return floored(numpyro.deterministic("log_variance", whole), frame)

@@ -18,13 +18,18 @@ from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals
 from mfdlm_jax.kernels.system import Factors, scatter
 
+#: The data cannot tell a minor factor's covariance from a singular one, near which the sampler all but stops. An inverse
+#: Wishart keeps away from those. With this scale its sds have the median of `ConstantVolatility`'s slab.
+_SCALE_AMONG_SPARES = 0.125
+
 
 @dataclass(frozen=True, eq=False)
 class Wishart(Volatility):
     """Constant, correlated innovations: a covariance across outcomes for each factor, or across everything.
 
-    By default standard deviations are half-t on the scale of the data and correlations uniform. With the paper's
-    priors, or given `dof` or `sd`, the precision is Wishart with expectation diag(sd)^-2.
+    By default standard deviations are half-t on the scale of the data and correlations uniform. Under
+    `ShrunkLoadings` the prior is an inverse Wishart with uniform correlations. With the paper's priors, or given `dof`
+    or `sd`, the precision is Wishart with expectation diag(sd)^-2.
 
     Args:
         structure: "factor" or "full".
@@ -65,7 +70,11 @@ class Wishart(Volatility):
             raise InputError(f"A Wishart over {size} innovations needs dof above {size - 1}; got {dof:g}.")
         conjugate = frame.paper_priors or self.dof is not None or self.sd is not None
         shape = (len(sd), size, size)
-        default = dist.InverseWishart(dof, as_matrices(dof * sd**2)) if conjugate else HalfTWishart(sd)
+        default: dist.Distribution = HalfTWishart(sd)
+        if conjugate:
+            default = dist.InverseWishart(dof, as_matrices(dof * sd**2))
+        elif frame.domain.spare is not None:
+            default = dist.InverseWishart(size + 1.0, as_matrices(_SCALE_AMONG_SPARES * sd**2))
         prior = choose(self.covariance, default, "covariance", shape)
         return {"innovation_covariance": Parameter(matrix_dims(self.structure), shape, prior, signed=True)}
 
