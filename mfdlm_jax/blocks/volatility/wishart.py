@@ -18,8 +18,8 @@ from mfdlm_jax.kernels import generator
 from mfdlm_jax.kernels.matrices import as_matrices, diagonals
 from mfdlm_jax.kernels.system import Factors, scatter
 
-#: The data cannot tell a minor factor's covariance from a singular one, near which the sampler all but stops. An inverse
-#: Wishart keeps away from those. With this scale its sds have the median of `ConstantVolatility`'s slab.
+#: The data cannot tell a minor factor's covariance from a singular one, near which the sampler all but stops.
+#: An inverse Wishart keeps away from those. With this scale its sds have the median of `ConstantVolatility`'s slab.
 _SCALE_AMONG_SPARES = 0.125
 
 
