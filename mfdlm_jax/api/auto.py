@@ -212,6 +212,8 @@ def auto(
     rough_walk = choice.name == "random-walk" and not smooth
     if (carry_over or rough_walk) and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         unsteady = "a short series that wanders may not keep the variance that it has had"
+    elif carry_over and len(data.outcomes) == 1:
+        unsteady = unsteady or "where the mean moves, as with a season, the variance may move too"
     steady = volatility is None and "volatility" in repeats.ruled_out
     volatility = False if steady else volatility
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, unsteady, sharing is not None)
