@@ -40,15 +40,16 @@ def test_plain_data_get_a_plain_model(random):
 
 
 def test_part_of_a_season_gets_a_mean_that_moves_and_whole_seasons_do_not(random):
-    def carry_over(n_times, season, **options):
+    def chosen(n_times, season, **options):
         angles = 2 * np.pi * np.arange(n_times)[:, None, None] / 365 + np.arange(4)
         factors = autoregression(random.normal(size=(n_times, 1, 4)), 0.3) + season * np.sin(angles)
-        return choose(random, factors, **options).carry_over
+        model = choose(random, factors, **options)
+        return model.carry_over, type(model.dynamics.volatility)
 
-    assert carry_over(200, season=1.5) == (0.003, 0.1)
-    assert carry_over(200, season=1.5, carry_over=0) is None
-    assert carry_over(200, season=0) is None
-    assert carry_over(400, season=1.5) is None
+    assert chosen(200, season=1.5) == ((0.003, 0.1), mf.SharedVolatility)
+    assert chosen(200, season=1.5, carry_over=0)[0] is None
+    assert chosen(200, season=0) == (None, mf.ConstantVolatility)
+    assert chosen(400, season=1.5)[0] is None
 
 
 def test_curves_with_points_of_their_own_get_no_carry_over(random):
