@@ -171,11 +171,13 @@ def auto(
     scaled = Transform.of(transform, data).apply(data)
     repeats = find_repeats(scaled)
     mortal, on_grid = like_death_rates(scaled), points_repeat(scaled)
+    moving: CarrySetting = None
     # Off a grid, the shape that is carried to a point would be that point's own value.
     if carry_over is None and dynamics is None and linked is None and on_grid and not (cohort or mortal):
         carry_over, reasons["carry_over"] = choose_carry_over(scaled)
         if carry_over is None:
-            carry_over, reasons["carry_over"] = choose_moving_mean(scaled)
+            moving, reasons["carry_over"] = choose_moving_mean(scaled)
+            carry_over = moving
     carry_over = carry_over if weights_of(carry_over) else None
     if cohort is None and not carry_over and transform != "running":
         cohort, reasons["cohort"] = choose_cohort(scaled)
@@ -212,7 +214,7 @@ def auto(
     rough_walk = choice.name == "random-walk" and not smooth
     if (carry_over or rough_walk) and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         unsteady = "a short series that wanders may not keep the variance that it has had"
-    elif carry_over and len(data.outcomes) == 1:
+    elif moving and len(data.outcomes) == 1:
         unsteady = unsteady or "where the mean moves, as with a season, the variance may move too"
     steady = volatility is None and "volatility" in repeats.ruled_out
     volatility = False if steady else volatility
