@@ -109,10 +109,13 @@ def _dynamics(
         reasons += [
             "the noise is smooth, so the factors hold some, which their next step takes back"
         ] * momentum
-    if link is not None and (not changing if var else name is None):
+    wishart = var and link is not None and not changing
+    common_trend = not var and name is None and (link is not None or linked is not None)
+    if link is not None and (wishart or common_trend):
         reasons.append(f"the outcomes' innovations have a correlation of {link[1]:.2f}, so they are linked")
-        settings |= {"volatility": Wishart()} if var else {}
-    if var or name is not None or (link is None and linked is None):
+    if wishart:
+        settings["volatility"] = Wishart()
+    if not common_trend:
         return named_dynamics(name or choice.name, choice.lags, linked, **settings), reasons
     settings |= {"linked": linked, "reference": data.outcomes[link[0]] if link else 0}
     if choice.name == "trend":
