@@ -85,7 +85,7 @@ def test_a_sweep_that_takes_the_normal_approximation_of_counts_is_detected(monke
     monkeypatch.setattr(rates, "_taken", lambda key, log_ratio, forced: log_ratio == log_ratio)
     model, data, _ = CASES["counts_from_none_to_thousands"]()
     model = replace(model, loadings=mf.SplineLoadings(2, knots=6), noise=mf.GaussianNoise(0.7))
-    assert density_scores(model, data, draws=1000)["log_rate_shift"] > LIMIT
+    assert density_scores(model, data, draws=4000)["log_rate_shift"] > LIMIT
 
 
 def test_known_parameters_are_recovered(case):
