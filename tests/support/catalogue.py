@@ -26,6 +26,7 @@ VARIANTS = {
     "linked_counts_with_own_curves",
     "shared_factors_with_weights",
     "spare_factors_by_turns",
+    "walk_with_a_given_persistence",
     "weights_with_persistent_noise",
 }
 #: Cases that take long, and so are left to `make test-ci`.
@@ -305,6 +306,16 @@ def local_slope_with_persistent_noise(random):
     noise = mf.ComposedNoise(along_tau=True, persistent=True)
     model = mf.MFDLM(SPLINES, mf.RandomWalk(trend=mf.LocalSlope(damping=0.9)), noise, mean=mf.MeanCurve())
     truth = {"innovation_sd": SD, "noise_profile": PROFILE[:, None], "noise_persistence": 0.7}
+    return model, observe(random, factors, noise=BENT + errors, missing=0.03), truth
+
+
+@case
+def walk_with_a_given_persistence(random):
+    factors = np.cumsum(SD * random.normal(size=(T, 2, 2)), axis=0)
+    errors = autoregression(PROFILE * random.normal(size=(T, 2, len(TAU))), 0.9)
+    noise = mf.ComposedNoise(along_tau=True, persistent=0.9)
+    model = mf.MFDLM(SPLINES, mf.RandomWalk(), noise, mean=mf.MeanCurve())
+    truth = {"innovation_sd": SD, "noise_profile": PROFILE[:, None], "noise_persistence": 0.9}
     return model, observe(random, factors, noise=BENT + errors, missing=0.03), truth
 
 

@@ -71,7 +71,8 @@ class ComposedNoise(Noise):
         dof: With heavy tails, the degrees of freedom: fixed values or a prior, (outcome,). Gamma(2, 0.1) by default.
         along_tau: Whether the scale varies smoothly along tau. A fit has it as `noise_profile`.
         persistent: Whether the residual at each point is an AR(1) over time, so that forecasts carry the last one
-            on. Its coefficient varies along tau if the scale does, and a fit has it as `noise_persistence`.
+            on. Its coefficient varies along tau if the scale does, and a fit has it as `noise_persistence`. A number
+            between 0 and 1 fixes it instead.
         volatile: Whether the scale varies over time, as in `VolatileNoise`.
         heavy_tails: Whether errors are Student-t.
     """
@@ -79,14 +80,19 @@ class ComposedNoise(Noise):
     sd: Setting = None
     dof: Setting = None
     along_tau: bool = field(default=False, kw_only=True)
-    persistent: bool = field(default=False, kw_only=True)
+    persistent: bool | float = field(default=False, kw_only=True)
     volatile: bool = field(default=False, kw_only=True)
     heavy_tails: bool = field(default=False, kw_only=True)
 
     timeless = True
 
     def __post_init__(self) -> None:
-        for name in ("along_tau", "persistent", "volatile", "heavy_tails"):
+        given = isinstance(self.persistent, float) and 0 < self.persistent < 1
+        if not (given or isinstance(self.persistent, bool | np.bool_)):
+            raise InputError(
+                f"persistent must be True, False or a number strictly between 0 and 1; got {self.persistent!r}."
+            )
+        for name in ("along_tau", "volatile", "heavy_tails"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False; got {getattr(self, name)!r}.")
         checks.within(self.sd, "sd", 0)
@@ -114,7 +120,7 @@ class ComposedNoise(Noise):
 
     @property
     def persists(self) -> bool:
-        return self.persistent
+        return bool(self.persistent)
 
     @property
     def adds_up(self) -> bool:
@@ -126,10 +132,10 @@ class ComposedNoise(Noise):
 
     @property
     def reads_points(self) -> bool:
-        return self.along_tau or self.persistent
+        return self.along_tau or self.persists
 
     def prepare(self, data: Curves, basis: Basis) -> Cells:
-        return gather_cells(data, basis, self.persistent)
+        return gather_cells(data, basis, self.persists)
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         shape = (frame.n_outcomes,)
@@ -285,7 +291,7 @@ class ComposedNoise(Noise):
         law = self.replay(params, frame)
         weights = self._weights(weight_key, law, self._innovations(law, data, residuals))
         new: Params = {}
-        if self.reads_points:
+        if self.profiles.learnt:
             known = 1.0 if data.weight is None else per_curve(data.weight, data.pattern)
             squares = Squares.of(residuals, known * weights / law.scale[..., None] ** 2, data)
             new = self.profiles.update(profile_key, params, squares, data.tau, frame)

@@ -72,13 +72,19 @@ class Profiles(Block):
     """Returns the log of the relative scale and the artanh of the persistence, at knots: (outcome, knot) or None."""
 
     along_tau: bool
-    persistent: bool
+    persistent: bool | float
 
     timeless = True
 
     @property
-    def _names(self) -> list[str]:
-        return [_SCALE] * self.along_tau + [_PERSISTENCE] * self.persistent
+    def fixed(self) -> float:
+        """The artanh of a persistence that is given, or else zero."""
+        return float(np.arctanh(self.persistent)) if isinstance(self.persistent, float) else 0.0
+
+    @property
+    def learnt(self) -> list[str]:
+        """The sites of the amplitudes."""
+        return [_SCALE] * self.along_tau + [_PERSISTENCE] * bool(self.persistent and not self.fixed)
 
     def _waves(self, name: str, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         """Cosines (wave, knot), in which a random walk along the knots has independent amplitudes; and their sds.
@@ -98,22 +104,23 @@ class Profiles(Block):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         parameters = {}
-        for name in self._names:
+        for name in self.learnt:
             sd = self._waves(name, frame)[1]
             dims = ("outcome", name.removesuffix("s"))
             parameters[name] = Parameter(
                 dims, (frame.n_outcomes, len(sd)), dist.Normal(0.0, sd), judged="hidden"
             )
-            stored = Parameter(("tau", "outcome"), (len(frame.points.grid), frame.n_outcomes))
-            parameters[name.removesuffix("_waves")] = stored
+        for name in ["noise_profile"] * self.along_tau + ["noise_persistence"] * bool(self.persistent):
+            parameters[name] = Parameter(("tau", "outcome"), (len(frame.points.grid), frame.n_outcomes))
         return parameters
 
     def __call__(self, frame: Frame, typical_sd: Array = 1.0) -> tuple[Array | None, Array | None]:  # type: ignore[assignment]
         knots = {
             name: value @ self._waves(name, frame)[0] for name, value in self.sample_parameters(frame).items()
         }
-        profiles = knots.get(_SCALE), knots.get(_PERSISTENCE)
-        if knots:
+        given = jnp.full((frame.n_outcomes, 1), self.fixed) if self.fixed else None
+        profiles = knots.get(_SCALE), knots.get(_PERSISTENCE, given)
+        if self.along_tau or self.persistent:
             log_sd, persistence = self.at(*profiles, frame.points, frame.points.grid[None])
             if self.along_tau:
                 numpyro.deterministic("noise_profile", jnp.exp(log_sd).T * typical_sd)
@@ -135,7 +142,7 @@ class Profiles(Block):
         """The prior precisions of each site's amplitudes, and the designs (outcome, point, amplitude) of the log scale
         and of the artanh of the persistence. Each has columns of zeros for the amplitudes of the other.
         """
-        waves = {name: self._waves(name, frame) for name in self._names}
+        waves = {name: self._waves(name, frame) for name in self.learnt}
         ends = np.cumsum([0, *(len(sd) for _, sd in waves.values())])
         designs = dict.fromkeys((_SCALE, _PERSISTENCE), jnp.zeros((*tau.shape, ends[-1])))
         for (name, (cosines, _)), start, end in zip(waves.items(), ends, ends[1:], strict=False):
@@ -151,7 +158,7 @@ class Profiles(Block):
 
         def profiles(x: Array) -> tuple[Array, Array]:
             return (designs[_SCALE] * x[:, None]).sum(2), jnp.tanh(
-                (designs[_PERSISTENCE] * x[:, None]).sum(2)
+                (designs[_PERSISTENCE] * x[:, None]).sum(2) + self.fixed
             )
 
         def log_density(x: Array) -> Array:

@@ -126,7 +126,8 @@ def redraw(
         """Whittle's: each frequency gives half the squared gradient of the log spectrum of errors plus noise."""
         edges = np.linspace(0, 1, _FREQUENCIES + 1) ** 2
         cosine = np.cos(np.pi * np.maximum(edges[1:] + edges[:-1], 2 / frame.n_times) / 2)[None, None]
-        log_sd, r = (of_scale * x[:, None]).sum(2), jnp.tanh((of_persistence * x[:, None]).sum(2))[..., None]
+        log_sd = (of_scale * x[:, None]).sum(2)
+        r = jnp.tanh((of_persistence * x[:, None]).sum(2) + profiles.fixed)[..., None]
         denominator = 1 + r**2 - 2 * r * cosine
         signal = (jnp.exp(2 * log_sd) * seen.precision.mean((0, 1)))[..., None]
         weight = (
