@@ -13,19 +13,22 @@ import numpy as np
 _LONGEST_LAG, _MOST_LAGS, _LONGEST_HORIZON = 14, 4, 8
 _WEEKLY, _YEAR = (1, 2, 7), 365
 _WALKS, _RETURNING = ("random-walk", "trend", "slope"), ("ar", "lagged-var")
-_MOST_ORIGINS, _REFITS = 300, 6
+_FEWEST_TO_VALIDATE, _MOST_ORIGINS, _REFITS = 8, 300, 6
 #: A full VAR is tried up to this many states, and with this many steps for each of its coefficients in an equation.
 _MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
 #: In fewer steps than this, validation cannot tell a VAR's gain from luck.
 _FEWEST_STEPS = 30
 #: A richer model must cut the squared error by this share, and by this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
+#: To replace the walk of scores with this autocorrelation, it must gain this many at one step too. Errors further
+#: ahead overlap, so that one long swing passes for many gains.
+_LASTING, _ERRORS_OVER_WALK = 0.5, 2.0
 #: In a series this long, a VAR that gains this much at one step is taken, whatever it loses further ahead.
 _LONG_SERIES, _LARGE_GAIN = 100, 0.15
 #: In n steps, a walk's autocorrelation is seldom further below 1 than this over n: Dickey and Fuller's 5% limit.
 _UNIT_ROOT = 14.0
 #: A drift of this many standard errors needs no validation.
-_PLAIN_DRIFT = 4.0
+_PLAIN_DRIFT = 3.0
 #: `LaggedVAR`'s prior sd of a coefficient on a state's own past, and the steps taken to learn that of the others.
 _OWN_SD, _EM_STEPS = 0.5, 10
 #: The gains of exponential smoothing that are tried, and how many steps it remembers.
@@ -87,18 +90,25 @@ def _innovations(recursion: Recursion, scores: np.ndarray, first: int = 1) -> np
 def _drift_errors(scores: np.ndarray) -> float:
     """By how many standard errors the clearest drift differs from zero.
 
-    With gain g and forecast variance v, the walk's steps have variance g^2 v and the noise has (1 - g) v.
+    With gain g and forecast variance v, the walk's steps have variance g^2 v and the noise has (1 - g) v. Errors with
+    an autocorrelation r come in runs, and their sum has (1 + r) / (1 - r) times the variance.
     """
     trend, (n_series, n_times) = _walk(scores, drifts=True), scores.shape[:2]
-    gain, variance = np.diag(trend.matrices[0]), _innovations(trend, scores).var((0, 1))
+    gain, errors = np.diag(trend.matrices[0]), _innovations(trend, scores)
+    errors -= errors.mean((0, 1))
+    runs = (errors[:, 1:] * errors[:, :-1]).sum((0, 1)) / ((errors**2).sum((0, 1)) + 1e-300)
+    variance = errors.var((0, 1)) * np.maximum((1 + runs) / (1 - runs), 1)
     spread = variance * ((n_times - 1) * gain**2 + 2 * (1 - gain)) / n_series
     return float((np.abs((scores[:, -1] - scores[:, 0]).mean(0)) / np.sqrt(spread + 1e-300)).max())
 
 
+def _autocorrelation(scores: np.ndarray) -> float:
+    return float(1 - (np.diff(scores, axis=1) ** 2).mean() / (2 * scores.var(1).mean() + 1e-300))
+
+
 def is_fleeting(scores: np.ndarray) -> bool:
     """Whether the scores return to their mean sooner than a walk would seem to."""
-    below_one = (np.diff(scores, axis=1) ** 2).mean() / (2 * scores.var(1).mean() + 1e-300)
-    return bool(scores.shape[1] * below_one > _UNIT_ROOT)
+    return _autocorrelation(scores) < 1 - _UNIT_ROOT / scores.shape[1]
 
 
 def _lagged(scores: np.ndarray, lags: tuple[int, ...], first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -192,16 +202,20 @@ def _losses(fit: Callable[[np.ndarray], Recursion], scores: np.ndarray, horizon:
     return np.hstack(losses)
 
 
-def _clear(gains: np.ndarray, least: float) -> bool:
-    return gains.mean() > max(least, _CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)))
+def _clear(gains: np.ndarray, least: float, errors: float = _CLEAR_ERRORS) -> bool:
+    return gains.mean() > max(least, errors * gains.std() / np.sqrt(len(gains)))
 
 
-def _wins(challenger: str, holder: str, gains: np.ndarray, n_times: int) -> bool:
+def _wins(challenger: str, holder: str, gains: np.ndarray, scores: np.ndarray) -> bool:
     """`gains` (2, origin) are shares of the holder's squared error, one step ahead and further."""
     if (challenger, holder) == ("lagged-var", "ar"):
         return gains.mean() > 0  # A VAR that is not needed shrinks back to the AR.
-    large = n_times >= _LONG_SERIES and _clear(gains[0], _LARGE_GAIN)
-    if challenger == "slope" and n_times >= _LONG_SERIES:
+    long = scores.shape[1] >= _LONG_SERIES
+    large = long and _clear(gains[0], _LARGE_GAIN)
+    walks = holder == "random-walk" and _autocorrelation(scores) > _LASTING
+    if walks and not (large or _clear(gains[0], 0, _ERRORS_OVER_WALK)):
+        return False
+    if challenger == "slope" and long:
         return large  # It would cost a long series its volatility.
     if challenger == "wandering-var" and not holder.endswith("var"):
         return large and gains.mean() > 0  # Far ahead it is a walk, so any gain there is luck.
@@ -273,19 +287,23 @@ def choose_dynamics(
     kinds = (among,) if among else _RETURNING if returning else None
     allowed = [key for key in candidates if kinds is None or key[0] in kinds] or [("ar", ())]
     errors = max(_drift_errors(own) for own in (flat, level) if own is not None)
-    if kinds is None and is_fleeting(flat) and errors <= _PLAIN_DRIFT:
+    drifts = kinds is None and n_times >= _FEWEST_TO_VALIDATE and errors > _PLAIN_DRIFT
+    if drifts:
+        # Noise can hide a trend from forecasts a few steps ahead, though not from the whole series. And in a short
+        # one an autoregression can mimic a trend for a while.
+        allowed = allowed[1:] if n_times >= _LONG_SERIES else [("trend", ()), ("slope", ())]
+    elif kinds is None and is_fleeting(flat):
         # A fitted walk would carry on each passing departure that its stand-in smooths away. So walks are not tried,
         # but for a trend that noise could hide in a short series. That comes last, and must win clearly.
         trends = [("trend", ()), ("slope", ())] * (n_times < _LONG_SERIES)
         allowed = [key for key in allowed if key[0] not in _WALKS] + trends
     best, reason = allowed[0], "the series are too short to try others"
-    if n_times >= 8:
+    if n_times >= _FEWEST_TO_VALIDATE:
         unit = _losses(_last, flat, horizon).mean(1, keepdims=True) + 1e-300
         losses = {key: _losses(candidates[key], flat, horizon) / unit for key in allowed}
         for key in allowed[1:]:
-            if _wins(
-                key[0], best[0], (losses[best] - losses[key]) / losses[best].mean(1, keepdims=True), n_times
-            ):
+            gains = (losses[best] - losses[key]) / losses[best].mean(1, keepdims=True)
+            if _wins(key[0], best[0], gains, flat):
                 best = key
         if usual and best[1] and set(best[1]) < set(_WEEKLY) and (best[0], _WEEKLY) in losses:
             best = best[0], _WEEKLY  # Lags that are not needed are shrunk.
@@ -293,11 +311,8 @@ def choose_dynamics(
         reason = f"in validation its error was {near:.2f} of the last curve's at 1 step, and {far:.2f} at {horizon}"
         if best[0] == "random-walk":
             reason = "in validation no trend or autoregression forecast clearly better"
-        # Noise can hide a trend from forecasts a few steps ahead, though not from the whole series. And in a short
-        # one an autoregression can mimic a trend for a while.
-        doubtful = best[0] == "random-walk" or (best[0] not in ("trend", "slope") and n_times < _LONG_SERIES)
-        if kinds is None and doubtful and errors > _PLAIN_DRIFT:
-            best, reason = ("trend", ()), f"the curves drift, by {errors:.0f} standard errors"
+        elif drifts and best[0] == "trend":
+            reason = f"the curves drift, by {errors:.0f} standard errors"
     innovations = _innovations(candidates[best](flat), flat, max(best[1], default=1))
     innovations, turns = innovations.reshape(n_series, -1, *scores.shape[2:]), best[0] == "slope"
     reason = reason if among is None else "as asked"
