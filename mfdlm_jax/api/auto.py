@@ -15,6 +15,7 @@ from mfdlm_jax.blocks.dynamics.shared_factors import SharedFactors
 from mfdlm_jax.blocks.dynamics.trends import Drift, LocalSlope
 from mfdlm_jax.blocks.loadings.shrunk import ShrunkLoadings
 from mfdlm_jax.blocks.mean import MeanCurve, points_repeat
+from mfdlm_jax.blocks.noise.base import Noise
 from mfdlm_jax.blocks.noise.composed import ComposedNoise
 from mfdlm_jax.blocks.noise.gaussian import GaussianNoise
 from mfdlm_jax.blocks.regression import Regression
@@ -33,11 +34,12 @@ from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_var, count_for_walks, principal_components
 from mfdlm_jax.inference.selection.fading import choose_fading
 from mfdlm_jax.inference.selection.moving_mean import choose_moving_mean
-from mfdlm_jax.inference.selection.repeats import find_repeats
+from mfdlm_jax.inference.selection.persistence import choose_persistence
+from mfdlm_jax.inference.selection.repeats import Repeats, find_repeats
 from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.inference.selection.stretch import choose_stretch
 from mfdlm_jax.inference.selection.transform import FOR_SPIKES, choose_transform
-from mfdlm_jax.inference.selection.volatility import choose_volatility
+from mfdlm_jax.inference.selection.volatility import UNPROVEN, choose_volatility
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.problem import usable
 from mfdlm_jax.model.source import as_python
@@ -121,6 +123,40 @@ def _dynamics(
     if choice.name == "trend":
         return CommonTrend(**settings), reasons
     return CommonTrend(**settings, **{"mean": True} if choice.returns else {"ar": 1.0}), reasons
+
+
+def _noise(
+    data: Curves,
+    residuals: list[np.ndarray],
+    n_factors: int,
+    repeats: Repeats,
+    *,
+    smooth: bool,
+    wanders: bool,
+    may_walk: bool,
+) -> tuple[Noise, str]:
+    """The block for what the components leave, and the reason."""
+    if WEIGHTS in data.beside:
+        weights = cells_of(data.beside[WEIGHTS], data)
+        residuals = [own * np.sqrt(w / np.nanmedian(w)) for own, w in zip(residuals, weights, strict=True)]
+    found: dict[str, str] = {}
+    given: dict[str, Any] = {}
+    if points_repeat(data):
+        if EXPOSURES in data.beside:
+            # Poisson noise hides the rest from a quick look.
+            found["along_tau"] = "the overdispersion of counts may vary along tau"
+        else:
+            found = spread.noise_properties(residuals, data, n_factors, smooth)
+            if may_walk and (lasting := choose_persistence(data, n_factors)):
+                given["persistent"], found["persistent"] = lasting
+        if wanders:
+            # The components took the most persistent part of these very data, so the residuals understate it.
+            found.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
+    dropped = [found.pop(name) for name in repeats.ruled_out if name in found]
+    why = "; ".join([*found.values()] + [repeats.reason] * bool(dropped))
+    if not found:
+        return GaussianNoise(), why or "the residuals look like independent normal errors"
+    return ComposedNoise(**dict.fromkeys(found, True) | given), why
 
 
 @single_threaded_lapack()
@@ -216,7 +252,7 @@ def auto(
     unsteady = "spikes need heavy tails" if transform in FOR_SPIKES else None
     rough_walk = choice.name == "random-walk" and not smooth
     if (carry_over or rough_walk) and len(data.time) < spread.STEPS_FOR_VOLATILITY:
-        unsteady = "a short series that wanders may not keep the variance that it has had"
+        unsteady = UNPROVEN
     elif moving and len(data.outcomes) == 1:
         unsteady = unsteady or "where the mean moves, as with a season, the variance may move too"
     steady = volatility is None and "volatility" in repeats.ruled_out
@@ -228,21 +264,18 @@ def auto(
         block = SharedFactors(block, sharing.groups, transient=transient)
         why = [sharing.reason, *why] + ["the noise is smooth, so the factors hold some of it"] * transient
     reasons["dynamics"] = "; ".join(why)
-    if WEIGHTS in data.beside:
-        weights = cells_of(data.beside[WEIGHTS], data)
-        residuals = [own * np.sqrt(w / np.nanmedian(w)) for own, w in zip(residuals, weights, strict=True)]
     reasons["mean"] = "the factors need then describe only departures from it"
-    properties = spread.noise_properties(residuals, data, scores.shape[3], smooth) if on_grid else {}
-    if on_grid and EXPOSURES in data.beside:
-        # Poisson noise hides the rest from a quick look.
-        properties = {"along_tau": "the overdispersion of counts may vary along tau"}
-    # With shared factors, each outcome's own departures persist already.
-    if on_grid and (choice.walks or carry_over) and not (sharing and EXPOSURES in data.beside):
-        # The components took the most persistent part of these very data, so the residuals understate it.
-        properties.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
-    dropped = [properties.pop(name) for name in repeats.ruled_out if name in properties]
-    why = [*properties.values()] + [repeats.reason] * bool(dropped)
-    reasons["noise"] = "; ".join(why) or "the residuals look like independent normal errors"
+    noise, reasons["noise"] = _noise(
+        data,
+        residuals,
+        scores.shape[3],
+        repeats,
+        smooth=smooth,
+        # With shared factors, each outcome's own departures from counts persist already.
+        wanders=bool(choice.walks or carry_over) and not (sharing and EXPOSURES in data.beside),
+        # Death rates have sampling noise, whatever else they leave.
+        may_walk=choice.walks and not (mortal or sharing),
+    )
 
     stretch, crowded = choose_stretch(data)
     reasons["loadings"] = "; ".join(filter(None, [reasons["loadings"], crowded]))
@@ -252,7 +285,7 @@ def auto(
     model = MFDLM(
         loadings if knots is None else replace(loadings, knots=knots),
         block,
-        ComposedNoise(**dict.fromkeys(properties, True)) if properties else GaussianNoise(),  # type: ignore[arg-type]
+        noise,
         regression,
         mean=MeanCurve() if on_grid else None,
         transform=transform,

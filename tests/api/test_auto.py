@@ -89,6 +89,12 @@ def test_a_trend_is_told_from_a_walk(random):
     assert isinstance(choose(random, np.cumsum(steps + 0.7, axis=0)).dynamics.trend, mf.Drift)
 
 
+def test_one_long_swing_of_a_walk_is_seldom_taken_for_a_trend_or_a_return(rng):
+    """As in interest rates, one component makes most of the movement."""
+    walks = np.cumsum([1.0, 0.2] * rng.normal(size=(100, 1, 80, 1, 2)), axis=2)
+    assert sum(choose_dynamics(walk).name != "random-walk" for walk in walks) <= 10
+
+
 def test_passing_departures_from_a_slow_walk_are_not_taken_for_a_walk(random):
     """So are daily loads. Smoothing forecasts them well, but a fitted walk would not smooth what every point shares."""
     factors = np.cumsum(0.15 * shocks(random), axis=0) + shocks(random)
@@ -243,16 +249,36 @@ def test_a_changing_variance_is_found(random):
 def test_the_factors_of_smooth_walks_have_a_volatility_each(random):
     """As in interpolated yields, only a minor factor has wild spells. It must not widen the others' intervals."""
 
-    def volatility(wild, noise):
+    def volatility(wild, noise, n_times=T):
         steps = random.normal(size=(T, 10)) * 0.6 ** np.arange(10)
         steps[T // 2 :, 3] *= wild
-        values = steps.cumsum(0) @ np.cos(np.pi * np.outer(np.arange(10), TAU))
+        values = steps[:n_times].cumsum(0) @ np.cos(np.pi * np.outer(np.arange(10), TAU))
         data = mf.Curves.from_arrays(values + noise * random.normal(size=values.shape), TAU)
         return type(mf.auto(data, dynamics="random-walk", quiet=True).dynamics.volatility)
 
     assert volatility(wild=5, noise=0) is mf.StochasticVolatility
     assert volatility(wild=1, noise=0) is mf.ConstantVolatility
+    assert volatility(wild=1, noise=0, n_times=60) is mf.StochasticVolatility
     assert volatility(wild=30, noise=0.5) is mf.SharedVolatility
+
+
+def test_a_walk_in_ever_new_directions_is_given_its_persistence(random):
+    """As in birth rates, a peak moves along tau. A learnt persistence would undo its latest steps."""
+    peak = np.cumsum(0.01 + 0.02 * random.normal(size=(45, 1)), axis=0)
+    values = np.exp(-(((TAU - 0.2 - peak) / 0.1) ** 2))
+
+    def model(noise):
+        data = mf.Curves.from_arrays(values + noise * random.normal(size=values.shape), TAU)
+        return mf.auto(data, dynamics="random-walk", n_factors=3, quiet=True)
+
+    assert model(noise=0.001).noise.persistent == 0.95
+    assert model(noise=0.5).noise.persistent is True
+
+
+@pytest.mark.parametrize("persistent", [1.0, 0.0, -0.5, 2, "yes", np.nan])
+def test_a_persistence_outside_the_stationary_range_is_refused(persistent):
+    with pytest.raises(mf.InputError, match="strictly between 0 and 1"):
+        mf.ComposedNoise(persistent=persistent)
 
 
 @pytest.mark.parametrize("name", ["along_tau", "persistent", "volatile", "heavy_tails"])
@@ -340,6 +366,8 @@ def test_rates_that_span_orders_of_magnitude_are_logged(random):
     logs = observe(random, 0.05 * np.cumsum(shocks(random), axis=0), noise=0.02, tau=TAU).to_xarray()
     rates = np.exp(logs + 7 * logs["tau"])
     assert mf.auto(mf.Curves.from_xarray(rates), quiet=True).transform == "log"
+    rounded = 0.1 * np.round(rates / rates.min())
+    assert mf.auto(mf.Curves.from_xarray(rounded), quiet=True).transform == "sqrt"
     rates[3, 0, 0] = 0.0
     assert mf.auto(mf.Curves.from_xarray(rates), quiet=True).transform == "sqrt"
 

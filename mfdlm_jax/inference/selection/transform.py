@@ -9,6 +9,8 @@ from mfdlm_jax.inference.selection import spread
 
 #: Positive curves are logged if their mean spans this factor, and their spread grows at least as this power of it.
 _WIDE_RANGE, _PROPORTIONAL = 30.0, 0.6
+#: Rounded values may come to zero if the least is within this many of their smallest steps.
+_STEPS_FROM_ZERO = 3.5
 #: Curves grow if their level rises by this factor over this many steps or more, with this correlation with time.
 _GROWTH, _FEWEST_STEPS, _STEADY = 1.5, 10, 0.9
 #: A spread that goes as level^p is evened out by level^(1 - p). From this p on, the root does better than nothing.
@@ -25,6 +27,12 @@ def _is_wide(values: np.ndarray) -> bool:
     if not (np.nanmin(values) >= 0 and mean.max() > _WIDE_RANGE * mean.min() and sd.min() > 0):
         return False
     return bool(np.polyfit(np.log(mean), np.log(sd), 1)[0] > _PROPORTIONAL)
+
+
+def _nears_zero(values: np.ndarray) -> bool:
+    """Whether a value is zero, or the next might be rounded to it."""
+    distinct = np.unique(values[np.isfinite(values)].astype(np.float32))
+    return bool(distinct[0] <= _STEPS_FROM_ZERO * np.diff(distinct).min())
 
 
 def _power_of_growth(curves: np.ndarray) -> float:
@@ -64,7 +72,9 @@ def choose_transform(data: Curves) -> tuple[str | None, str]:
     least = min(map(np.nanmin, data.values))
     if all(map(_is_wide, data.values)):
         reason = "the values span orders of magnitude, and vary in proportion to their size"
-        return ("log", reason) if least > 0 else ("sqrt", f"{reason}; zeros rule out the log")
+        if any(map(_nears_zero, data.values)):
+            return "sqrt", f"{reason}; values at or next to zero rule out the log"
+        return "log", reason
     # In a longer series a volatility follows the spread.
     if least >= 0 and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         curves = components.completed(data)

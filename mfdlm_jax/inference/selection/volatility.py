@@ -8,6 +8,8 @@ from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility
 from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.dynamics import Choice
 
+UNPROVEN = "a short series that wanders may not keep the variance that it has had"
+
 
 def _widest_range(innovations: np.ndarray) -> float:
     """The largest clear `volatility_range` among the uncorrelated parts of innovations (series, time, factor), or 0."""
@@ -35,6 +37,8 @@ def choose_volatility(
             f"a factor's sd varies {widest:.1f}-fold over time, and smooth curves need a volatility for each"
         )
         return StochasticVolatility(), reason
+    if separate and choice.innovations.shape[1] + 1 < spread.STEPS_FOR_VOLATILITY:
+        return StochasticVolatility(), f"{UNPROVEN}, and smooth curves need a volatility for each factor"
     if asked:
         return SharedVolatility(), "a volatility was asked for"
     squares = (choice.innovations**2).sum((2, 3))
