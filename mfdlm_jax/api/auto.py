@@ -133,9 +133,9 @@ def _noise(
     *,
     smooth: bool,
     wanders: bool,
-    may_walk: bool,
+    dynamics: str | None,
 ) -> tuple[Noise, str]:
-    """The block for what the components leave, and the reason."""
+    """The block for what the components leave, and the reason. With no `dynamics`, a persistence is always learnt."""
     if WEIGHTS in data.beside:
         weights = cells_of(data.beside[WEIGHTS], data)
         residuals = [own * np.sqrt(w / np.nanmedian(w)) for own, w in zip(residuals, weights, strict=True)]
@@ -147,7 +147,7 @@ def _noise(
             found["along_tau"] = "the overdispersion of counts may vary along tau"
         else:
             found = spread.noise_properties(residuals, data, n_factors, smooth)
-            if may_walk and (lasting := choose_persistence(data, n_factors)):
+            if dynamics and (lasting := choose_persistence(data, n_factors, dynamics)):
                 given["persistent"], found["persistent"] = lasting
         if wanders:
             # The components took the most persistent part of these very data, so the residuals understate it.
@@ -273,8 +273,8 @@ def auto(
         smooth=smooth,
         # With shared factors, each outcome's own departures from counts persist already.
         wanders=bool(choice.walks or carry_over) and not (sharing and EXPOSURES in data.beside),
-        # Death rates have sampling noise, whatever else they leave.
-        may_walk=choice.walks and not (mortal or sharing),
+        # Unless they were smoothed, death rates have sampling noise, whatever else they leave.
+        dynamics=None if sharing or (mortal and not smooth) else choice.name,
     )
 
     stretch, crowded = choose_stretch(data)

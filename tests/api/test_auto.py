@@ -267,11 +267,13 @@ def test_a_walk_in_ever_new_directions_is_given_its_persistence(random):
     peak = np.cumsum(0.01 + 0.02 * random.normal(size=(45, 1)), axis=0)
     values = np.exp(-(((TAU - 0.2 - peak) / 0.1) ** 2))
 
-    def model(noise):
+    def model(noise, dynamics="random-walk"):
         data = mf.Curves.from_arrays(values + noise * random.normal(size=values.shape), TAU)
-        return mf.auto(data, dynamics="random-walk", n_factors=3, quiet=True)
+        return mf.auto(data, dynamics=dynamics, n_factors=3, quiet=True)
 
     assert model(noise=0.001).noise.persistent == 0.95
+    assert model(noise=0.001, dynamics="trend").noise.persistent == 0.9
+    assert model(noise=0.001, dynamics="ar").noise.persistent is True
     assert model(noise=0.5).noise.persistent is True
 
 
