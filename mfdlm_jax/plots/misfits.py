@@ -176,7 +176,10 @@ def loading_panels(
     for panel, name in zip(axes[len(numbers) :], profiles, strict=True):
         lines = _ribbons(panel, fit, band(canvas.draws_of(fit, name), probability), names)
         panel.set_title(_PROFILES[name], fontsize="medium")
-        panel.set_ylabel("Correlation" if name == "noise_persistence" else canvas.fitted_label(fit, *names))
+        if name == "noise_persistence":
+            panel.set(ylabel="Correlation", ylim=(min(panel.get_ylim()[0], 0.0), 1.0))
+        else:
+            panel.set_ylabel(canvas.fitted_label(fit, *names))
     for panel in axes:
         panel.set_xlabel(canvas.tau_label(fit.data))
     if len(lines) > 1:

@@ -170,6 +170,14 @@ def test_a_mean_curve_and_a_noise_profile_get_panels(rich):
     np.testing.assert_allclose(upper, 1.6449 * mean(profile)[:, 1], rtol=1e-4)
 
 
+def test_a_constant_persistence_is_shown_between_zero_and_one(rich):
+    posterior = rich.posterior.assign(
+        noise_persistence=0.9 + 0 * rich["loadings"].isel(factor=0, drop=True) * rich["noise_sd"]
+    )
+    axes = mf.plots.loading_panels(replace(rich, groups=rich.groups | {"posterior": posterior}))
+    assert axes[-1].get_ylim() == (0, 1)
+
+
 def test_axes_carry_the_users_names():
     attrs = {"time_name": "week ending", "value_name": "pH"}
     axes = mf.plots.data(replace(small_data(), tau_unit="hours", attrs=attrs))

@@ -96,6 +96,17 @@ class TestWalk:
         assert bound.model.log_likelihood(state, bound.problem) == pytest.approx(expected)
 
 
+def test_a_given_persistence_is_stored_and_carries_the_last_residual(tmp_path):
+    noise = mf.ComposedNoise(NOISE, persistent=0.8)
+    model = mf.MFDLM(SPLINES, mf.RandomWalk(volatility=CONSTANT), noise)
+    handmade(model, small_data(n_outcomes=1), 2, N // 2, factors=FACTORS).save(tmp_path / "fit.nc")
+    fit = mf.load(tmp_path / "fit.nc")
+    loadings, kept = curves_of(fit), 0.8 ** STEPS[:, None]
+    mean = (1 - kept) * (FACTORS[-1] @ loadings.T) + kept * fit.data.values[0][0, -1]
+    variance = STEPS[:, None] * (loadings**2 @ SD**2) + NOISE**2 * (1 - kept**2) / (1 - 0.8**2)
+    assert_moments(fit.forecast(H, draws=N)["curves"], mean, variance)
+
+
 def test_a_damped_slope_returns_to_the_drift():
     damping, ratio, path = 0.8, 0.5, np.array([4.0, -3.0])
     dynamics = mf.RandomWalk(volatility=CONSTANT, trend=mf.LocalSlope(DRIFT, damping=damping, ratio=ratio))
