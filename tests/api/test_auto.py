@@ -374,6 +374,14 @@ def test_rates_that_span_orders_of_magnitude_are_logged(random):
     assert mf.auto(mf.Curves.from_xarray(rates), quiet=True).transform == "sqrt"
 
 
+def test_rounded_death_rates_are_logged_though_they_are_next_to_zero(random):
+    ages, years = np.arange(0, 96, 3), np.arange(1950, 1975)
+    logs = 0.08 * ages - 0.03 * (years[:, None] - 1950) + 0.03 * random.normal(size=(25, len(ages)))
+    rates = np.round(0.0003 * np.exp(logs), 4)
+    chosen = (mf.auto(mf.Curves.from_arrays(rates, ages, time), quiet=True) for time in (years, years - 1950))
+    assert [model.transform for model in chosen] == ["log", "sqrt"]
+
+
 def test_growing_curves_get_the_root_only_if_their_changes_grow_too(random):
     level, errors = np.geomspace(10, 50, 40)[:, None], random.normal(size=(40, 12))
 

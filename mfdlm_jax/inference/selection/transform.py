@@ -6,6 +6,7 @@ from mfdlm_jax.data import Curves, components
 from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
+from mfdlm_jax.inference.selection.ages import like_death_rates
 
 #: Positive curves are logged if their mean spans this factor, and their spread grows at least as this power of it.
 _WIDE_RANGE, _PROPORTIONAL = 30.0, 0.6
@@ -72,7 +73,9 @@ def choose_transform(data: Curves) -> tuple[str | None, str]:
     least = min(map(np.nanmin, data.values))
     if all(map(_is_wide, data.values)):
         reason = "the values span orders of magnitude, and vary in proportion to their size"
-        if any(map(_nears_zero, data.values)):
+        # Death rates fall by a steady share, which is worth the risk of a zero.
+        mortal = least > 0 and like_death_rates(Transform.of("log", data).apply(data))
+        if any(map(_nears_zero, data.values)) and not mortal:
             return "sqrt", f"{reason}; values at or next to zero rule out the log"
         return "log", reason
     # In a longer series a volatility follows the spread.
