@@ -39,7 +39,7 @@ from mfdlm_jax.inference.selection.repeats import Repeats, find_repeats
 from mfdlm_jax.inference.selection.sharing import find_sharing
 from mfdlm_jax.inference.selection.stretch import choose_stretch
 from mfdlm_jax.inference.selection.transform import FOR_SPIKES, choose_transform
-from mfdlm_jax.inference.selection.volatility import UNPROVEN, choose_volatility
+from mfdlm_jax.inference.selection.volatility import choose_volatility, why_unsteady
 from mfdlm_jax.model.mfdlm import MFDLM
 from mfdlm_jax.model.problem import usable
 from mfdlm_jax.model.source import as_python
@@ -249,12 +249,14 @@ def auto(
     if free and choice.lags and (count := count_for_var(data)) < scores.shape[3]:
         scores, residuals, *_ = principal_components(data, count, design)
         reasons["loadings"] = "further factors would only slow a VAR of several outcomes"
-    unsteady = "spikes need heavy tails" if transform in FOR_SPIKES else None
-    rough_walk = choice.name == "random-walk" and not smooth
-    if (carry_over or rough_walk) and len(data.time) < spread.STEPS_FOR_VOLATILITY:
-        unsteady = UNPROVEN
-    elif moving and len(data.outcomes) == 1:
-        unsteady = unsteady or "where the mean moves, as with a season, the variance may move too"
+    unsteady = why_unsteady(
+        choice,
+        len(data.time),
+        smooth=smooth,
+        spikes=transform in FOR_SPIKES,
+        carries=bool(carry_over),
+        moving_mean=bool(moving) and len(data.outcomes) == 1,
+    )
     steady = volatility is None and "volatility" in repeats.ruled_out
     volatility = False if steady else volatility
     block, why = _dynamics(choice, smooth, leading, kind, volatility, linked, unsteady, sharing is not None)

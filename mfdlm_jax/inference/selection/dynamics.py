@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfdlm_jax.inference.selection.factors import LASTING
+
 _LONGEST_LAG, _MOST_LAGS, _LONGEST_HORIZON = 14, 4, 8
 _WEEKLY, _YEAR = (1, 2, 7), 365
 _WALKS, _RETURNING = ("random-walk", "trend", "slope"), ("ar", "lagged-var")
@@ -20,9 +22,9 @@ _MOST_STATES, _STEPS_PER_COEFFICIENT = 32, 2
 _FEWEST_STEPS = 30
 #: A richer model must cut the squared error by this share, and by this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.03, 1.0
-#: To replace the walk of scores with this autocorrelation, it must gain this many at one step too. Errors further
-#: ahead overlap, so that one long swing passes for many gains.
-_LASTING, _ERRORS_OVER_WALK = 0.5, 2.0
+#: To replace the walk of lasting scores, it must gain this many at one step too. Errors further ahead overlap, so
+#: that one long swing passes for many gains.
+_ERRORS_OVER_WALK = 2.0
 #: In a series this long, a VAR that gains this much at one step is taken, whatever it loses further ahead.
 _LONG_SERIES, _LARGE_GAIN = 100, 0.15
 #: In n steps, a walk's autocorrelation is seldom further below 1 than this over n: Dickey and Fuller's 5% limit.
@@ -212,7 +214,7 @@ def _wins(challenger: str, holder: str, gains: np.ndarray, scores: np.ndarray) -
         return gains.mean() > 0  # A VAR that is not needed shrinks back to the AR.
     long = scores.shape[1] >= _LONG_SERIES
     large = long and _clear(gains[0], _LARGE_GAIN)
-    walks = holder == "random-walk" and _autocorrelation(scores) > _LASTING
+    walks = holder == "random-walk" and _autocorrelation(scores) > LASTING
     if walks and not (large or _clear(gains[0], 0, _ERRORS_OVER_WALK)):
         return False
     if challenger == "slope" and long:

@@ -20,7 +20,7 @@ _SPARE = 3
 #: Covariates are regressed out as if the errors had this autocorrelation.
 _PERSISTENCE = 0.8
 #: Above this autocorrelation, a component's last value forecasts it better than its mean does.
-_LASTING = 0.5
+LASTING = 0.5
 #: With this many points for each, walks need not be seen to last.
 _POINTS_PER_WALK = 8
 #: In a curve's level, no point counts as having less than this share of the mean square of the changes.
@@ -106,7 +106,7 @@ def count_for_walks(data: Curves, scores: np.ndarray) -> int:
     A further factor would take up noise there, which a walk carries into the forecast. Many points tell the two apart.
     """
     autocorrelation = 1 - np.diff(scores, axis=1).var((0, 1, 2)) / (2 * scores.var(1).mean((0, 1)) + 1e-300)
-    lasting = int(np.flatnonzero(autocorrelation > _LASTING).max(initial=0)) + 1
+    lasting = int(np.flatnonzero(autocorrelation > LASTING).max(initial=0)) + 1
     return max(2 * lasting, max(map(len, data.tau)) // _POINTS_PER_WALK)
 
 

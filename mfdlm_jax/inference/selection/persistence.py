@@ -19,12 +19,13 @@ def choose_persistence(data: Curves, n_factors: int, dynamics: str) -> tuple[flo
     Loadings take up whatever lasts in the curves that they are fitted to, so those curves' residuals die away fast.
     Later curves move in new directions, and a forecast that let those die away would do worse than the last curve.
     """
-    earlier, later = np.array_split(components.completed(data), 2, axis=1)
-    if dynamics not in _PERSISTENCE or later.shape[1] < max(_FEWEST, n_factors + 1):
+    if dynamics not in _PERSISTENCE or len(data.time) // 2 < max(_FEWEST, n_factors + 1):
         return None
+    earlier, later = np.array_split(components.completed(data), 2, axis=1)
     mean = earlier.mean((0, 1))
     directions = np.linalg.svd(components.stacked(earlier - mean), full_matrices=False)[2][:n_factors]
-    left = (later - mean) - (later - mean) @ directions.T @ directions
+    later = later - mean
+    left = later - later @ directions.T @ directions
     now, before = left[:, 1:], left[:, :-1]
     if ((now * before).sum((0, 1, 3)) <= _LASTING * (before**2).sum((0, 1, 3))).any():
         return None

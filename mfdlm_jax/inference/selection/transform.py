@@ -73,11 +73,12 @@ def choose_transform(data: Curves) -> tuple[str | None, str]:
     least = min(map(np.nanmin, data.values))
     if all(map(_is_wide, data.values)):
         reason = "the values span orders of magnitude, and vary in proportion to their size"
+        if not any(map(_nears_zero, data.values)):
+            return "log", reason
         # Death rates fall by a steady share, which is worth the risk of a zero.
-        mortal = least > 0 and like_death_rates(Transform.of("log", data).apply(data))
-        if any(map(_nears_zero, data.values)) and not mortal:
-            return "sqrt", f"{reason}; values at or next to zero rule out the log"
-        return "log", reason
+        if least > 0 and like_death_rates(Transform.of("log", data).apply(data)):
+            return "log", reason
+        return "sqrt", f"{reason}; values at or next to zero rule out the log"
     # In a longer series a volatility follows the spread.
     if least >= 0 and len(data.time) < spread.STEPS_FOR_VOLATILITY:
         curves = components.completed(data)

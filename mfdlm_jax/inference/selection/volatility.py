@@ -8,13 +8,25 @@ from mfdlm_jax.blocks.volatility.stochastic import StochasticVolatility
 from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.dynamics import Choice
 
-UNPROVEN = "a short series that wanders may not keep the variance that it has had"
+_UNPROVEN = "a short series that wanders may not keep the variance that it has had"
 
 
 def _widest_range(innovations: np.ndarray) -> float:
     """The largest clear `volatility_range` among the uncorrelated parts of innovations (series, time, factor), or 0."""
     directions = np.linalg.svd(np.vstack([*innovations]), full_matrices=False)[2]
     return max(spread.volatility_range((innovations @ direction) ** 2) or 0.0 for direction in directions)
+
+
+def why_unsteady(
+    choice: Choice, n_times: int, *, smooth: bool, spikes: bool, carries: bool, moving_mean: bool
+) -> str | None:
+    """A reason for a shared volatility that the innovations need not show."""
+    rough_walk = choice.name == "random-walk" and not smooth
+    if (carries or rough_walk) and n_times < spread.STEPS_FOR_VOLATILITY:
+        return _UNPROVEN
+    if spikes:
+        return "spikes need heavy tails"
+    return "where the mean moves, as with a season, the variance may move too" if moving_mean else None
 
 
 def choose_volatility(
@@ -25,7 +37,7 @@ def choose_volatility(
     Args:
         asked: Whether the user wants one, if they have said.
         smooth: Whether the factors are those of a single outcome whose residuals are smooth along tau.
-        unsteady: A reason for a volatility that the innovations need not show.
+        unsteady: What `why_unsteady` gives.
     """
     if asked is False or (asked is None and choice.turns):
         return None, ""
@@ -38,7 +50,7 @@ def choose_volatility(
         )
         return StochasticVolatility(), reason
     if separate and choice.innovations.shape[1] + 1 < spread.STEPS_FOR_VOLATILITY:
-        return StochasticVolatility(), f"{UNPROVEN}, and smooth curves need a volatility for each factor"
+        return StochasticVolatility(), f"{_UNPROVEN}, and smooth curves need a volatility for each factor"
     if asked:
         return SharedVolatility(), "a volatility was asked for"
     squares = (choice.innovations**2).sum((2, 3))
