@@ -29,6 +29,7 @@ from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.ages import like_death_rates
 from mfdlm_jax.inference.selection.carry_over import choose_carry_over
 from mfdlm_jax.inference.selection.cohort import choose_cohort
+from mfdlm_jax.inference.selection.completion import is_sparse
 from mfdlm_jax.inference.selection.dynamics import Choice, choose_dynamics
 from mfdlm_jax.inference.selection.effects import choose_effects
 from mfdlm_jax.inference.selection.factors import count_for_var, count_for_walks, principal_components
@@ -141,7 +142,7 @@ def _noise(
         residuals = [own * np.sqrt(w / np.nanmedian(w)) for own, w in zip(residuals, weights, strict=True)]
     found: dict[str, str] = {}
     given: dict[str, Any] = {}
-    if points_repeat(data):
+    if points_repeat(data) and (EXPOSURES in data.beside or not is_sparse(data)):
         if EXPOSURES in data.beside:
             # Poisson noise hides the rest from a quick look.
             found["along_tau"] = "the overdispersion of counts may vary along tau"
@@ -152,6 +153,8 @@ def _noise(
         if wanders:
             # The components took the most persistent part of these very data, so the residuals understate it.
             found.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
+    elif is_sparse(data):
+        return GaussianNoise(), "a few points of each curve say too little of the noise to model more"
     dropped = [found.pop(name) for name in repeats.ruled_out if name in found]
     why = "; ".join([*found.values()] + [repeats.reason] * bool(dropped))
     if not found:
@@ -209,16 +212,18 @@ def auto(
         transform, reasons["transform"] = choose_transform(data)
     scaled = Transform.of(transform, data).apply(data)
     repeats = find_repeats(scaled)
-    mortal, on_grid = like_death_rates(scaled), points_repeat(scaled)
+    mortal, on_grid, sparse = like_death_rates(scaled), points_repeat(scaled), is_sparse(scaled)
     moving: CarrySetting = None
-    # Off a grid, the shape that is carried to a point would be that point's own value.
-    if carry_over is None and dynamics is None and linked is None and on_grid and not (cohort or mortal):
-        carry_over, reasons["carry_over"] = choose_carry_over(scaled)
+    if carry_over is None and dynamics is None and linked is None and not (cohort or mortal):
+        # Where a point is seldom seen, the shape that is carried to it would be little but its own last value.
+        carries = on_grid and not sparse
+        if carries:
+            carry_over, reasons["carry_over"] = choose_carry_over(scaled)
         if carry_over is None:
             moving, reasons["carry_over"] = choose_moving_mean(scaled)
-            carry_over = moving
+            carry_over = moving if carries else None
     carry_over = carry_over if weights_of(carry_over) else None
-    if cohort is None and not carry_over and transform != "running":
+    if cohort is None and not carry_over and transform != "running" and not sparse:
         cohort, reasons["cohort"] = choose_cohort(scaled)
     data = Transform.of(transform, data, carry_over, cohort).apply(data)
     regression, reasons["regression"] = _regression(data, covariates, calendar)
@@ -232,8 +237,15 @@ def auto(
         leading, n_factors, design, spare=not (sharing or EXPOSURES in data.beside)
     )
     daily = str(data._steps) == "daily"
+    # A few points show the factors dimly. A VAR then wins by averaging out their errors, and its fit mixes slowly.
+    coupled = sharing is None and (kind is not None or not sparse)
     choice = choose_dynamics(
-        scores, kind, coupled=sharing is None, daily=daily, returning=bool(carry_over), level=level
+        scores,
+        kind,
+        coupled=coupled,
+        daily=daily,
+        returning=bool(carry_over),
+        level=level,
     )
     if mortal and kind is None and not carry_over and choice.name != "trend":
         reason = "the curves look like log death rates, whose trend may pause but seldom ends"
@@ -241,7 +253,7 @@ def auto(
     choice = choice if lags is None else choice._replace(lags=tuple(lags))
     if sharing is not None:
         residuals = principal_components(data, scores.shape[3], design).residuals
-    smooth = any(map(spread.is_smooth, residuals))
+    smooth = not sparse and any(map(spread.is_smooth, residuals))
     free = n_factors is None and sharing is None and EXPOSURES not in data.beside
     if free and choice.walks and (count := count_for_walks(data, scores)) < scores.shape[3]:
         scores, residuals, *_ = principal_components(data, count, design)

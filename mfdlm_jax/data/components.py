@@ -64,11 +64,6 @@ def close_gaps(filled: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(closed), np.nanmean(filled, axis=(0, 1)), closed)
 
 
-def completed(data: Curves) -> np.ndarray:
-    """Every curve on one grid (series, time, outcome, point), level past its ends, with no gaps."""
-    return close_gaps(fill(data, extrapolate=False)[1])
-
-
 def observed_mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     """Over the observed values; NaN, without a warning, if there are none."""
     return np.ma.filled(np.ma.masked_invalid(values).mean(axis), np.nan)

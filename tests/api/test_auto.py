@@ -426,6 +426,15 @@ def test_the_sparsest_outcome_limits_the_factors(rng):
     assert counts == [7, 4]
 
 
+@pytest.mark.parametrize("related", [False, True])
+def test_outcomes_with_few_points_that_err_together_get_one_noise_scale(random, related):
+    errors = random.normal(size=(2, 100, 12))
+    errors[1] += 2 * related * errors[0]
+    values = errors * np.linspace(1, 3, 12) + 5 * random.normal(size=(100, 1))
+    data = mf.Curves.from_arrays({"high": values[0], "low": values[1]}, np.arange(12))
+    assert getattr(mf.auto(data, n_factors=3, quiet=True).noise, "along_tau", False) != related
+
+
 def test_what_is_given_holds():
     model = mf.auto(
         small_data(), n_factors=3, knots=5, lags=[2, 1], volatility=True, transform="asinh", quiet=True

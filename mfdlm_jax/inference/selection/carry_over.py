@@ -9,8 +9,8 @@ import scipy
 from mfdlm_jax.data import Curves
 from mfdlm_jax.data.beside import EXPOSURES
 from mfdlm_jax.data.carry_over import CarrySetting
-from mfdlm_jax.data.components import completed
 from mfdlm_jax.data.transforms import Transform
+from mfdlm_jax.inference.selection.completion import completed
 
 #: In a long series, a VAR around a wandering level can learn the same and more.
 _FEWEST_STEPS, _LONG_SERIES = 8, 100

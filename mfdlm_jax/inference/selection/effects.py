@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfdlm_jax.data import Curves, components, terms
+from mfdlm_jax.data import Curves, terms
+from mfdlm_jax.inference.selection.completion import completed
 
 _COMPONENTS = 8
 #: An effect must cut the squared error of a forecast by this share, and pass an information criterion.
@@ -57,7 +58,7 @@ def choose_effects(
         groups |= _curve_groups(name, values)
     if not groups:
         return Effects((), (), (), (), "")
-    filled = components.completed(data).mean(0)
+    filled = completed(data).mean(0)
     filled = (filled - filled.mean(0)) / (np.diff(filled, axis=0).std((0, 2))[:, None] + 1e-300)
     left, singular, _ = np.linalg.svd(filled.reshape(len(filled), -1), full_matrices=False)
     scores = (left * singular)[:, : min(_COMPONENTS, max(len(filled) // 20, 1))]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfdlm_jax.data import Curves, components
+from mfdlm_jax.inference.selection.completion import is_sparse, on_one_grid, points_of_a_curve
 
 #: Past this many factors a sweep grows dear, and a residual that persists carries what is left.
 _MOST_FACTORS = 8
@@ -13,6 +14,8 @@ _MOST_FACTORS = 8
 _LONG, _MOST_IF_LONG = 1200, 10
 #: Under a VAR, several outcomes get fewer unless they are long. Weak factors mix slowly, and forecast no better.
 _MOST_IF_COUPLED = 6
+#: However few points a curve has, other curves and outcomes make up for them as far as this many factors.
+_ALWAYS_SEEN = 3
 #: Factors are added until they explain this share of the changes from step to step, or are lost in the noise;
 _SHARE = 0.995
 #: in the second case this many more are allowed, for shrinkage to decide on.
@@ -47,15 +50,15 @@ def _above_noise(rows: np.ndarray) -> int:
     return int((singular > np.polyval([0.56, -0.95, 1.82, 1.43], shape) * np.median(singular)).sum())
 
 
-def _count(curves: np.ndarray, most: int, spare: bool) -> tuple[int, str]:
+def _count(curves: np.ndarray, fewest: int, most: int, spare: bool) -> tuple[int, str]:
     changes = components.stacked(np.diff(curves, axis=1))
     rows = components.stacked(curves)
     # The threshold is for noise of one size, and counts too many otherwise. The noise may be so as it is, or once
     # each point is scaled by its changes.
     clear = min(map(_above_noise, (rows, rows / np.maximum(changes.std(0), 1e-3 * changes.std()))))
     squares = np.linalg.svd(changes, compute_uv=False) ** 2
-    enough = max(int(np.searchsorted(np.cumsum(squares), _SHARE * squares.sum())) + 1, 2)
-    count = max(min(max(clear + _SPARE * spare, 2), enough, most), 1)
+    enough = max(int(np.searchsorted(np.cumsum(squares), _SHARE * squares.sum())) + 1, fewest)
+    count = max(min(max(clear + _SPARE * spare, fewest), enough, most), 1)
     if count == enough:
         return count, f"{count} components explain {_SHARE:.1%} of the changes"
     found = f"{clear} component{'s stand' if clear != 1 else ' stands'} out from the noise"
@@ -66,18 +69,18 @@ def _count(curves: np.ndarray, most: int, spare: bool) -> tuple[int, str]:
 
 def _most_factors(data: Curves) -> int:
     """Half the points. A much sparser outcome needs three for each, or its factors and its noise mix slowly."""
-    fewest, most = (extreme(map(len, data.tau)) for extreme in (min, max))
-    sparse = max(math.ceil(fewest / 3), 3) if 2 * fewest < most else most
+    fewest, most = (extreme(points_of_a_curve(data)) for extreme in (min, max))
+    for_sparsest = max(math.ceil(fewest / 3), _ALWAYS_SEEN) if 2 * fewest < most else most
+    half = max(most // 2, min(_ALWAYS_SEEN, len(data.grid) // 2) * is_sparse(data))
     long = len(data.outcomes) == 1 and len(data.time) >= _LONG
-    return min(_MOST_IF_LONG if long else _MOST_FACTORS, most // 2, sparse)
+    return min(_MOST_IF_LONG if long else _MOST_FACTORS, half, for_sparsest)
 
 
 def principal_components(
     data: Curves, n_factors: int | None, covariates: np.ndarray, spare: bool = True
 ) -> Components:
     """The components of the curves, less their mean and what the `covariates` (time, covariate) explain."""
-    grid, curves = components.fill(data, extrapolate=False)
-    curves = components.close_gaps(curves)
+    grid, curves = on_one_grid(data)
     # Least squares on the levels of persistent curves would be a poor estimate, and leave its error in the scores.
     design, average = (x - x.mean(0) for x in (covariates, curves.mean(0)))
     whitened = (x[1:] - _PERSISTENCE * x[:-1] for x in (design, average))
@@ -88,7 +91,8 @@ def principal_components(
     reason = "as asked"
     if n_factors is None:
         n_curves = int(np.prod(curves.shape[:3]))
-        n_factors, reason = _count(curves, min(_most_factors(data), n_curves // 3), spare)
+        fewest = _ALWAYS_SEEN if is_sparse(data) else 2
+        n_factors, reason = _count(curves, fewest, min(_most_factors(data), n_curves // 3), spare)
     directions = np.linalg.svd(components.stacked(curves), full_matrices=False)[2][:n_factors]
     scores = curves @ directions.T
     left = (curves - scores @ directions) * unit[:, None]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mfdlm_jax.data import Curves, components
+from mfdlm_jax.data import Curves
+from mfdlm_jax.inference.selection.completion import completed
 
 #: They last if the second half of the data keeps this share of the first half's. Otherwise they fade at this rate.
 _LASTING, _FADING = 0.8, 0.9
@@ -20,7 +21,7 @@ def choose_fading(data: Curves) -> tuple[float | None, str]:
     """The `fading` of a `Drift`, and its reason."""
     if len(data.time) < _FEWEST_STEPS:
         return None, ""
-    curves = components.completed(data)
+    curves = completed(data)
     first, second = map(_departures, np.array_split(curves, 2, axis=1))
     kept = (first * second).sum() / ((first**2).sum() + 1e-300)
     if kept >= _LASTING:

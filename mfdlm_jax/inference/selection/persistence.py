@@ -3,6 +3,7 @@
 import numpy as np
 
 from mfdlm_jax.data import Curves, components
+from mfdlm_jax.inference.selection.completion import completed
 
 #: Each half of the data must have this many times.
 _FEWEST = 4
@@ -21,7 +22,7 @@ def choose_persistence(data: Curves, n_factors: int, dynamics: str) -> tuple[flo
     """
     if dynamics not in _PERSISTENCE or len(data.time) // 2 < max(_FEWEST, n_factors + 1):
         return None
-    earlier, later = np.array_split(components.completed(data), 2, axis=1)
+    earlier, later = np.array_split(completed(data), 2, axis=1)
     mean = earlier.mean((0, 1))
     directions = np.linalg.svd(components.stacked(earlier - mean), full_matrices=False)[2][:n_factors]
     later = later - mean

@@ -10,6 +10,7 @@ from mfdlm_jax.blocks.dynamics.groups import PARTS, group_labels
 from mfdlm_jax.data import Curves, components
 from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, on_grid
 from mfdlm_jax.errors import InputError
+from mfdlm_jax.inference.selection.completion import on_one_grid
 
 #: Fewer outcomes than this are linked in pairs, unless they are counts, whose small populations need the others.
 _MANY = 6
@@ -43,8 +44,7 @@ def find_sharing(data: Curves, asked: bool) -> Sharing | None:
     counts = EXPOSURES in data.beside
     if len(data.outcomes) < (2 if counts or asked else _MANY):
         return None
-    grid, curves = components.fill(data, extrapolate=False)
-    curves = components.close_gaps(curves)
+    grid, curves = on_one_grid(data)
     weights = np.ones(len(data.outcomes))
     pooled = curves.mean(2)
     if counts and len(grid) == len(data.grid):

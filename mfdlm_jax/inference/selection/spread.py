@@ -15,6 +15,8 @@ STEPS_FOR_VOLATILITY = _STRETCH * _FEWEST_STRETCHES
 _PARTS_OF_TAU, _CLEAR_PROFILE = 6, 1.3
 #: With fewer points for each factor, a factor could fit one point exactly, and the noise there would vanish.
 _POINTS_PER_FACTOR = 3
+#: Up to this many points each have a scale of their own, and that is too many if outcomes' errors are this correlated.
+_FREE_POINTS, _RELATED_ERRORS = 16, 0.5
 _CLEAR_PERSISTENCE, _CLEAR_KURTOSIS = 0.1, 7.0
 #: Curves are wild if their errors' log scale has this sd, among this many points.
 _CLEAR_SCALES, _POINTS_FOR_SCALES = 0.25, 20
@@ -89,6 +91,18 @@ def _is_stepped(values: np.ndarray) -> bool:
     return bool((steps == 0).sum() > _MANY_TIES * np.isfinite(steps).sum())
 
 
+def _share_errors(residuals: list[np.ndarray]) -> bool:
+    """Whether two outcomes with few points err together, as the highest and lowest temperatures of a month do.
+
+    Only factors link outcomes, so each would take over a point and its noise. Every choice of points is a mode.
+    """
+    if len(residuals) < 2 or {own.shape for own in residuals} != {residuals[0].shape}:
+        return False
+    rows = np.stack([np.nan_to_num(own / np.nanstd(own, axis=(0, 1))).ravel() for own in residuals])
+    related = np.abs(np.corrcoef(rows) - np.eye(len(rows))).max() > _RELATED_ERRORS
+    return bool(related and residuals[0].shape[2] <= _FREE_POINTS)
+
+
 def _kurtosis(residuals: np.ndarray) -> float:
     return float(np.nanmean(residuals**4) / np.nanmean(residuals**2) ** 2)
 
@@ -146,6 +160,8 @@ def noise_properties(
         found = dict(
             ChainMap(*(_properties(*pair, n_factors) for pair in zip(residuals, data.values, strict=True)))
         )
+        if "along_tau" in found and _share_errors(residuals):
+            del found["along_tau"]
     if smooth:
         # A property holds for all outcomes, and one with smooth residuals cannot bear a varying scale.
         return {name: reason for name, reason in found.items() if name == "persistent"}

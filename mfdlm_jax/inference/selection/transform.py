@@ -7,6 +7,7 @@ from mfdlm_jax.data.beside import EXPOSURES, WEIGHTS
 from mfdlm_jax.data.transforms import Transform
 from mfdlm_jax.inference.selection import spread
 from mfdlm_jax.inference.selection.ages import like_death_rates
+from mfdlm_jax.inference.selection.completion import completed
 
 #: Positive curves are logged if their mean spans this factor, and their spread grows at least as this power of it.
 _WIDE_RANGE, _PROPORTIONAL = 30.0, 0.6
@@ -52,7 +53,7 @@ def _errors(name: str, data: Curves) -> np.ndarray:
     """Each outcome's mean absolute error, in its own units, of a regression on the past on the scale `name`."""
     transform = Transform.of(name, data)
     fitted = transform.apply(data)
-    filled = components.completed(fitted)
+    filled = completed(fitted)
     first, errors = max(_LAGS), []
     for outcome, values in enumerate(fitted.values):
         curves = filled[:, :, outcome] - filled[:, :, outcome].mean((0, 1))
@@ -81,7 +82,7 @@ def choose_transform(data: Curves) -> tuple[str | None, str]:
         return "sqrt", f"{reason}; values at or next to zero rule out the log"
     # In a longer series a volatility follows the spread.
     if least >= 0 and len(data.time) < spread.STEPS_FOR_VOLATILITY:
-        curves = components.completed(data)
+        curves = completed(data)
         if (power := min(map(_power_of_growth, np.moveaxis(curves, 2, 0)))) > _NEARER_ROOT:
             # The log would carry growth on at a compound rate, which seldom holds.
             return "sqrt", f"the curves grow, and their changes with the power {power:.1f} of their level"

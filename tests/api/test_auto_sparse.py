@@ -1,0 +1,63 @@
+"""`mf.auto` on curves of which only a few points are seen."""
+
+import numpy as np
+import pytest
+
+import mfdlm_jax as mf
+from mfdlm_jax.inference.selection.completion import completed
+from tests.support.simulators import autoregression
+
+TAU = np.linspace(0, 1, 40)
+MEAN = 5 * np.sin(3 * np.pi * TAU)
+SHAPES = np.stack([np.ones(40), np.cos(np.pi * TAU), np.cos(2 * np.pi * TAU)])
+SD = np.array([1.0, 0.6, 0.3])
+
+
+@pytest.fixture(params=range(3))
+def random(request):
+    return np.random.default_rng(request.param)
+
+
+def thinned(random, curves, n_points, noise=0.1):
+    seen = random.random(curves.shape).argsort(1) < n_points
+    return np.where(seen, curves + noise * random.normal(size=curves.shape), np.nan)
+
+
+def as_curves(values):
+    return mf.Curves.from_arrays({"y": values}, TAU)
+
+
+def test_sparse_curves_are_completed_nearly_as_well_as_by_their_true_law(random):
+    curves = MEAN + SD * random.normal(size=(300, 3)) @ SHAPES
+    values = thinned(random, curves, 4)
+    covariance, best = SHAPES.T * SD**2 @ SHAPES, []
+    for row, seen in zip(values, np.isfinite(values), strict=True):
+        weights = np.linalg.solve(covariance[seen][:, seen] + 0.01 * np.eye(4), (row - MEAN)[seen])
+        best.append(MEAN + covariance[:, seen] @ weights)
+    found = completed(as_curves(values))[0, :, 0]
+    assert np.std(found - curves) < 1.25 * np.std(best - curves)
+
+
+@pytest.mark.parametrize("n_points", [5, 7])
+def test_a_sparse_walk_is_a_walk_with_few_factors(random, n_points):
+    walk = np.cumsum(0.3 * SD * random.normal(size=(200, 3)), axis=0)
+    model = mf.auto(as_curves(thinned(random, MEAN + walk @ SHAPES, n_points)), quiet=True)
+    assert (type(model.dynamics), model.carry_over) == (mf.RandomWalk, None)
+    assert (model.loadings.n_factors, type(model.noise)) == (3, mf.GaussianNoise)
+
+
+def test_sparse_curves_get_lags_only_if_asked(random):
+    factors = autoregression(SD * random.normal(size=(300, 1, 3)), 0.7)[:, 0]
+    data = as_curves(thinned(random, MEAN + factors @ SHAPES, 3, noise=0.5))
+    assert type(mf.auto(data, quiet=True).dynamics) is mf.AR
+    assert mf.auto(data, lags=[1, 2], quiet=True).dynamics.lags == (1, 2)
+    assert mf.auto(data, dynamics="lagged-var", quiet=True).dynamics.lags[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("n_times", "n_points", "scale"), [(4, 2, 1), (30, 1, 1), (30, 3, 1e-12), (30, 3, 1e12)]
+)
+def test_the_sparsest_data_get_a_model(rng, n_times, n_points, scale):
+    values = scale * thinned(rng, MEAN + rng.normal(size=(n_times, 1)), n_points)
+    assert np.isfinite(completed(as_curves(values))).all()
+    assert 1 <= mf.auto(as_curves(values), quiet=True).loadings.n_factors <= 3
