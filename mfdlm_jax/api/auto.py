@@ -237,7 +237,7 @@ def auto(
         leading, n_factors, design, spare=not (sharing or EXPOSURES in data.beside)
     )
     daily = str(data._steps) == "daily"
-    # A few points show the factors dimly. A VAR then wins by averaging out their errors, and its fit mixes slowly.
+    # On sparse curves a VAR wins by averaging out the errors of filling them in, and its fit mixes slowly.
     coupled = sharing is None and (kind is not None or not sparse)
     choice = choose_dynamics(
         scores,

@@ -1,4 +1,4 @@
-"""`mf.auto` on curves of which only a few points are seen."""
+"""`mf.auto` on curves of which much is missing: most points, or the start of an outcome."""
 
 import numpy as np
 import pytest
@@ -61,3 +61,30 @@ def test_the_sparsest_data_get_a_model(rng, n_times, n_points, scale):
     values = scale * thinned(rng, MEAN + rng.normal(size=(n_times, 1)), n_points)
     assert np.isfinite(completed(as_curves(values))).all()
     assert 1 <= mf.auto(as_curves(values), quiet=True).loadings.n_factors <= 3
+
+
+def test_fragments_get_three_factors(random):
+    curves = random.normal(size=(200, 7)) @ np.cos(np.pi * np.arange(7)[:, None] * TAU)
+    place = np.arange(40) - random.integers(-3, 26, size=(200, 1))
+    model = mf.auto(as_curves(np.where((place >= 0) & (place < 18), curves, np.nan)), quiet=True)
+    assert model.loadings.n_factors == 3
+
+
+def related_walks(random):
+    steps = SD * (random.normal(size=(240, 3)) + 0.5 * random.normal(size=(2, 240, 3)))
+    return np.cumsum(steps, axis=1) @ SHAPES + 0.1 * random.normal(size=(2, 240, 40))
+
+
+def test_an_outcome_that_starts_late_is_judged_from_then_on(random):
+    early, late = related_walks(random)
+    late[:160] = np.nan
+    data = mf.Curves.from_arrays({"early": early, "late": late}, TAU)
+    whole, common = (mf.auto(own, quiet=True).dynamics for own in (data, data.select(start=160)))
+    assert type(whole) is type(common) is mf.CommonTrend
+
+
+@pytest.mark.parametrize("before", [np.nan, 0.0])
+def test_an_outcome_that_stands_still_nearly_to_the_end_gets_a_model(rng, before):
+    early, late = related_walks(rng)
+    late[:230] = before
+    assert mf.auto(mf.Curves.from_arrays({"early": early, "late": late}, TAU), quiet=True).reasons

@@ -13,8 +13,10 @@ from scipy.interpolate import BSpline
 
 from mfdlm_jax.data import Curves, components
 
-#: Curves are sparse if the typical one has under half of its outcome's points, and fewer than this.
-_ENOUGH_POINTS = 16
+#: Curves are sparse if the typical one has under half of its outcome's points, and fewer than this or a gap this wide.
+_ENOUGH_POINTS, _WIDE_GAP = 16, 1 / 3
+#: The times at which all outcomes are recorded stand for the rest if they are this many, or half of all.
+_ENOUGH_TIMES = 30
 #: The most splines for the mean and for the departures from it, and how many values each of them takes.
 _MEAN_SPLINES, _VALUES_FOR_MEAN = 24, 8
 _SPLINES, _VALUES_FOR_SPLINES = 10, 30
@@ -27,8 +29,16 @@ def _points_seen(values: np.ndarray) -> int:
     return int(np.median(counts[counts > 0]))
 
 
+def _has_wide_gap(values: np.ndarray) -> bool:
+    """Whether the typical curve lacks many points in a row."""
+    seen, place = np.isfinite(values), np.arange(values.shape[2])
+    since_seen = place - np.maximum.accumulate(np.where(seen, place, -1), axis=2)
+    return bool(np.median(since_seen.max(2)[seen.any(2)]) > _WIDE_GAP * len(place))
+
+
 def _too_few(values: np.ndarray) -> bool:
-    return _points_seen(values) < min(values.shape[2] / 2, _ENOUGH_POINTS)
+    count = _points_seen(values)
+    return 2 * count < values.shape[2] and (count < _ENOUGH_POINTS or _has_wide_gap(values))
 
 
 def is_sparse(data: Curves) -> bool:
@@ -36,9 +46,21 @@ def is_sparse(data: Curves) -> bool:
     return any(map(_too_few, data.values))
 
 
+def are_fragments(data: Curves) -> bool:
+    """Whether each outcome's curves are sparse, and show nothing of a large part of tau."""
+    return all(_too_few(values) and _has_wide_gap(values) for values in data.values)
+
+
 def points_of_a_curve(data: Curves) -> list[int]:
     """For each outcome: all its points, or if its curves are sparse, those of a typical one."""
     return [_points_seen(values) if _too_few(values) else values.shape[2] for values in data.values]
+
+
+def common_times(data: Curves) -> slice:
+    """From the start of the last outcome to the end of the first. Outside, a completed one would stand still."""
+    recorded = [np.flatnonzero(np.isfinite(values).any((0, 2))) for values in data.values]
+    start, stop = max(times[0] for times in recorded), min(times[-1] for times in recorded) + 1
+    return slice(start, stop) if stop - start >= min(_ENOUGH_TIMES, len(data.time) / 2) else slice(None)
 
 
 def _splines(tau: np.ndarray, count: int) -> BSpline:

@@ -33,6 +33,8 @@ _UNIT_ROOT = 14.0
 _PLAIN_DRIFT = 3.0
 #: `LaggedVAR`'s prior sd of a coefficient on a state's own past, and the steps taken to learn that of the others.
 _OWN_SD, _EM_STEPS = 0.5, 10
+#: Scores are in units of the changes. This variance keeps a prior in force where they stand still.
+_LEAST_VARIANCE = 1e-8
 #: The gains of exponential smoothing that are tried, and how many steps it remembers.
 _GAINS, _MEMORY = np.array([1.0, 0.7, 0.5, 0.3, 0.1]), 8
 #: The shares of its last error that a slope may take up, and `LocalSlope`'s damping.
@@ -136,7 +138,7 @@ def _shrunk_rows(now: np.ndarray, before: np.ndarray, variances: np.ndarray, cou
         # The precision's prior is Gamma(2, 0.02).
         across = np.sqrt((0.04 + expected.reshape(size, n_lags, size).sum(2)) / (size + 3))
         freedom = len(now) - np.einsum("kij,ji->k", inverse, squares)
-        variances = np.minimum(variances, ((now - design @ rows.T) ** 2).sum(0) / freedom + 1e-300)
+        variances = np.minimum(variances, ((now - design @ rows.T) ** 2).sum(0) / freedom + _LEAST_VARIANCE)
     return rows.T.reshape(n_lags, size, size)
 
 
@@ -149,7 +151,7 @@ def _autoregression(
     """`wandering` marks the states that are levels, from whose last values the others depart."""
     mean = scores.mean((0, 1))
     now, before = _lagged(scores - mean, lags, lags[-1])
-    variances = np.minimum(np.diff(scores, axis=1).var((0, 1)), now.var(0)) + 1e-300
+    variances = np.minimum(np.diff(scores, axis=1).var((0, 1)), now.var(0)) + _LEAST_VARIANCE
     projection = np.eye(len(mean)) * (0 if wandering is None else wandering)
     level = before[:, 0] @ projection
     matrices = _shrunk_rows(now - level, before - level[:, None], variances, coupled)

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mfdlm_jax.data import Curves, components
-from mfdlm_jax.inference.selection.completion import is_sparse, on_one_grid, points_of_a_curve
+from mfdlm_jax.inference.selection.completion import (
+    are_fragments,
+    common_times,
+    is_sparse,
+    on_one_grid,
+    points_of_a_curve,
+)
 
 #: Past this many factors a sweep grows dear, and a residual that persists carries what is left.
 _MOST_FACTORS = 8
@@ -35,6 +41,7 @@ class Components(NamedTuple):
 
     `residuals` has, for each outcome, what they leave at its own points (series, time, point); NaN where missing.
     `level` (series, time, outcome) is each curve's average, in which the points count less the more they jump.
+    It and the scores cover the `common_times`.
     """
 
     scores: np.ndarray
@@ -69,11 +76,13 @@ def _count(curves: np.ndarray, fewest: int, most: int, spare: bool) -> tuple[int
 
 def _most_factors(data: Curves) -> int:
     """Half the points. A much sparser outcome needs three for each, or its factors and its noise mix slowly."""
+    floor = min(_ALWAYS_SEEN, len(data.grid) // 2) * is_sparse(data)
+    if are_fragments(data):
+        return floor  # More factors can join the fragments in several ways, and each is a mode.
     fewest, most = (extreme(points_of_a_curve(data)) for extreme in (min, max))
     for_sparsest = max(math.ceil(fewest / 3), _ALWAYS_SEEN) if 2 * fewest < most else most
-    half = max(most // 2, min(_ALWAYS_SEEN, len(data.grid) // 2) * is_sparse(data))
     long = len(data.outcomes) == 1 and len(data.time) >= _LONG
-    return min(_MOST_IF_LONG if long else _MOST_FACTORS, half, for_sparsest)
+    return min(_MOST_IF_LONG if long else _MOST_FACTORS, max(most // 2, floor), for_sparsest)
 
 
 def principal_components(
@@ -101,7 +110,8 @@ def principal_components(
         nearest = np.minimum(np.searchsorted(grid, tau), len(grid) - 1)
         residuals.append(np.where(np.isnan(values), np.nan, left[:, :, outcome, nearest]))
     jumps = np.maximum((np.diff(curves, axis=1) ** 2).mean((0, 1)), _CALMEST)
-    return Components(scores, residuals, reason, (curves / jumps).sum(3) / (1 / jumps).sum(1))
+    level, times = (curves / jumps).sum(3) / (1 / jumps).sum(1), common_times(data)
+    return Components(scores[:, times], residuals, reason, level[:, times])
 
 
 def count_for_walks(data: Curves, scores: np.ndarray) -> int:

@@ -42,7 +42,7 @@ def choose_moving_mean(data: Curves) -> tuple[CarrySetting, str]:
     if ratio <= _CLEAR_RATIO:
         return None, ""
     # A walk has no mean to move, and nor has a trend.
-    flat = found.scores.reshape(1, len(data.time), -1)
+    flat = found.scores.reshape(*found.scores.shape[:2], -1)
     if not is_fleeting(flat) or choose_dynamics(found.scores, level=found.level).walks:
         return None, ""
     # The level takes in a curve point by point.
