@@ -435,6 +435,15 @@ def test_outcomes_with_few_points_that_err_together_get_one_noise_scale(random, 
     assert getattr(mf.auto(data, n_factors=3, quiet=True).noise, "along_tau", False) != related
 
 
+@pytest.mark.parametrize("repeats", [False, True])
+def test_a_walk_gets_the_time_of_year_only_if_its_swing_repeats(random, repeats):
+    weeks, time = np.arange(110)[:, None, None], pd.date_range("2020-01-03", periods=110, freq="W-FRI")
+    swing = 12 * np.sin(2 * np.pi * weeks / 52) * ((weeks < 52) | repeats)
+    walk = np.cumsum(shocks(random)[:110], axis=0)
+    model = mf.auto(observe(random, walk + swing, time=time), quiet=True)
+    assert (model.regression is not None) == repeats
+
+
 def test_what_is_given_holds():
     model = mf.auto(
         small_data(), n_factors=3, knots=5, lags=[2, 1], volatility=True, transform="asinh", quiet=True

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mfdlm_jax.data import Curves, terms
 from mfdlm_jax.inference.selection.completion import completed
+from mfdlm_jax.inference.selection.dynamics import is_fleeting
 
 _COMPONENTS = 8
 #: An effect must cut the squared error of a forecast by this share, and pass an information criterion.
@@ -14,6 +15,7 @@ _LEAST_GAIN = 0.01
 #: A calendar effect is looked for in data of this many days, with steps no longer than this many.
 _SPAN_AND_STEP = {"weekday": (56, 1), "year": (730, 93)}
 _ROWS_PER_COLUMN = 3
+_YEAR = ("calendar", "year")
 
 
 class Effects(NamedTuple):
@@ -36,6 +38,13 @@ def _curve_groups(name: str, values: np.ndarray) -> dict[tuple[str, str], list[n
     linear = list(terms.shape_terms(name, values).values())
     bent = list(terms.shape_terms(name, values, (values.mean(), values.std() or 1.0)).values())
     return {("curves", name): linear, ("bends", name): bent[len(linear) :]}
+
+
+def _error_across_halves(design: np.ndarray, target: np.ndarray) -> float:
+    """The squared error of a regression in each half of the rows, with the coefficients from the other half."""
+    designs, targets = np.array_split(np.c_[np.ones(len(design)), design], 2), np.array_split(target, 2)
+    fits = [np.linalg.lstsq(x, y, rcond=1e-6)[0] for x, y in zip(designs, targets, strict=True)]
+    return sum(((y - x @ fit) ** 2).sum() for x, y, fit in zip(designs, targets, fits[::-1], strict=True))
 
 
 def choose_effects(
@@ -77,7 +86,14 @@ def choose_effects(
 
     kept = list(groups)
     if count < _ROWS_PER_COLUMN * design(kept).shape[1]:
-        kept = [key for key in kept if key[0] != "bends" and key != ("calendar", "year")]
+        kept = [key for key in kept if key[0] != "bends" and key != _YEAR]
+    if _YEAR in kept and not is_fleeting(scores[None]):
+        # Two or three long swings of a walk pass for seasons. True ones repeat from one half of the data to the other.
+        others = [key for key in kept if key != _YEAR]
+        changes, without_past = np.diff(scores, axis=0)[-count:], slice(-len(lags) * scores.shape[1])
+        kept = min(
+            others, kept, key=lambda keys: _error_across_halves(design(keys)[:, without_past], changes)
+        )
     rescaled = {}
     for name, values in relative.items():
         before = error(kept)
