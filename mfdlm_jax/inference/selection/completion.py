@@ -1,11 +1,13 @@
 """Whole curves on one grid, from which `auto` takes its measurements.
 
-Curves with many points are interpolated. A spline through a few points would miss most of a curve, and its error
-would pass for further factors and for movement. So such a curve is replaced by its expectation given its points,
-under a normal law that all curves share (Rice and Wu 2001):
+Curves with many points are interpolated. Among few, the error of that would pass for further factors and for movement.
+There a missing value, or a whole sparse curve, is replaced by its expectation given the curve's points, under a normal
+law that all curves share (Rice and Wu 2001):
 
     y[i](tau) = mean(tau) + basis(tau) z[i] + noise,    z[i] ~ N(0, covariance).
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +22,9 @@ _ENOUGH_TIMES = 30
 #: The most splines for the mean and for the departures from it, and how many values each of them takes.
 _MEAN_SPLINES, _VALUES_FOR_MEAN = 24, 8
 _SPLINES, _VALUES_FOR_SPLINES = 10, 30
-_EM_STEPS = 60
+_EM_STEPS = 40
+#: Among this few points, a spline is a poor guess at a missing one, above all at the ends.
+_FEW_POINTS = 40
 
 
 def _points_seen(values: np.ndarray) -> int:
@@ -65,49 +69,58 @@ def common_times(data: Curves) -> slice:
 
 def _splines(tau: np.ndarray, count: int) -> BSpline:
     """Cubic B-splines, at least four and at most `count`, with knots at quantiles of the points."""
-    count = max(min(count, len(tau) // 2), 4)
+    count = max(min(count, len(tau)), 4)
     return BSpline(np.pad(np.quantile(tau, np.linspace(0, 1, count - 2)), 3, mode="edge"), np.eye(count), 3)
 
 
-def _expected(tau: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """The expectations (curve, grid) of curves (curve, point), under the law that EM finds."""
+def _expected(tau: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The expectations of curves (curve, point) as a function of tau, under the law that EM finds."""
     curve, point = np.nonzero(np.isfinite(values))
     seen = values[curve, point]
     rich = _splines(tau, min(_MEAN_SPLINES, len(seen) // _VALUES_FOR_MEAN))
     basis = _splines(tau, min(_SPLINES, len(seen) // _VALUES_FOR_SPLINES))
-    for_mean, design = rich(tau)[point], basis(tau)[point]
-    solver, size = np.linalg.pinv(for_mean, rtol=1e-6), design.shape[1]
-    by_curve = sparse.csr_array((np.ones(len(seen)), (curve, np.arange(len(seen)))), (len(values), len(seen)))
-    grams = (by_curve @ (design[:, :, None] * design[:, None]).reshape(len(seen), -1)).reshape(-1, size, size)
+    design, for_mean = basis(tau), rich(tau)
+    masks, pattern = components.patterns_of(values)
+    grams = (masks @ (design[:, :, None] * design[:, None]).reshape(len(tau), -1)).reshape(-1, *basis.c.shape)
+    solver = (
+        np.linalg.pinv((for_mean.T * np.bincount(point, minlength=len(tau))) @ for_mean, rtol=1e-10)
+        @ for_mean.T
+    )
 
-    mean = solver @ seen
-    total = (seen - for_mean @ mean).var() + 1e-12 * np.mean(seen**2) + 1e-100
+    def mean_of(cells: np.ndarray) -> np.ndarray:
+        return solver @ np.bincount(point, cells, len(tau))
+
+    mean = mean_of(seen)
+    total = (seen - (for_mean @ mean)[point]).var() + 1e-12 * np.mean(seen**2) + 1e-100
     # At first, neighbouring splines go together.
-    places = np.linspace(0, 1, size)
+    places = np.linspace(0, 1, design.shape[1])
     covariance, noise = total * np.exp(-np.abs(places[:, None] - places)), 0.1 * total
+    rows, counts = design[point], np.bincount(pattern)[:, None, None]
     for _ in range(_EM_STEPS):
         spreads = np.linalg.inv(grams / noise + np.linalg.inv(covariance))
-        scores = by_curve @ (design * (seen - for_mean @ mean)[:, None]) / noise
-        z = np.einsum("iab,ib->ia", spreads, scores)
+        departures = sparse.csr_array((seen - (for_mean @ mean)[point], (curve, point)), values.shape)
+        z = np.einsum("iab,ib->ia", spreads[pattern], departures @ design / noise)
         # The mean takes over the average of z, which it could otherwise gain only slowly.
         z -= z.mean(0)
-        left = seen - (design * z[curve]).sum(1)
-        mean = solver @ left
-        covariance = z.T @ z / len(z) + spreads.mean(0)
-        noise = max(
-            (((left - for_mean @ mean) ** 2).sum() + (grams * spreads).sum()) / len(seen), 1e-8 * total
-        )
-    inside = np.clip(grid, tau[0], tau[-1])
-    return rich(inside) @ mean + z @ basis(inside).T
+        left = seen - np.einsum("ia,ia->i", rows, z[curve])
+        mean = mean_of(left)
+        covariance = (z.T @ z + (counts * spreads).sum(0)) / len(z)
+        squares = ((left - (for_mean @ mean)[point]) ** 2).sum() + (counts * grams * spreads).sum()
+        noise = max(squares / len(seen), 1e-8 * total)
+    return lambda at: rich(at) @ mean + z @ basis(at).T
 
 
 def on_one_grid(data: Curves) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and every curve on it (series, time, outcome, point), level past its ends, with no gaps."""
     grid, filled = components.fill(data, extrapolate=False)
     for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
+        rows = np.isfinite(values).any(2)
+        curves = values[rows]
         if _too_few(values):
-            rows = np.isfinite(values).any(2)
-            filled[rows, outcome] = _expected(tau, values[rows], grid)
+            filled[rows, outcome] = _expected(tau, curves)(np.clip(grid, tau[0], tau[-1]))
+        elif 2 <= len(tau) <= _FEW_POINTS and np.isnan(curves).any():
+            curves = np.where(np.isnan(curves), _expected(tau, curves)(tau), curves)
+            filled[rows, outcome] = components.natural_spline(tau, curves, np.clip(grid, tau[0], tau[-1]))
     return grid, components.close_gaps(filled)
 
 

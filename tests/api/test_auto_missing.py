@@ -1,4 +1,4 @@
-"""`mf.auto` on curves of which much is missing: most points, or the start of an outcome."""
+"""`mf.auto` on curves that lack some points or most, and on outcomes that start late."""
 
 import numpy as np
 import pytest
@@ -61,6 +61,17 @@ def test_the_sparsest_data_get_a_model(rng, n_times, n_points, scale):
     values = scale * thinned(rng, MEAN + rng.normal(size=(n_times, 1)), n_points)
     assert np.isfinite(completed(as_curves(values))).all()
     assert 1 <= mf.auto(as_curves(values), quiet=True).loadings.n_factors <= 3
+
+
+def test_missing_cells_among_few_points_do_not_change_the_choice(random):
+    walk = np.cumsum(0.1 * SD * random.normal(size=(200, 3)), axis=0)
+    values = (MEAN + walk @ SHAPES + 0.02 * random.normal(size=(200, 40)))[:, ::4]
+    holed = np.where(random.random(values.shape) < 0.2, np.nan, values)
+    whole, rest = (mf.Curves.from_arrays({"y": own}, TAU[::4]) for own in (values, holed))
+    assert np.std(completed(rest)[0, :, 0] - values) < 0.02
+    for data in (whole, rest):
+        model = mf.auto(data, quiet=True)
+        assert (type(model.dynamics), model.carry_over) == (mf.RandomWalk, None)
 
 
 def test_fragments_get_three_factors(random):
