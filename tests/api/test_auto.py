@@ -444,6 +444,13 @@ def test_a_walk_gets_the_time_of_year_only_if_its_swing_repeats(random, repeats)
     assert (model.regression is not None) == repeats
 
 
+def test_a_few_events_at_night_do_not_hide_that_counts_vary_with_their_size(random):
+    usual = 3 + 600 * np.sin(np.pi * TAU) ** 4
+    counts = random.poisson(usual * random.lognormal(0, 0.3, size=(T, 1))).astype(float)
+    counts[[40, 130]] += 5000
+    assert mf.auto(mf.Curves.from_arrays({"y": counts}, TAU), quiet=True).transform == "sqrt"
+
+
 def test_what_is_given_holds():
     model = mf.auto(
         small_data(), n_factors=3, knots=5, lags=[2, 1], volatility=True, transform="asinh", quiet=True

@@ -24,11 +24,17 @@ FOR_SPIKES = ("spikes", "running")
 _COMPONENTS, _LAGS, _LEAST_GAIN = 6, (1, 2, 7), 0.005
 
 
-def _is_wide(values: np.ndarray) -> bool:
-    mean, sd = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
-    if not (np.nanmin(values) >= 0 and mean.max() > _WIDE_RANGE * mean.min() and sd.min() > 0):
+def _spreads_with_size(size: np.ndarray, width: np.ndarray) -> bool:
+    if not (size.max() > _WIDE_RANGE * size.min() > 0 and width.min() > 0):
         return False
-    return bool(np.polyfit(np.log(mean), np.log(sd), 1)[0] > _PROPORTIONAL)
+    return bool(np.polyfit(np.log(size), np.log(width), 1)[0] > _PROPORTIONAL)
+
+
+def _is_wide(values: np.ndarray) -> bool:
+    """By the points' means and sds, or by their quartiles, as a few events can swamp the sd of a quiet hour."""
+    mean, sd = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
+    low, median, high = np.nanquantile(values, [0.25, 0.5, 0.75], axis=(0, 1))
+    return np.nanmin(values) >= 0 and (_spreads_with_size(mean, sd) or _spreads_with_size(median, high - low))
 
 
 def _nears_zero(values: np.ndarray) -> bool:
