@@ -137,12 +137,14 @@ def _noise(
     dynamics: str | None,
 ) -> tuple[Noise, str]:
     """The block for what the components leave, and the reason. With no `dynamics`, a persistence is always learnt."""
+    if is_sparse(data) and EXPOSURES not in data.beside:
+        return GaussianNoise(), "a few points of each curve say too little of the noise to model more"
     if WEIGHTS in data.beside:
         weights = cells_of(data.beside[WEIGHTS], data)
         residuals = [own * np.sqrt(w / np.nanmedian(w)) for own, w in zip(residuals, weights, strict=True)]
     found: dict[str, str] = {}
     given: dict[str, Any] = {}
-    if points_repeat(data) and (EXPOSURES in data.beside or not is_sparse(data)):
+    if points_repeat(data):
         if EXPOSURES in data.beside:
             # Poisson noise hides the rest from a quick look.
             found["along_tau"] = "the overdispersion of counts may vary along tau"
@@ -153,8 +155,6 @@ def _noise(
         if wanders:
             # The components took the most persistent part of these very data, so the residuals understate it.
             found.setdefault("persistent", "what a few curves leave of wandering data tends to persist")
-    elif is_sparse(data):
-        return GaussianNoise(), "a few points of each curve say too little of the noise to model more"
     dropped = [found.pop(name) for name in repeats.ruled_out if name in found]
     why = "; ".join([*found.values()] + [repeats.reason] * bool(dropped))
     if not found:
@@ -240,12 +240,7 @@ def auto(
     # On sparse curves a VAR wins by averaging out the errors of filling them in, and its fit mixes slowly.
     coupled = sharing is None and (kind is not None or not sparse)
     choice = choose_dynamics(
-        scores,
-        kind,
-        coupled=coupled,
-        daily=daily,
-        returning=bool(carry_over),
-        level=level,
+        scores, kind, coupled=coupled, daily=daily, returning=bool(carry_over), level=level
     )
     if mortal and kind is None and not carry_over and choice.name != "trend":
         reason = "the curves look like log death rates, whose trend may pause but seldom ends"

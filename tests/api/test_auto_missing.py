@@ -99,3 +99,30 @@ def test_an_outcome_that_stands_still_nearly_to_the_end_gets_a_model(rng, before
     early, late = related_walks(rng)
     late[:230] = before
     assert mf.auto(mf.Curves.from_arrays({"early": early, "late": late}, TAU), quiet=True).reasons
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_two_values_get_a_model():
+    values = np.full((16, 40), np.nan)
+    values[[3, 9], [5, 20]] = 1.0, 2.0
+    assert mf.auto(as_curves(values), quiet=True).loadings.n_factors >= 1
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(60))
+def test_any_pattern_of_missing_values_gets_a_model_or_a_clear_error(seed):
+    random = np.random.default_rng(seed)
+    n_times, outcomes = random.choice([3, 16, 55, 130]), {}
+    for name in "abc"[: random.integers(1, 4)]:
+        values = random.normal(size=(n_times, 1)).cumsum(0) + random.normal(size=(n_times, 40))
+        values[random.random(values.shape) < random.choice([0, 0.1, 0.8, 0.95])] = np.nan
+        values[: random.integers(n_times) * random.integers(2)] = np.nan
+        outcomes[name] = values
+    data = mf.Curves.from_arrays(outcomes, TAU)
+    try:
+        data.check_usable()
+    except mf.InputError:
+        with pytest.raises(mf.InputError):
+            mf.auto(data)
+    else:
+        assert 1 <= mf.auto(data, quiet=True).loadings.n_factors <= 8

@@ -64,7 +64,8 @@ def common_times(data: Curves) -> slice:
     """From the start of the last outcome to the end of the first. Outside, a completed one would stand still."""
     recorded = [np.flatnonzero(np.isfinite(values).any((0, 2))) for values in data.values]
     start, stop = max(times[0] for times in recorded), min(times[-1] for times in recorded) + 1
-    return slice(start, stop) if stop - start >= min(_ENOUGH_TIMES, len(data.time) / 2) else slice(None)
+    enough = np.clip(len(data.time) / 2, 3, _ENOUGH_TIMES)
+    return slice(start, stop) if stop - start >= enough else slice(None)
 
 
 def _splines(tau: np.ndarray, count: int) -> BSpline:
@@ -82,12 +83,11 @@ def _expected(tau: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.
     design, for_mean = basis(tau), rich(tau)
     masks, pattern = components.patterns_of(values)
     grams = (masks @ (design[:, :, None] * design[:, None]).reshape(len(tau), -1)).reshape(-1, *basis.c.shape)
-    solver = (
-        np.linalg.pinv((for_mean.T * np.bincount(point, minlength=len(tau))) @ for_mean, rtol=1e-10)
-        @ for_mean.T
-    )
+    repeats = np.bincount(point, minlength=len(tau))
+    solver = np.linalg.pinv((for_mean.T * repeats) @ for_mean, rtol=1e-10) @ for_mean.T
 
     def mean_of(cells: np.ndarray) -> np.ndarray:
+        """The least-squares coefficients of the rich splines."""
         return solver @ np.bincount(point, cells, len(tau))
 
     mean = mean_of(seen)
@@ -97,10 +97,11 @@ def _expected(tau: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.
     covariance, noise = total * np.exp(-np.abs(places[:, None] - places)), 0.1 * total
     rows, counts = design[point], np.bincount(pattern)[:, None, None]
     for _ in range(_EM_STEPS):
+        # E: the covariance of z given each pattern of points, and its mean given each curve.
         spreads = np.linalg.inv(grams / noise + np.linalg.inv(covariance))
         departures = sparse.csr_array((seen - (for_mean @ mean)[point], (curve, point)), values.shape)
         z = np.einsum("iab,ib->ia", spreads[pattern], departures @ design / noise)
-        # The mean takes over the average of z, which it could otherwise gain only slowly.
+        # M. The mean takes over the average of z, which it could otherwise gain only slowly.
         z -= z.mean(0)
         left = seen - np.einsum("ia,ia->i", rows, z[curve])
         mean = mean_of(left)

@@ -62,7 +62,7 @@ def _count(curves: np.ndarray, fewest: int, most: int, spare: bool) -> tuple[int
     rows = components.stacked(curves)
     # The threshold is for noise of one size, and counts too many otherwise. The noise may be so as it is, or once
     # each point is scaled by its changes.
-    clear = min(map(_above_noise, (rows, rows / np.maximum(changes.std(0), 1e-3 * changes.std()))))
+    clear = min(map(_above_noise, (rows, rows / np.maximum(changes.std(0), 1e-3 * changes.std() or 1.0))))
     squares = np.linalg.svd(changes, compute_uv=False) ** 2
     enough = max(int(np.searchsorted(np.cumsum(squares), _SHARE * squares.sum())) + 1, fewest)
     count = max(min(max(clear + _SPARE * spare, fewest), enough, most), 1)
@@ -95,7 +95,8 @@ def principal_components(
     whitened = (x[1:] - _PERSISTENCE * x[:-1] for x in (design, average))
     explained = np.tensordot(design, np.tensordot(np.linalg.pinv(next(whitened)), next(whitened), 1), 1)
     curves = curves - curves.mean((0, 1)) - explained[None]
-    unit = np.maximum(np.sqrt((np.diff(curves, axis=1) ** 2).mean((0, 1, 3))), 1e-300)
+    unit = np.sqrt((np.diff(curves, axis=1) ** 2).mean((0, 1, 3)))
+    unit[unit == 0] = 1.0  # Completed from a few values, all its curves may be the same.
     curves /= unit[:, None]
     reason = "as asked"
     if n_factors is None:
