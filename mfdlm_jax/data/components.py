@@ -27,7 +27,7 @@ def representative(points: np.ndarray, most: int) -> np.ndarray:
     )
 
 
-def natural_spline(tau: np.ndarray, curves: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def _natural_spline(tau: np.ndarray, curves: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """Curves (curve, point) on the `grid`, continued linearly."""
     if len(tau) == 1:
         return np.repeat(curves, len(grid), axis=1)
@@ -48,7 +48,7 @@ def fill(data: Curves, extrapolate: bool = True) -> tuple[np.ndarray, np.ndarray
             if mask.any():
                 rows, points = which == index, tau[mask]
                 at = grid if extrapolate else np.clip(grid, points[0], points[-1])
-                filled[rows, outcome] = natural_spline(points, values[rows][:, mask], at)
+                filled[rows, outcome] = _natural_spline(points, values[rows][:, mask], at)
     return grid, filled
 
 

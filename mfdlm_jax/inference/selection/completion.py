@@ -8,6 +8,7 @@ law that all curves share (Rice and Wu 2001):
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -111,17 +112,26 @@ def _expected(tau: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.
     return lambda at: rich(at) @ mean + z @ basis(at).T
 
 
+def _to_interpolate(tau: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The values, with expectations in their holes if the points are few; and nothing of sparse curves."""
+    if _too_few(values):
+        return np.full_like(values, np.nan)
+    rows = np.isfinite(values).any(2)
+    curves = values[rows]
+    if len(tau) <= _FEW_POINTS and np.isnan(curves).any():
+        values = values.copy()
+        values[rows] = np.where(np.isnan(curves), _expected(tau, curves)(tau), curves)
+    return values
+
+
 def on_one_grid(data: Curves) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and every curve on it (series, time, outcome, point), level past its ends, with no gaps."""
-    grid, filled = components.fill(data, extrapolate=False)
+    mended = replace(data, values=tuple(map(_to_interpolate, data.tau, data.values)))
+    grid, filled = components.fill(mended, extrapolate=False)
     for outcome, (tau, values) in enumerate(zip(data.tau, data.values, strict=True)):
-        rows = np.isfinite(values).any(2)
-        curves = values[rows]
         if _too_few(values):
-            filled[rows, outcome] = _expected(tau, curves)(np.clip(grid, tau[0], tau[-1]))
-        elif 2 <= len(tau) <= _FEW_POINTS and np.isnan(curves).any():
-            curves = np.where(np.isnan(curves), _expected(tau, curves)(tau), curves)
-            filled[rows, outcome] = components.natural_spline(tau, curves, np.clip(grid, tau[0], tau[-1]))
+            rows = np.isfinite(values).any(2)
+            filled[rows, outcome] = _expected(tau, values[rows])(np.clip(grid, tau[0], tau[-1]))
     return grid, components.close_gaps(filled)
 
 

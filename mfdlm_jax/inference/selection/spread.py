@@ -67,12 +67,17 @@ def furthest_spike(values: np.ndarray) -> float:
     return float(np.nanmax(jumps) / unit)
 
 
+def _correlations(rows: np.ndarray) -> np.ndarray:
+    """Their sizes between different rows. A row that does not vary has none."""
+    return np.abs(np.nan_to_num(np.corrcoef(rows))) - np.eye(len(rows))
+
+
 def reference_outcome(innovations: np.ndarray) -> tuple[int, float] | None:
     """The outcome whose innovations (series, time, outcome, factor) go most with the others', if they clearly do."""
     rows = np.moveaxis(innovations, 2, 0).reshape(innovations.shape[2], -1)
     if len(rows) < 2:
         return None
-    correlations = np.abs(np.nan_to_num(np.corrcoef(rows))) - np.eye(len(rows))
+    correlations = _correlations(rows)
     place = int(correlations.sum(1).argmax())
     strongest = float(correlations[place].max())
     return (place, strongest) if strongest > _CLEAR_CORRELATION else None
@@ -96,11 +101,11 @@ def _share_errors(residuals: list[np.ndarray]) -> bool:
 
     Only factors link outcomes, so each would take over a point and its noise. Every choice of points is a mode.
     """
-    if len(residuals) < 2 or {own.shape for own in residuals} != {residuals[0].shape}:
+    shape = residuals[0].shape
+    if len(residuals) < 2 or shape[2] > _FREE_POINTS or any(own.shape != shape for own in residuals):
         return False
     rows = np.stack([np.nan_to_num(own / np.nanstd(own, axis=(0, 1))).ravel() for own in residuals])
-    related = np.abs(np.corrcoef(rows) - np.eye(len(rows))).max() > _RELATED_ERRORS
-    return bool(related and residuals[0].shape[2] <= _FREE_POINTS)
+    return bool(_correlations(rows).max() > _RELATED_ERRORS)
 
 
 def _kurtosis(residuals: np.ndarray) -> float:

@@ -32,9 +32,11 @@ def _spreads_with_size(size: np.ndarray, width: np.ndarray) -> bool:
 
 def _is_wide(values: np.ndarray) -> bool:
     """By the points' means and sds, or by their quartiles, as a few events can swamp the sd of a quiet hour."""
+    if np.nanmin(values) < 0:
+        return False
     mean, sd = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
     low, median, high = np.nanquantile(values, [0.25, 0.5, 0.75], axis=(0, 1))
-    return np.nanmin(values) >= 0 and (_spreads_with_size(mean, sd) or _spreads_with_size(median, high - low))
+    return _spreads_with_size(mean, sd) or _spreads_with_size(median, high - low)
 
 
 def _nears_zero(values: np.ndarray) -> bool:
