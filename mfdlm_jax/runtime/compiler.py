@@ -27,11 +27,12 @@ Value = TypeVar("Value")
 # Beside each option: how much longer a sweep takes without it, from `python -m benchmarks.own_code`.
 #: A chain has one core (1.3 times), and hoisting hides from XLA that two blocks compute the same thing (1.4 times).
 _SKIPPED_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
+#: Vectors keep XLA's width. With 512 bits a sweep gains up to 7%, but compiling a (20, 17) by (17, 12) product never
+#: ends, and takes all the memory there is.
 _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,  # 1.2 times
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # 1.2 times
     "xla_cpu_use_fusion_emitters": False,  # 1.15 times, and 1.5 times to compile
-    "xla_cpu_prefer_vector_width": 512,  # 1.1 times, for `gibbs` and where the processor has such vectors
     "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},{BARRIER_PASS}",  # 1.7 times for the barriers
 }
 _MOST_KEPT = 96
