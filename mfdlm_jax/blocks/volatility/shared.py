@@ -239,6 +239,12 @@ class SharedVolatility(StochasticVolatility):
         burst = whole - path
         return {self.path_name: _local_steps(keys[2], process, path, burst, squares, held), _BURST: burst}
 
+    def extend(self, key: PRNGKeyArray, params: Params, frame: Frame) -> Params:
+        path_key, burst_key = generator.split(key)
+        past, burst_sd = params[_BURST], self.current(params, frame)[_BURST_SD]
+        bursts = burst_sd[None, None] * generator.normal(burst_key, frame.shape[:3])
+        return super().extend(path_key, params, frame) | {_BURST: bursts.at[:, : past.shape[1]].set(past)}
+
 
 def _local_steps(
     key: PRNGKeyArray, process: Process, path: Array, burst: Array, squares: _Squares, held: ArrayLike

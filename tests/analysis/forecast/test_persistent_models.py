@@ -169,3 +169,18 @@ def test_a_walk_with_momentum_forecasts_as_an_arima():
     for factor, parameters in enumerate(zip(DRIFT, momentum, SD**2, strict=True)):
         exact = ARIMA(FACTORS[:, 0, factor], order=(1, 1, 0), trend="t").filter(parameters).get_forecast(H)
         assert_moments(futures[..., 0, factor], exact.predicted_mean, exact.var_pred_mean)
+
+
+@pytest.mark.parametrize("block", ["shared factors", "regression"])
+def test_a_shared_volatility_goes_on_inside_another_block(block):
+    """From h = 0, the log of the next step's variance is normal, with the variance of h's shock and of a burst."""
+    walk = mf.RandomWalk(volatility=mf.SharedVolatility(0.9, 0.4, innovation_sd=SD, burst_sd=0.8))
+    if block == "regression":
+        still = mf.AR(0, mean=False, volatility=mf.ConstantVolatility(1e-6))
+        model, values = mf.MFDLM(SPLINES, still, regression=mf.Regression(dynamics=walk)), {"coefficients": 0}
+    else:
+        model, values = mf.MFDLM(SPLINES, mf.SharedFactors(walk, sd=1e-6)), {"common_factors": 0}
+    fit = handmade(model, small_data(), 2, N // 2, **values)
+    spread = 0.4**2 + 0.8**2
+    steps = fit.forecast(1, draws=N)["factors"].isel(outcome=0)
+    assert_moments(steps, np.zeros(2), SD**2 * np.exp(spread / 2), kurtosis=3 * np.exp(spread))
