@@ -1,9 +1,10 @@
-"""`mf.auto` on curves that lack some points or most, and on outcomes that start late."""
+"""`mf.auto` on curves that lack some points, most or all, and on outcomes that start late."""
 
 import numpy as np
 import pytest
 
 import mfdlm_jax as mf
+from mfdlm_jax.inference.selection.bridges import bridge_gaps
 from mfdlm_jax.inference.selection.completion import completed
 from tests.support.simulators import autoregression
 
@@ -126,3 +127,32 @@ def test_any_pattern_of_missing_values_gets_a_model_or_a_clear_error(seed):
             mf.auto(data)
     else:
         assert 1 <= mf.auto(data, quiet=True).loadings.n_factors <= 8
+
+
+def test_stand_ins_for_missing_curves_have_their_law_given_the_others(rng):
+    """Many series of a VAR(1) lack the same steps. A stand-in and the truth are then two draws of one dense Gaussian."""
+    transition, n_series, n_times = np.array([[0.6, 0.5], [-0.3, 0.7]]), 4000, 12
+    truth = np.zeros((n_series, 50 + n_times, 2))
+    for step in range(1, truth.shape[1]):
+        truth[:, step] = truth[:, step - 1] @ transition.T + [1.0, 0.4] * rng.normal(size=(n_series, 2))
+    truth = truth[:, 50:]
+    missing = np.isin(np.arange(n_times), [2, 5, 6, 7, 11])
+    found = bridge_gaps(np.where(missing[:, None], np.nan, truth)[:, :, None])[:, :, 0]
+    np.testing.assert_array_equal(found[:, ~missing], truth[:, ~missing])
+    ours, exact = (np.cov(paths.reshape(n_series, -1).T) for paths in (found, truth))
+    error = np.sqrt(2 * (np.outer(np.diag(exact), np.diag(exact)) + exact**2) / n_series)
+    assert (np.abs(ours - exact) < 4 * error).all()
+
+
+def test_a_long_gap_is_neither_a_calm_spell_nor_a_moving_mean(random):
+    factors = autoregression(SD * random.normal(size=(300, 1, 3)), 0.4)[:, 0]
+    values = thinned(random, MEAN + factors @ SHAPES, 40)
+    values[90:180] = np.nan
+    model = mf.auto(as_curves(values), quiet=True)
+    assert (model.carry_over, type(model.dynamics.volatility)) == (None, mf.ConstantVolatility)
+
+
+def test_missing_curves_do_not_hide_that_each_starts_where_the_last_ended(random):
+    values = (np.cumsum(random.normal(size=80 * 12)) + random.normal(size=80 * 12)).reshape(80, 12)
+    values[1:-1][random.random(78) < 0.3] = np.nan
+    assert mf.auto(mf.Curves.from_arrays(values, np.arange(12)), quiet=True).carry_over[0] >= 0.3

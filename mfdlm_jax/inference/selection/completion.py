@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from mfdlm_jax.data import Curves, components
+from mfdlm_jax.inference.selection.bridges import bridge_gaps
 
 #: Curves are sparse if the typical one has under half of its outcome's points, and fewer than this or a gap this wide.
 _ENOUGH_POINTS, _WIDE_GAP = 16, 1 / 3
@@ -132,7 +133,7 @@ def on_one_grid(data: Curves) -> tuple[np.ndarray, np.ndarray]:
         if _too_few(values):
             rows = np.isfinite(values).any(2)
             filled[rows, outcome] = _expected(tau, values[rows])(np.clip(grid, tau[0], tau[-1]))
-    return grid, components.close_gaps(filled)
+    return grid, bridge_gaps(filled)
 
 
 def completed(data: Curves) -> np.ndarray:
