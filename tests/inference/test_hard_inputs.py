@@ -221,3 +221,15 @@ def test_alignment_undoes_signs_and_order_in_every_site_and_keeps_the_density(na
 def test_only_true_symmetries_of_the_model_are_used(name, classes, flips, x64):
     model, data, _ = CASES[name]()
     assert setup.prepare(model.bind(data), Settings()).symmetry == (classes, flips)
+
+
+def test_nelson_siegel_without_short_maturities(rng):
+    """A hump before the shortest maturity makes the slope and the curvature one curve, and their factors huge."""
+    years = np.arange(1.0, 11)
+    slope = (1 - np.exp(-0.45 * years)) / (0.45 * years)
+    curves = np.stack([np.ones(10), slope, slope - np.exp(-0.45 * years)])
+    factors = [4, -2, 1] + np.cumsum(0.1 * rng.normal(size=(100, 3)), axis=0)
+    data = mf.Curves.from_arrays(factors @ curves + 0.005 * rng.normal(size=(100, 10)), years)
+    model = mf.MFDLM(mf.NelsonSiegel(), mf.RandomWalk(), mf.ComposedNoise(persistent=True))
+    decay = mf.fit(model, data, **SHORT | {"chains": 4})["decay"]
+    assert abs(decay.mean() - 0.45) < 4 * decay.std() < 0.05

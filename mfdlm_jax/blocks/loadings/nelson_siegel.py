@@ -17,7 +17,7 @@ from jaxtyping import Array
 from scipy.special import exprel
 
 from mfdlm_jax.blocks import checks
-from mfdlm_jax.blocks.base import COEFFICIENTS, Parameter, Setting, choose
+from mfdlm_jax.blocks.base import COEFFICIENTS, Parameter, Params, Setting, choose
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.loadings.base import Loadings
 from mfdlm_jax.blocks.loadings.basis import Basis
@@ -27,6 +27,8 @@ from mfdlm_jax.errors import InputError
 #: The curvature curve peaks where decay * tau has this value.
 _HUMP = 1.7933
 _LOG_ACCURACY = 25.0
+#: A chain starts with a hump at least this many times the shortest maturity. Past its hump, the curvature is the slope.
+_EARLIEST_START = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,15 @@ class NelsonSiegel(Loadings):
                 ("set", "basis", "factor"), (shape[0], frame.domain.n_basis, self.n_factors), judged="hidden"
             ),
         }
+
+    def start(self, coefficients: Array, frame: Frame) -> Params:
+        if self.decay is not None:
+            return {}
+        longest = frame.domain.constants[2]
+        earliest, latest = longest * jnp.array(self.humps).T
+        seen = jnp.minimum(_EARLIEST_START * (longest - frame.domain.span), 0.9 * latest)
+        hump = jnp.maximum(jnp.sqrt(earliest * latest), seen)
+        return {"decay": jnp.tile(_HUMP / hump, (self.n_sets(frame), 1))}
 
     def __call__(self, frame: Frame) -> Array:
         decay = self.sample_parameters(frame)["decay"][:, None]

@@ -1,13 +1,16 @@
 """Start values: the paper's SVD (appendix A.1), dispersed for the exact samplers."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mfdlm_jax.blocks.base import COEFFICIENTS, FACTORS, Params
+from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.points import Points
 from mfdlm_jax.blocks.same_point import WAVES
 from mfdlm_jax.data import components
@@ -59,6 +62,12 @@ def _dispersed(
     return _orthonormal(loadings @ turn + tilt)
 
 
+def _parametric_curves(model: Model, frame: Frame) -> Array:
+    """At the block's own start values, or else in the middle of its prior."""
+    own = model.loadings.start(sites.run(model.loadings, frame, sites.feasible)[0], frame)
+    return sites.run(model.loadings, frame, lambda site: own.get(site["name"], sites.feasible(site)))[0]
+
+
 def _noise_sd(bound: Bound, loadings: np.ndarray, factors: np.ndarray) -> np.ndarray:
     squares = [
         np.nanmean((values - factors[:, :, c] @ (bound.basis(tau) @ loadings[c % len(loadings)]).T) ** 2)
@@ -84,7 +93,7 @@ def first_guesses(bound: Bound, init: str, seed: int, chains: int, published: bo
         weights = 1.0 if published else 1 / np.asarray(size)[:, None]
         centre = _principal_curves(filled * weights, design, bound)
     else:
-        centre = np.asarray(jax.jit(lambda frame: sites.run(model.loadings, frame, sites.feasible)[0])(frame))
+        centre = np.asarray(jax.jit(partial(_parametric_curves, model))(frame))
     filled = components.close_gaps(filled)
     apart = init == "random" or not published
     starts = []
