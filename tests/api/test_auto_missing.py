@@ -130,7 +130,7 @@ def test_any_pattern_of_missing_values_gets_a_model_or_a_clear_error(seed):
 
 
 def test_stand_ins_for_missing_curves_have_their_law_given_the_others(rng):
-    """Many series of a VAR(1) lack the same steps. A stand-in and the truth are then two draws of one dense Gaussian."""
+    """Many series of a VAR(1) lack the same steps. With stand-ins, they keep their covariance over all times."""
     transition, n_series, n_times = np.array([[0.6, 0.5], [-0.3, 0.7]]), 4000, 12
     truth = np.zeros((n_series, 50 + n_times, 2))
     for step in range(1, truth.shape[1]):

@@ -42,6 +42,11 @@ def test_outcomes_that_share_factors_stay_together():
     assert_allclose([far.var(), far.diff("outcome").var()], [50.25, 0.5], rtol=4 / np.sqrt(DRAWS))
 
 
+def test_common_factors_refuse_a_covariance_across_outcomes():
+    with pytest.raises(mf.InputError, match="Wishart relates outcomes"):
+        mf.SharedFactors(mf.RandomWalk(volatility=mf.Wishart()))
+
+
 def test_auto_shares_factors_within_groups_only_if_outcomes_move_together(rng):
     names = [f"{state} {sex}" for state in "ABCDEF" for sex in ("female", "male")]
     walks = rng.normal(size=(14, 50, 1)).cumsum(1) * np.sin(3 * TAU)

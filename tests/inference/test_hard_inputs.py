@@ -228,7 +228,7 @@ def test_nelson_siegel_without_short_maturities(rng):
     years = np.arange(1.0, 11)
     slope = (1 - np.exp(-0.45 * years)) / (0.45 * years)
     curves = np.stack([np.ones(10), slope, slope - np.exp(-0.45 * years)])
-    factors = [4, -2, 1] + np.cumsum(0.1 * rng.normal(size=(100, 3)), axis=0)
+    factors = np.array([4, -2, 1]) + np.cumsum(0.1 * rng.normal(size=(100, 3)), axis=0)
     data = mf.Curves.from_arrays(factors @ curves + 0.005 * rng.normal(size=(100, 10)), years)
     model = mf.MFDLM(mf.NelsonSiegel(), mf.RandomWalk(), mf.ComposedNoise(persistent=True))
     decay = mf.fit(model, data, **SHORT | {"chains": 4})["decay"]

@@ -27,6 +27,7 @@ from mfdlm_jax.blocks.dynamics.trends import Drift
 from mfdlm_jax.blocks.frame import Frame
 from mfdlm_jax.blocks.nesting import Scope
 from mfdlm_jax.blocks.volatility.constant import ConstantVolatility
+from mfdlm_jax.blocks.volatility.wishart import Wishart
 from mfdlm_jax.data import Curves
 from mfdlm_jax.errors import InputError
 from mfdlm_jax.kernels import generator
@@ -78,8 +79,10 @@ class SharedFactors(Dynamics):
 
     def __post_init__(self) -> None:
         if type(self.common) not in (RandomWalk, AR):
+            raise InputError("common must be mf.RandomWalk(...) or mf.AR(...), with any trend.")
+        if any(isinstance(part, Wishart) for part in self.common.parts()):
             raise InputError(
-                "common must be mf.RandomWalk(...) or mf.AR(...), with any trend and volatility."
+                "Wishart relates outcomes, and the common factors serve all. Leave it out of common."
             )
         checks.within(self.ar, "ar", -1, 1)
         checks.within(self.sd, "sd", 0)

@@ -1,7 +1,7 @@
 """Stand-ins for missing curves, which move as the observed ones do.
 
-Copies of a neighbour would pass for a calm spell or a moving mean, and hide how one curve leads to the next. So blocks of
-principal components are taken for VAR(1)s, simulated with observed innovations, and tied to both ends of each gap.
+Copies of a neighbour would pass for a calm spell or a moving mean, and hide how one curve leads to the next. So blocks
+of principal components are taken for VAR(1)s, simulated with observed innovations, and tied to both ends of each gap.
 """
 
 import numpy as np
