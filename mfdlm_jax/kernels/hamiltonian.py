@@ -27,6 +27,10 @@ from mfdlm_jax.kernels.adaptation import Tuning
 from mfdlm_jax.kernels.matrices import inverse_root
 from mfdlm_jax.runtime.hints import once
 
+#: In equilibrium, a log ratio above this has a chance of at most exp(-1000), as has the reverse move. It is rounding
+#: error instead, at the end of a trajectory that diverged.
+_CREDIBLE_GAIN = 1000.0
+
 
 def skew(angles: Float[Array, "set pair"], size: int) -> Float[Array, "set size size"]:
     """Skew matrices with `angles` above the diagonal."""
@@ -85,6 +89,7 @@ def move(
     persistence: float,
     lift: Callable[[Array, Array], Array] = lambda rotation, step: step,
     n_waves: int = 0,
+    settling: ArrayLike = False,
 ) -> Trajectory:
     """One trajectory from the identity and zero. `inherited` is the last one's momentum, or zeros for the first.
 
@@ -95,6 +100,7 @@ def move(
 
     Each step takes two gradients. Its size is jittered by up to 30%. The share `persistence` of the momentum is
     kept, so that motion along a ridge goes on from sweep to sweep. A refusal reverses it (Horowitz 1991).
+    Only a chain that is still `settling` may gain more than is credible.
     """
     n_angles, n_core = n_sets * size * (size - 1) // 2, len(inherited) - n_waves
     diagonal, wave_root = jnp.split(tuning.root.diagonal, [len(tuning.root.diagonal) - n_waves])
@@ -143,7 +149,7 @@ def move(
     last_momentum = jnp.concatenate(end.momentum)
     kinetic_loss = 0.5 * (momentum @ momentum - last_momentum @ last_momentum)
     log_ratio = log_density_after - log_density_before + kinetic_loss
-    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
+    log_ratio = jnp.where(log_ratio <= jnp.where(settling, jnp.inf, _CREDIBLE_GAIN), log_ratio, -jnp.inf)
     take = once(allowed & variates.accepted(log_ratio, noise[-2:]))
     rotation, shift, waves = jax.tree.map(partial(jnp.where, take), end[:3], start[:3])
     momentum = jnp.where(take, last_momentum, -momentum)

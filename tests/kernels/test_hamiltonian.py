@@ -71,3 +71,17 @@ def test_a_standard_normal_is_integrated_without_error():
     end = run(trajectory, random_key(0), tuning)
     close(end.acceptance, 1.0)
     assert min(end.shift.mean(), end.waves.mean()) > 0.5
+
+
+@pytest.mark.parametrize("settling", [False, True])
+def test_an_incredible_gain_is_refused_once_a_chain_has_settled(settling):
+    tuning = adaptation.Tuning(np.log(0.7), adaptation.Metric(np.eye(1), np.ones(0)), *[None] * 4)
+
+    def trajectory(key, tuning):
+        def log_density(turn, shift, waves):
+            return -0.5 * shift[0] ** 2 + 1e6 * (shift[0] != 0), jnp.array(True)
+
+        return hamiltonian.move(key, log_density, 1, 1, tuning, 2, jnp.zeros(1), 0.6, settling=settling)
+
+    end = run(trajectory, random_key(0), tuning)
+    assert end.acceptance == end.shift.any() == settling

@@ -344,6 +344,7 @@ class CollapsedMove:
             gait.persistence,
             lift,
             self.n_waves(frame),
+            brief,
         )
         step = self._step(params, frame, identity, along, end.rotation, end.shift, end.waves)
         new = self._position(params, frame, step, parts).params
