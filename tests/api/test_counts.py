@@ -62,6 +62,19 @@ def test_auto_shares_factors_within_groups_only_if_outcomes_move_together(rng):
     assert not isinstance(chosen(walks), mf.SharedFactors)
 
 
+def test_a_few_outcomes_share_factors_only_if_they_have_one_trend(rng):
+    def chosen(drift, own):
+        common = (drift + rng.normal(size=(50, 1))).cumsum(0)
+        paths = common + own * rng.normal(size=(3, 50, 1)).cumsum(1)
+        values = paths * np.sin(3 * TAU) + 0.3 * rng.normal(size=(3, 50, len(TAU)))
+        return type(
+            mf.auto(mf.Curves.from_arrays(dict(zip("abc", values, strict=True)), TAU), quiet=True).dynamics
+        )
+
+    assert chosen(drift=1, own=0.1) is mf.SharedFactors
+    assert mf.SharedFactors not in (chosen(drift=0, own=0.1), chosen(drift=1, own=4))
+
+
 def test_life_expectancy_under_a_constant_force_is_its_inverse():
     life_expectancy = runpy.run_path(str(Path(__file__).parents[2] / "models" / "mortality.py"))[
         "life_expectancy"

@@ -1,4 +1,4 @@
-"""Whether many outcomes move together, and in which groups."""
+"""Whether outcomes move together, and in which groups."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,12 +10,17 @@ from mfdlm_jax.blocks.dynamics.groups import PARTS, group_labels
 from mfdlm_jax.data import Curves, components
 from mfdlm_jax.data.beside import EXPOSURES, HALF_COUNT, on_grid
 from mfdlm_jax.errors import InputError
+from mfdlm_jax.inference.selection.ages import like_death_rates
 from mfdlm_jax.inference.selection.completion import on_one_grid
+from mfdlm_jax.inference.selection.dynamics import choose_dynamics
+from mfdlm_jax.inference.selection.factors import principal_components
+from mfdlm_jax.inference.selection.spread import is_smooth
 
-#: Fewer outcomes than this are linked in pairs, unless they are counts, whose small populations need the others.
-_MANY = 6
-#: They share factors if their average makes this share of their movement.
-_COMMON_SHARE = 0.5
+#: This many outcomes share factors if their average makes this share of their movement. So do fewer if they are counts,
+#: whose small populations need the others.
+_MANY, _COMMON_SHARE = 6, 0.5
+#: A few outcomes with one trend do from this share on. Linked in pairs, their minor factors would mix slowly.
+_CLOSE_SHARE = 0.95
 #: A grouping counts if the variance between its groups is this many times what chance would give.
 _CLEAR_GROUPS = 3.0
 
@@ -39,10 +44,18 @@ def _between_groups(departures: np.ndarray, outcomes: tuple[str, ...], part: str
     return float(between * (len(member) - member.max() - 1) / (within + 1e-300))
 
 
+def _is_noisy_trend(data: Curves) -> bool:
+    """Death rates and smoothed curves do not count: their departures from one another last."""
+    found = principal_components(data, None, np.ones((len(data.time), 1)))
+    if like_death_rates(data) or any(map(is_smooth, found.residuals)):
+        return False
+    return choose_dynamics(found.scores, level=found.level).name == "trend"
+
+
 def find_sharing(data: Curves, asked: bool) -> Sharing | None:
     """For curves on the fitted scale."""
     counts = EXPOSURES in data.beside
-    if len(data.outcomes) < (2 if counts or asked else _MANY):
+    if len(data.outcomes) < 2:
         return None
     grid, curves = on_one_grid(data)
     weights = np.ones(len(data.outcomes))
@@ -60,7 +73,8 @@ def find_sharing(data: Curves, asked: bool) -> Sharing | None:
     scores = np.moveaxis(centred @ leading.T, 2, 0).reshape(len(weights), -1)
     departures = scores - np.average(scores, axis=0, weights=weights)
     share = 1 - weights @ (departures**2).sum(1) / (weights @ (scores**2).sum(1))
-    if share < _COMMON_SHARE and not asked:
+    enough = counts or len(data.outcomes) >= _MANY
+    if not (asked or (share >= _COMMON_SHARE if enough else share >= _CLOSE_SHARE and _is_noisy_trend(data))):
         return None
     evenly = scores - scores.mean(0)
     ratio, groups = max((_between_groups(evenly, data.outcomes, part), part) for part in PARTS)
