@@ -69,7 +69,8 @@ def furthest_spike(values: np.ndarray) -> float:
 
 def _correlations(rows: np.ndarray) -> np.ndarray:
     """Their sizes between different rows. A row that does not vary has none."""
-    return np.abs(np.nan_to_num(np.corrcoef(rows))) - np.eye(len(rows))
+    with np.errstate(invalid="ignore"):
+        return np.abs(np.nan_to_num(np.corrcoef(rows))) - np.eye(len(rows))
 
 
 def reference_outcome(innovations: np.ndarray) -> tuple[int, float] | None:
