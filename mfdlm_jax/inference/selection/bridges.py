@@ -45,11 +45,13 @@ def _tied(
     variances = [covariance]
     for _ in range(since_seen.max()):
         variances.append(transition @ variances[-1] @ transition.mT + covariance)
+    ends = np.flatnonzero(seen[1:] & ~seen[:-1]) + 1
+    lengths = since_seen[ends - 1]
+    precisions = {length: np.linalg.pinv(variances[length], hermitian=True) for length in set(lengths)}
     # Matheron's rule: given the end of its gap, a free path gains Cov(x[t], end) Var(end)^-1 times its miss there.
-    for end in np.flatnonzero(seen[1:] & ~seen[:-1]) + 1:
-        length = since_seen[end - 1]
+    for end, length in zip(ends, lengths, strict=True):
         miss = path[end] - _times(transition, path[end - 1]) - shocks[end]
-        pull = _times(np.linalg.pinv(variances[length], hermitian=True), miss)
+        pull = _times(precisions[length], miss)
         for back in range(1, length + 1):
             pull = _times(transition.mT, pull)
             path[end - back] += _times(variances[length - back], pull)

@@ -46,8 +46,10 @@ def _between_groups(departures: np.ndarray, outcomes: tuple[str, ...], part: str
 
 def _is_noisy_trend(data: Curves) -> bool:
     """Death rates and smoothed curves do not count: their departures from one another last."""
+    if like_death_rates(data):
+        return False
     found = principal_components(data, None, np.ones((len(data.time), 1)))
-    if like_death_rates(data) or any(map(is_smooth, found.residuals)):
+    if any(map(is_smooth, found.residuals)):
         return False
     return choose_dynamics(found.scores, level=found.level).name == "trend"
 
@@ -73,8 +75,13 @@ def find_sharing(data: Curves, asked: bool) -> Sharing | None:
     scores = np.moveaxis(centred @ leading.T, 2, 0).reshape(len(weights), -1)
     departures = scores - np.average(scores, axis=0, weights=weights)
     share = 1 - weights @ (departures**2).sum(1) / (weights @ (scores**2).sum(1))
-    enough = counts or len(data.outcomes) >= _MANY
-    if not (asked or (share >= _COMMON_SHARE if enough else share >= _CLOSE_SHARE and _is_noisy_trend(data))):
+    if asked:
+        shared = True
+    elif counts or len(data.outcomes) >= _MANY:
+        shared = share >= _COMMON_SHARE
+    else:
+        shared = share >= _CLOSE_SHARE and _is_noisy_trend(data)
+    if not shared:
         return None
     evenly = scores - scores.mean(0)
     ratio, groups = max((_between_groups(evenly, data.outcomes, part), part) for part in PARTS)
